@@ -1,0 +1,29 @@
+# Every target does the set-up that it needs. PYTHON=/path/to/python chooses the interpreter.
+BIN := .venv/bin
+SOURCES := $(sort $(shell find cli control problems solvers -name '*.py'))
+# The editable install links file by file, so it is renewed when the list of files changes.
+INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
+
+.PHONY: demo test lint install clean
+
+demo: $(INSTALLED)
+	$(BIN)/pdecontrol demo semilinear --output results/semilinear
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 -m "not launches"
+	$(BIN)/pytest -q -m launches
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	@sh scripts/create-venv.sh
+	$(BIN)/python -m pip install --quiet -e '.[dev]' --config-settings editable_mode=strict
+	@rm -f .venv/installed-* && touch $@
+
+clean:
+	rm -rf .venv build *.egg-info

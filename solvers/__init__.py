@@ -1,0 +1,1 @@
+"""Optimisation algorithms, written against `protocol`. Nothing here imports DOLFINx or UFL."""

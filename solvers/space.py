@@ -1,0 +1,80 @@
+"""Distributed vectors and the inner products that measure them.
+
+A vector is the NumPy array of the entries that this rank owns. Unlike PETSc vectors, whose
+parallel temporaries live until a collective clean-up, arrays let an algorithm be written as
+plain arithmetic.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Vector = NDArray[np.float64]
+type Mask = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Space:
+    """Vectors with the inner product sum(weights * a * b). Every reduction is collective.
+
+    Steps are primal and take `norm`; gradients are dual and take `dual_norm`; `dot` pairs
+    the two. The metric is diagonal because pointwise bounds need it to be.
+    """
+
+    comm: MPI.Comm
+    weights: Vector
+    parts: tuple[slice, ...] = (slice(None),)
+    """Ranges of entries that may each have a unit of their own."""
+
+    @property
+    def local_size(self) -> int:
+        return self.weights.size
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.comm.allreduce(self.local_size))
+
+    def zeros(self) -> Vector:
+        return np.zeros(self.local_size)
+
+    def random(self, seed: int = 0) -> Vector:
+        """Normal entries, the same on every run with the same partition."""
+        return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.local_size)
+
+    def scaled(self, factor: Vector | float) -> "Space":
+        return Space(self.comm, self.weights * factor, self.parts)
+
+    def dot(self, a: Vector, b: Vector) -> float:
+        return self.comm.allreduce(float(a @ b))
+
+    def norm(self, step: Vector) -> float:
+        return math.sqrt(self.dot(step, self.weights * step))
+
+    def dual_norm(self, gradient: Vector) -> float:
+        return math.sqrt(self.dot(gradient, gradient / self.weights))
+
+    def sum(self, values: Vector | Mask) -> float:
+        return self.comm.allreduce(float(values.sum()))
+
+    def max(self, values: Vector, default: float = 0.0) -> float:
+        return self.comm.allreduce(float(values.max(initial=default)), MPI.MAX)
+
+    def min(self, values: Vector, default: float = math.inf) -> float:
+        return -self.max(-values, -default)
+
+    def any(self, mask: Mask) -> bool:
+        return self.comm.allreduce(bool(mask.any()), MPI.LOR)
+
+
+def quotient(numerator: float, denominator: float) -> float:
+    """A relative size, where nothing out of nothing is 0 and anything else is infinite."""
+    if denominator > 0:
+        return numerator / denominator
+    return math.inf if numerator else 0.0

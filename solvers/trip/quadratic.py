@@ -1,0 +1,122 @@
+"""The quadratic model of the Lagrangian, with a full or a reduced Hessian (5.2.3)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..driver import Measures
+from ..protocol import LinearMap, split
+from ..reduced import ReducedPoint
+from ..secant import Pair, bfgs
+from ..space import Vector, quotient
+
+LOOSEST_SOLVE = 1e-2
+TIGHT_SOLVE = 1e-10
+
+
+class Accuracy:
+    """The relative tolerances of state and adjoint solves."""
+
+    def __init__(self, inexact: bool, tol: float) -> None:
+        self._inexact, self._tol = inexact, tol
+        self.of_step = self.of(1e-4)
+        """For the solves that a step or a measure consists of."""
+
+    def of(self, needed: float | None) -> float:
+        if needed is None:
+            return self.of_step
+        return min(max(needed, TIGHT_SOLVE), LOOSEST_SOLVE) if self._inexact else TIGHT_SOLVE
+
+    def tie(self, measures: Measures, relative_radius: float) -> None:
+        """(6.49) and (6.50), but never tighter than `tol` can make use of."""
+        enough = self._tol / max(measures.error, self._tol)
+        tied = min(measures.infeasibility, relative_radius)
+        self.of_step = self.of(LOOSEST_SOLVE * max(tied, enough))
+
+
+class Quadratic:
+    """The model with a Hessian H by x. A product with W^T H W takes two solves.
+
+    An `rtol` of None asks for the accuracy of a step.
+    """
+
+    def __init__(self, point: ReducedPoint, hessian: LinearMap, accuracy: Accuracy) -> None:
+        self.point, self.hessian, self._accuracy = point, hessian, accuracy
+        self._last: tuple[Vector, float, Vector] | None = None
+
+    def lift(self, step: Vector, rtol: float | None = None) -> Vector:
+        """W step. Curvature, product and trust region ask for the same one in turn."""
+        rtol = self._accuracy.of(rtol)
+        if self._last is None or self._last[0] is not step or self._last[1] > rtol:
+            self._last = step, rtol, self.point.lift(step, rtol)
+        return self._last[2]
+
+    def curvature(self, step: Vector, rtol: float | None = None) -> float:
+        lifted = self.lift(step, rtol)
+        return self.point.model.variables.dot(lifted, self.hessian(lifted))
+
+    def product(self, step: Vector, rtol: float | None = None) -> Vector:
+        return self.point.reduce(self.hessian(self.lift(step, rtol)), self._accuracy.of(rtol))[0]
+
+    @cached_property
+    def normal_response(self) -> tuple[Vector, Vector]:
+        """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
+        step = np.concatenate([self.point.newton, self.point.model.controls.zeros()])
+        return self.point.reduce(self.hessian(step), self._accuracy.of_step)
+
+
+class ReducedQuadratic(Quadratic):
+    """The model with a Hessian by the control alone (5.32). Its products take no solve."""
+
+    def __init__(self, point: ReducedPoint, hessian: LinearMap, accuracy: Accuracy) -> None:
+        def padded(step: Vector) -> Vector:
+            state, control = split(point.model, step)
+            return np.concatenate([0 * state, hessian(control)])
+
+        super().__init__(point, padded, accuracy)
+        self._reduced = hessian
+
+    def curvature(self, step: Vector, rtol: float | None = None) -> float:
+        return self.point.model.controls.dot(step, self._reduced(step))
+
+    def product(self, step: Vector, rtol: float | None = None) -> Vector:
+        return self._reduced(step)
+
+    @cached_property
+    def normal_response(self) -> tuple[Vector, Vector]:
+        return self.point.model.controls.zeros(), self.point.model.states.zeros()
+
+
+def quadratic_model(
+    kind: str, point: ReducedPoint, pairs: list[Pair], accuracy: Accuracy
+) -> Quadratic:
+    """BFGS starts from the objective's own curvature, as the thesis starts from gamma I."""
+    linear, model = point.linearization, point.model
+    if kind == "exact":
+        return Quadratic(point, point.hessian, accuracy)
+    if kind == "full-bfgs":
+        return Quadratic(point, bfgs(model.variables, linear.objective_hessian, pairs), accuracy)
+    stand_in = _unregularised_curvature(point, pairs)
+    return ReducedQuadratic(
+        point,
+        bfgs(
+            model.controls, lambda step: linear.control_block.apply(step) + stand_in * step, pairs
+        ),
+        accuracy,
+    )
+
+
+def _unregularised_curvature(point: ReducedPoint, pairs: list[Pair]) -> Vector:
+    """A diagonal for controls that have no regularisation: the flattest curvature seen."""
+    controls = point.model.controls
+    diagonal = controls.zeros()
+    for part in controls.parts:
+        if controls.any(point.linearization.control_block.lumped[part] > 0):
+            continue
+        weights = controls.weights[part]
+        seen = [
+            quotient(controls.dot(step[part], change[part]), controls.dot(weights, step[part] ** 2))
+            for step, change in pairs
+        ]
+        diagonal[part] = weights * min((value for value in seen if value > 0), default=0.0)
+    return diagonal

@@ -1,0 +1,109 @@
+"""Trust-region parts that the methods share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from .protocol import LinearMap
+from .space import Space, Vector
+
+ACCEPTABLE_RATIO = 1e-4
+POOR_RATIO = 0.1
+GOOD_RATIO = 0.75
+
+
+def decrease_ratio(actual: float, predicted: float, noise: float) -> float:
+    """Actual over predicted decrease, tending to 1 as both drown in round-off."""
+    if not math.isfinite(actual) or predicted + noise <= 0:
+        return -math.inf
+    return (actual + noise) / (predicted + noise)
+
+
+def next_radius(radius: float, length: float, ratio: float) -> float:
+    """The radius after a step: the further the ratio is from 1, the smaller.
+
+    The model's relative error grows about as the length squared, hence the square root.
+    """
+    factor = math.sqrt(0.25 / max(abs(1 - ratio), 1e-6))
+    if ratio < POOR_RATIO:
+        return min(max(factor, 0.1), 0.5) * length if length else radius
+    if ratio < GOOD_RATIO:
+        return radius
+    return max(radius, min(max(factor, 2.0), 100.0) * length)
+
+
+def step_to_sphere(space: Space, start: Vector, direction: Vector, radius: float) -> float:
+    """The t >= 0 at which start + t * direction has the Euclidean length `radius`."""
+    if math.isinf(radius):
+        return math.inf
+    a = space.dot(direction, direction)
+    b = space.dot(start, direction)
+    room = max(radius**2 - space.dot(start, start), 0.0)
+    root = math.sqrt(b * b + a * room)
+    return room / (b + root) if b > 0 else (root - b) / a
+
+
+class Exit(Enum):
+    CONVERGED = auto()
+    BOUNDARY = auto()
+    NEGATIVE_CURVATURE = auto()
+    ITERATION_LIMIT = auto()
+
+
+@dataclass(frozen=True)
+class KrylovStep:
+    step: Vector
+    exit: Exit
+    iterations: int
+    direction: Vector
+    """The last search direction: downhill, and of negative curvature if the exit says so."""
+    residual: Vector
+    """Minus the quadratic's gradient at the last iterate inside the region."""
+
+
+def truncated_cg(
+    space: Space,
+    gradient: Vector,
+    hessian: LinearMap,
+    precondition: LinearMap,
+    *,
+    rtol: float,
+    limit: int,
+    embed: Callable[[Vector], Vector] | None = None,
+) -> KrylovStep:
+    """Steihaug and Toint's conjugate gradients for  min gradient . s + s . hessian(s) / 2.
+
+    The trust region is |embed(s)| <= 1 in the Euclidean norm. Without one, negative curvature
+    returns the step so far, and the caller chooses how far to follow `direction`.
+    """
+    step, residual = space.zeros(), -gradient
+    direction = preconditioned = precondition(residual)
+    size = first_size = space.dot(residual, preconditioned)
+    if not size > 0:
+        return KrylovStep(step, Exit.CONVERGED, 0, direction, residual)
+    position: Vector | None = None
+    for iteration in range(1, limit + 1):
+        product = hessian(direction)
+        curvature = space.dot(direction, product)
+        length = size / curvature if curvature > 0 else math.inf
+        stop = Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
+        if embed is not None:
+            heading = embed(direction)
+            position = 0 * heading if position is None else position
+            room = step_to_sphere(space, position, heading, 1.0)
+            if length >= room:
+                return KrylovStep(step + room * direction, stop, iteration, direction, residual)
+            position = position + length * heading
+        elif math.isinf(length):
+            return KrylovStep(step, stop, iteration, direction, residual)
+        step = step + length * direction
+        residual = residual - length * product
+        preconditioned = precondition(residual)
+        previous_size, size = size, space.dot(residual, preconditioned)
+        if size <= rtol**2 * first_size:
+            return KrylovStep(step, Exit.CONVERGED, iteration, direction, residual)
+        # Polak and Ribiere's form tolerates a preconditioner that is itself an iteration.
+        beta = -length * space.dot(product, preconditioned) / previous_size
+        direction = preconditioned + max(beta, 0.0) * direction
+    return KrylovStep(step, Exit.ITERATION_LIMIT, limit, direction, residual)
