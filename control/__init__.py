@@ -1,0 +1,63 @@
+"""PDE-constrained optimal control for FEniCSx.
+
+The names in `__all__` and those of `pdecontrol.problems` are the public interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel finds libmpi only after this)
+
+if TYPE_CHECKING:
+    from .errors import ConvergenceError, ModelError
+    from .optimize import solve
+    from .problem import Problem
+    from .result import Result
+    from .solvers.driver import Iteration, Status
+    from .solvers.trip import TripOptions
+    from .taylor import DerivativeCheck, check_derivatives
+    from .trajectory import Trajectory
+    from .transient import TransientProblem
+
+__all__ = [
+    "ConvergenceError",
+    "DerivativeCheck",
+    "Iteration",
+    "ModelError",
+    "Problem",
+    "Result",
+    "Status",
+    "Trajectory",
+    "TransientProblem",
+    "TripOptions",
+    "check_derivatives",
+    "solve",
+]
+
+# Names load on first use, so that `pdecontrol --help` does not wait for DOLFINx.
+_MODULES = {
+    "ConvergenceError": "errors",
+    "DerivativeCheck": "taylor",
+    "Iteration": "solvers.driver",
+    "ModelError": "errors",
+    "Problem": "problem",
+    "Result": "result",
+    "Status": "solvers.driver",
+    "Trajectory": "trajectory",
+    "TransientProblem": "transient",
+    "TripOptions": "solvers.trip",
+    "check_derivatives": "taylor",
+    "solve": "optimize",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "problems":
+            return import_module(".problems", __name__)
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+    def __dir__() -> list[str]:
+        return __all__

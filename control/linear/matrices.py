@@ -1,0 +1,85 @@
+"""PETSc matrices that act on arrays, alone or as blocks of a larger operator."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..solvers.space import Vector
+
+
+class Resources(ExitStack):
+    """Destroys PETSc objects on all ranks at once, which garbage collection cannot."""
+
+    def own[T: Any](self, petsc_object: T) -> T:
+        self.callback(petsc_object.destroy)
+        return petsc_object
+
+
+class Matrix:
+    def __init__(self, mat: PETSc.Mat, resources: Resources, like: "Matrix | None" = None) -> None:
+        """`like` is a matrix of the same layout, whose work vectors this one shares."""
+        self.mat = resources.own(mat)
+        self.version = 0
+        """Counts the changes of its values."""
+        self.vectors: tuple[PETSc.Vec, ...] = (
+            like.vectors if like else tuple(map(resources.own, mat.createVecs()))
+        )
+
+    def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
+        source, target = self.vectors[::-1] if transpose else self.vectors
+        source.placeArray(vector)
+        target.placeArray(out)
+        (self.mat.multTransposeAdd if transpose else self.mat.multAdd)(source, target, target)
+        source.resetArray()
+        target.resetArray()
+
+    def diagonal(self) -> Vector:
+        return self.mat.getDiagonal(self.vectors[1]).array.copy()
+
+    def absolute_row_sums(self) -> Vector:
+        pointers, _, values = self.mat.getValuesCSR()
+        rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
+        return np.bincount(rows, np.abs(values), len(pointers) - 1).astype(float)
+
+
+@dataclass(frozen=True)
+class Block:
+    rows: slice
+    columns: slice
+    matrix: Matrix
+    transposed: bool = False
+
+    @property
+    def mirrored(self) -> "Block":
+        return Block(self.columns, self.rows, self.matrix, not self.transposed)
+
+    def shifted(self, rows: int, columns: int) -> "Block":
+        return Block(
+            slice(self.rows.start + rows, self.rows.stop + rows),
+            slice(self.columns.start + columns, self.columns.stop + columns),
+            self.matrix,
+            self.transposed,
+        )
+
+
+class BlockOperator:
+    """A sum of blocks, which may overlap. All ranks list the same blocks in the same order."""
+
+    def __init__(self, shape: tuple[int, int], blocks: Iterable[Block]) -> None:
+        self.shape, self.blocks = shape, list(blocks)
+
+    def apply(self, vector: Vector) -> Vector:
+        out = np.zeros(self.shape[0])
+        for block in self.blocks:
+            block.matrix.add_product(vector[block.columns], out[block.rows], block.transposed)
+        return out
+
+    def apply_transpose(self, vector: Vector) -> Vector:
+        out = np.zeros(self.shape[1])
+        for block in self.blocks:
+            block.matrix.add_product(vector[block.rows], out[block.columns], not block.transposed)
+        return out

@@ -1,0 +1,27 @@
+"""The PETSc options that users give."""
+
+import re
+import sys
+from collections.abc import Mapping
+from itertools import pairwise
+
+type Options = dict[str, str | None]
+
+SOLVER_OPTION = re.compile(r"(ksp|pc|mat|mg|sub|fieldsplit|redundant)_")
+
+
+def user_options(given: Mapping[str, object] | None) -> Options:
+    """`petsc_options`, overridden by PETSc's options database and by the command line."""
+    from petsc4py import PETSc  # the command reads its flags before it starts PETSc
+
+    options = {key.lstrip("-"): _text(value) for key, value in (given or {}).items()}
+    outside: Options = dict(PETSc.Options().getAll())
+    # DOLFINx starts PETSc without the command line, so PETSc has not seen it.
+    for word, following in pairwise([*sys.argv[1:], "-end"]):
+        if re.match(r"-[a-z]", word):
+            outside[word[1:]] = None if re.match(r"--?[a-z]", following) else following
+    return options | {key: value for key, value in outside.items() if SOLVER_OPTION.match(key)}
+
+
+def _text(value: object) -> str | None:
+    return None if value is None else str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,73 @@
+"""Which PETSc solver to try first, and which next."""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from .options import Options
+
+FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
+
+# Unknowns up to which a factorisation, reused for tens of solves, beats multigrid, by dimension.
+DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 30_000}
+# Up to here PETSc's own factorisation, with its quicker solves, beats that of MUMPS.
+NATIVE_LIMIT = {1: math.inf, 2: 20_000, 3: 1_000}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    options: Options
+    rebuild_cost: float
+    """What a new factorisation or preconditioner costs, in applications of it."""
+    trusted_residual: float = 1e-2
+    """A direct solve that leaves a larger relative residual has failed."""
+
+    @property
+    def is_direct(self) -> bool:
+        return self.options["pc_type"] in FACTORIZATIONS
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What decides the choice of a solver."""
+
+    size: int
+    dimension: int
+    ranks: int
+    symmetric: bool
+    elliptic: bool
+    """A positive diagonal, in a space where algebraic multigrid usually works."""
+
+
+def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
+    """Solvers in the order to try them. The last one pivots, and is never the user's."""
+    factorization = "cholesky" if traits.symmetric else "lu"
+    pivoting = Recipe(_pivoting(factorization, traits), 0 if traits.size < 1000 else 10)
+    if overrides.get("pc_type") in ("lu", "cholesky"):
+        first = Recipe(_pivoting(str(overrides["pc_type"]), traits), pivoting.rebuild_cost)
+    elif "pc_type" in overrides or (
+        traits.elliptic and traits.size > DIRECT_LIMIT[traits.dimension]
+    ):
+        first = Recipe({"pc_type": "gamg", "ksp_max_it": "1000"}, 30)
+    elif traits.ranks == 1 and traits.elliptic and traits.size <= NATIVE_LIMIT[traits.dimension]:
+        native: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
+        cheap = traits.size < 1000 or traits.dimension == 1
+        first = Recipe(native, 0 if cheap else 30, trusted_residual=1e-6)
+        first = pivoting if any(key.startswith("mat_mumps") for key in overrides) else first
+    else:
+        first = pivoting
+    first = Recipe(first.options | overrides, first.rebuild_cost, first.trusted_residual)
+    return [first] if first == pivoting else [first, pivoting]
+
+
+def _pivoting(factorization: str, traits: Traits) -> Options:
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "lu"}
+    return {
+        "pc_type": factorization,
+        "pc_factor_mat_solver_type": "mumps",
+        # In 2D, minimum fill is found much sooner than a nested dissection, and is as good.
+        "mat_mumps_icntl_7": "2" if traits.dimension < 3 else "7",
+        "mat_mumps_icntl_14": "100" if not traits.elliptic else "30",  # room for delayed pivots
+    }

@@ -1,0 +1,70 @@
+"""Square matrices for the solvers, put together from assembled blocks."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from ..solvers.space import Vector
+from .matrices import Matrix, Resources
+
+type Placed = tuple[int, int, Matrix]
+"""A matrix with its block row and column."""
+
+
+class SquareMatrix:
+    """A grid of blocks, each a sum of matrices, plus an optional diagonal."""
+
+    def __init__(self, comm: PETSc.Comm, sizes: Sequence[int], terms: Sequence[Placed]) -> None:
+        self._comm, self._sizes, self._terms = comm, sizes, terms
+        self._shift: Vector | None = None
+        self._shifts = 0
+
+    @property
+    def version(self) -> object:
+        return self._shifts, [matrix.version for _, _, matrix in self._terms]
+
+    def set_shift(self, diagonal: Vector | None) -> None:
+        self._shift = diagonal
+        self._shifts += 1
+
+    def copy_into(self, mat: PETSc.Mat | None) -> PETSc.Mat:
+        if len(self._sizes) == 1 and len(self._terms) == 1:
+            only = self._terms[0][2].mat
+            mat = only.copy() if mat is None else only.copy(mat, PETSc.Mat.Structure.SUBSET)
+        else:
+            merged = self._merged()
+            if mat is None:
+                mat = merged
+            else:
+                merged.copy(mat, PETSc.Mat.Structure.SUBSET)
+                merged.destroy()
+        if self._shift is not None:
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            with Resources() as scratch:
+                diagonal = scratch.own(mat.createVecRight())
+                diagonal.array_w[:] = self._shift
+                mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return mat
+
+    def _merged(self) -> PETSc.Mat:
+        count = len(self._sizes)
+        grid: list[list[PETSc.Mat | None]] = [[None] * count for _ in range(count)]
+        with Resources() as scratch:
+            for index, size in enumerate(self._sizes):
+                grid[index][index] = scratch.own(self._zero_diagonal(size))
+            for row, column, matrix in self._terms:
+                if (total := grid[row][column]) is None:
+                    grid[row][column] = scratch.own(matrix.mat.copy())
+                else:
+                    total.axpy(1.0, matrix.mat, PETSc.Mat.Structure.DIFFERENT)
+            nest = scratch.own(PETSc.Mat().createNest(grid, comm=self._comm))
+            return nest.convert("aij", PETSc.Mat())
+
+    def _zero_diagonal(self, size: int) -> PETSc.Mat:
+        """Factorisations and Dirichlet rows need the diagonal in the pattern."""
+        mat = PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=(1, 0), comm=self._comm)
+        mat.assemble()
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        mat.shift(1.0)
+        mat.zeroEntries()
+        return mat

@@ -1,0 +1,68 @@
+"""Symbolic work on UFL forms."""
+
+from collections import defaultdict
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+
+
+def fix_quadrature(form: ufl.Form) -> ufl.Form:
+    """Give each integral the rule that DOLFINx would choose for it, for good.
+
+    UFL estimates a higher degree for the derivative of exp(y) * v than for the term itself,
+    and a Jacobian integrated by another rule is not the residual's.
+    """
+
+    def measure(integral: ufl.Integral) -> tuple[object, ...]:
+        metadata = repr(sorted(integral.metadata().items()))
+        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), metadata
+
+    degrees: dict[tuple[object, ...], int] = defaultdict(int)
+    for integral in form.integrals():
+        integrand = expand_derivatives(integral.integrand())
+        degree = estimate_total_polynomial_degree(integrand)
+        degree += compute_integrand_scaling_factor(integral)[1]
+        degrees[measure(integral)] = max(degrees[measure(integral)], degree)
+
+    def fixed(integral: ufl.Integral) -> ufl.Integral:
+        metadata = integral.metadata()
+        if metadata.get("quadrature_degree", -1) >= 0:
+            return integral
+        degree = degrees[measure(integral)]
+        return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
+
+    return ufl.Form([fixed(integral) for integral in form.integrals()])
+
+
+def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
+    """Expanded, so that a zero derivative is an empty form and a constant one shows it."""
+    if function not in form.coefficients():
+        return ufl.Form([])
+    argument = ufl.Argument(function.function_space, len(form.arguments()))
+    return expand_derivatives(ufl.derivative(form, function, argument))
+
+
+def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
+    """Split a form, since DOLFINx takes one mesh, and one set of tags per kind of integral."""
+    tags: dict[tuple[object, str], list[object]] = defaultdict(list)
+    for integral in form.integrals():
+        known = tags[integral.ufl_domain(), integral.integral_type()]
+        data = integral.subdomain_data()
+        if data is not None and not any(data is other for other in known):
+            known.append(data)
+    pieces: dict[tuple[object, int], list[ufl.Integral]] = defaultdict(list)
+    for integral in form.integrals():
+        known = tags[integral.ufl_domain(), integral.integral_type()]
+        data = integral.subdomain_data()
+        index = next((i for i, other in enumerate(known) if other is data), 0)
+        pieces[integral.ufl_domain(), index].append(
+            integral.reconstruct(subdomain_data=known[index]) if known else integral
+        )
+    return [ufl.Form(integrals) for integrals in pieces.values()]
+
+
+def inputs(form: ufl.Form) -> list[fem.Function | fem.Constant]:
+    """The Functions and Constants that a form reads."""
+    return [*form.coefficients(), *form.constants()]

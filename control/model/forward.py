@@ -1,0 +1,105 @@
+"""The plain forward solve: a damped Newton method, one step after the other."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..linear.matrices import Resources
+from ..linear.options import Options
+from ..linear.solver import LinearSolver
+from ..solvers.protocol import Breakdown
+from ..solvers.space import Space, Vector
+from .assembly import MatrixAssembler, local_sum
+from .equation import Residual, solver_setup, step_matrices
+from .system import System
+
+MAX_ITERATIONS = 100
+SHORTEST_DAMPING = 1e-8
+
+
+class ForwardSolver:
+    def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
+        system.refresh()
+        self._system, self._layout = system, system.layout
+        counts: Counter[str] = Counter()
+        self._residual = Residual(system, resources)
+        kernels = [k for k in system.equations.first if k.arguments[1] in self._layout.states]
+        self._jacobian = MatrixAssembler(kernels, resources, counts, keep_steps=False)
+        self._matrix = step_matrices(system, self._jacobian)[0]
+        self._solver = LinearSolver(solver_setup(system, resources, counts, overrides))
+        self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
+        self._work = np.zeros(self._layout.state_size)
+
+    def run(self, x: Vector, tol: float) -> float:
+        """Overwrite the states in x, and return the objective."""
+        layout, objective = self._layout, 0.0
+        for step in layout.timeline.steps:
+            for state, previous in zip(layout.states, layout.previous, strict=False):
+                before = x[previous.slots[step]] if step in previous.slots else previous.initial
+                x[state.slots[step]] = before
+            try:
+                self._newton(step, x, tol)
+            except Breakdown as error:
+                where = f" in step {step}" if layout.previous else ""
+                raise ConvergenceError(
+                    f"Newton's method found no state{where}: {error}. There may be none for this "
+                    "control; otherwise start from a better guess."
+                ) from None
+            layout.load(step, x)
+            objective += local_sum(self._system.objective.value, step)
+        return float(layout.comm.allreduce(objective))
+
+    def _newton(self, step: int, x: Vector, tol: float) -> None:
+        """Deuflhard's monotonicity test: a step must shorten the next correction."""
+        norm, state = self._space.norm, x[self._layout.rows(step)]
+        residual, guess, first = self._evaluate(step, x), None, 0.0
+        for _ in range(MAX_ITERATIONS):
+            self._jacobian.update(step)
+            correction = self._correction(step, residual, 1e-6, guess)
+            start, length, damping = state.copy(), norm(correction), 1.0
+            first = first or min(length, norm(start))
+            if length <= tol * max(norm(start), 1e-4 * first):
+                state += correction
+                return
+            while True:
+                state[:] = start + damping * correction
+                try:
+                    residual = self._evaluate(step, x)
+                    guess = self._correction(step, residual, 1e-3)
+                    if norm(guess) <= (1 - damping / 4) * length:
+                        break
+                except Breakdown:
+                    pass  # a point where the model overflows is just too far away
+                damping /= 2
+                if damping < SHORTEST_DAMPING:
+                    raise Breakdown("no step reduces the residual")
+            if norm(guess) <= tol * norm(state):
+                state += guess
+                return
+        raise Breakdown(f"{MAX_ITERATIONS} iterations were not enough")
+
+    def _evaluate(self, step: int, x: Vector) -> Vector:
+        self._layout.load(step, x)
+        self._residual.assemble(step, x, self._work)
+        residual = self._work[self._layout.rows(step)].copy()
+        if not np.isfinite(self._space.norm(residual)):
+            raise Breakdown("the equation is not finite")
+        return residual
+
+    def _correction(
+        self, step: int, residual: Vector, rtol: float, guess: Vector | None = None
+    ) -> Vector:
+        fixed = self._system.dirichlet.step_rows
+        boundary = np.zeros_like(residual)
+        boundary[fixed] = -residual[fixed]
+        lifted = residual.copy()
+        for kernel, matrices in self._jacobian.matrices.items():
+            row, column = kernel.arguments
+            matrices[step].add_product(boundary[column.slots[0]], lifted[row.slots[0]])
+        lifted[fixed] = 0.0
+        if guess is not None:
+            guess[fixed] = 0.0
+        correction = self._solver.solve(self._matrix, -lifted, rtol, guess)
+        correction[fixed] = boundary[fixed]
+        return correction

@@ -1,0 +1,24 @@
+"""The iteration table."""
+
+from ..result import Result
+from ..solvers.driver import Iteration
+
+
+def print_row(row: Iteration) -> None:
+    if row.iteration == 0:
+        print("iter            objective  optimality  infeasibility      step  inner  seconds")
+    step = f"{row.step:8.1e}  {row.inner_iterations:5d}" if row.iteration else " " * 15
+    print(
+        f"{row.iteration:4d}  {row.objective:19.12e}  {row.optimality:10.1e}  "
+        f"{row.infeasibility:13.1e}  {step}  {row.seconds:7.2f}"
+        + ("" if row.accepted else "  rejected"),
+        flush=True,
+    )
+
+
+def print_ending(result: Result) -> None:
+    print(
+        f"{result.method}: {result.status} after {result.iterations} iterations, "
+        f"{result.seconds:.2f} s. {result.message}",
+        flush=True,
+    )

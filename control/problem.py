@@ -1,0 +1,95 @@
+"""Stationary optimal control problems."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from .linear.options import user_options
+from .model import checks
+from .model.bounds import bounds_of
+from .model.field import Field
+from .model.forward import ForwardSolver
+from .model.layout import Layout
+from .model.system import System
+from .model.timeline import Timeline
+from .runtime import numerical_work
+
+type States = fem.Function | Sequence[fem.Function]
+type Controls = fem.Function | fem.Constant | Sequence[fem.Function | fem.Constant]
+
+
+class BaseProblem:
+    """What stationary and time-dependent problems share."""
+
+    _system: System
+
+    def __init__(self, state: States, control: Controls, previous: States = ()) -> None:
+        checks.require_real_scalars()
+        self.state: Any = state
+        self.control: Any = control
+        states, controls = checks.listed(state), checks.listed(control)
+        checks.require_unknowns(states, controls, checks.listed(previous))
+        self._mesh = states[0].function_space.mesh
+        self._states = [Field(source, self._mesh) for source in states]
+        self._controls = [Field(source, self._mesh) for source in controls]
+
+    def solve_state(
+        self, *, tol: float = 1e-10, petsc_options: Mapping[str, object] | None = None
+    ) -> float:
+        """Solve the state equation for the present control, and return the objective.
+
+        Raises `ConvergenceError`, and leaves the state as it was, if Newton's method fails.
+        """
+        system = self._system
+        with numerical_work(system.layout.comm) as resources:
+            solver = ForwardSolver(system, resources, user_options(petsc_options))
+            start = system.read()
+            x = start.copy()
+            try:
+                objective = solver.run(x, tol)
+            except BaseException:
+                system.store(start)
+                raise
+            system.store(x)
+            return objective
+
+
+class Problem(BaseProblem):
+    """Minimise `objective` subject to `equation` = 0 and to bounds on the control.
+
+    Args:
+        objective: A scalar form of the state and the control.
+        equation: The residual form, with a test function from the state's space.
+        state: The Function that the equation determines, or a list with an equation each.
+        control: A Function or a Constant, or a list of them.
+        bcs: Dirichlet conditions on the state.
+        bounds: (lower, upper), or a list of such pairs for a list of controls. Each bound is
+            None, a number, a Function or a UFL expression.
+        entity_maps: As for `fem.form`, if the forms use functions on a submesh.
+
+    The state and the control hold the start before a solve, and the solution after it.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: ufl.Form,
+        equation: ufl.Form | Sequence[ufl.Form],
+        state: States,
+        control: Controls,
+        bcs: Sequence[fem.DirichletBC] = (),
+        bounds: Any = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        super().__init__(state, control)
+        layout = Layout(Timeline(), self._states, self._controls)
+        self._system = System(
+            layout,
+            objective=[(checks.scalar_form(objective, "The objective"), layout.timeline.steps)],
+            equations=checks.residual_forms(equation, checks.listed(state)),
+            bcs=bcs,
+            bounds=bounds_of(layout.controls, bounds, "bounds", isinstance(control, list | tuple)),
+            entity_maps=entity_maps,
+        )
