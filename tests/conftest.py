@@ -1,0 +1,35 @@
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.jit
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Under mpirun, all ranks must draw the same examples.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# One worker may have to wait while another compiles the same form.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+
+
+def pytest_exception_interact(report):
+    """A failure on one rank would leave the others waiting."""
+    if MPI.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return Path(MPI.COMM_WORLD.bcast(tmp_path))

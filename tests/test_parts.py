@@ -1,0 +1,69 @@
+"""Properties of the shared numerical parts, on random data."""
+
+from mpi4py import MPI
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from pdecontrol.solvers.box import Box
+from pdecontrol.solvers.recycling import LowRankCurvature
+from pdecontrol.solvers.secant import bfgs
+from pdecontrol.solvers.space import Space
+from pdecontrol.solvers.trust_region import Exit, truncated_cg
+
+SIZE = 8
+SPACE = Space(MPI.COMM_SELF, np.ones(SIZE))
+generators = st.integers(0, 10**6).map(np.random.default_rng)
+
+
+def symmetric(rng, eigenvalues):
+    basis = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
+    return basis * eigenvalues @ basis.T
+
+
+@given(generators, st.floats(0.01, 100), st.floats(-3, 1))
+def test_truncated_cg_stays_inside_and_beats_the_cauchy_step(rng, radius, lowest):
+    H, g = symmetric(rng, np.linspace(lowest, 5, SIZE)), rng.standard_normal(SIZE)
+    found = truncated_cg(SPACE, g, H.dot, np.copy, rtol=1e-10, limit=50, embed=lambda s: s / radius)
+
+    def model(s):
+        return g @ s + s @ H @ s / 2
+
+    cauchy = min(model(-t * g / np.linalg.norm(g)) for t in np.linspace(0, radius, 200))
+    assert model(found.step) <= cauchy + 1e-9
+    if found.exit is Exit.CONVERGED:
+        assert H @ found.step == approx(-g)
+    else:
+        assert np.linalg.norm(found.step) == approx(radius)
+
+
+@given(generators)
+def test_bfgs_meets_the_last_secant_equation_and_stays_positive(rng):
+    H = symmetric(rng, np.linspace(1, 3, SIZE))
+    steps = rng.standard_normal((4, SIZE))
+    assert bfgs(SPACE, np.copy, [(s, H @ s) for s in steps])(steps[-1]) == approx(H @ steps[-1])
+    damped = bfgs(SPACE, np.copy, [(s, -H @ s) for s in steps])
+    assert np.linalg.eigvalsh([damped(unit) for unit in np.eye(SIZE)]).min() > 0
+
+
+@given(generators)
+def test_a_low_rank_curvature_is_learnt_from_its_products(rng):
+    K, learnt = symmetric(rng, [1e4, 1e4, *[0] * (SIZE - 2)]), LowRankCurvature(SPACE)
+    for step in rng.standard_normal((30, SIZE)):
+        learnt.learn(step, K @ step, step @ step)
+    rhs = rng.standard_normal(SIZE)
+    assert learnt.inverse_with(np.copy)(rhs + K @ rhs) == approx(rhs, abs=1e-6)
+
+
+@given(generators, st.sampled_from([1e-14, 1e-2]), st.sampled_from([1e-9, 1, 1e9]))
+def test_a_point_is_moved_strictly_inside_its_box(rng, fraction, unit):
+    lower = unit * rng.choice([-np.inf, -1, 0], SIZE)
+    box = Box(lower, unit * rng.choice([0, 2, np.inf], SIZE))
+    x = unit * rng.choice([-5, -1, -0.5, 0, 1, 2], SIZE)
+    moved = box.move_inside(SPACE, x, fraction)
+    assert not box.touched_by(moved).any()
+    assert (moved[box.fixed] == 0).all()
+    inside = (box.lower < x) & (x < box.upper)
+    assert (moved[inside] == x[inside]).all()

@@ -1,0 +1,15 @@
+"""Runs the marked tests again under mpirun."""
+
+import sys
+
+import pytest
+from launch import ROOT, launch
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize(("ranks", "marker"), [(2, "parallel"), (3, "three_ranks")])
+def test_on_several_ranks(ranks, marker):
+    pytest_run = [sys.executable, "-m", "pytest", "-q", "-s", "-p", "no:cacheprovider"]
+    run = launch(*pytest_run, "-m", marker, ranks=ranks, seconds=900, cwd=ROOT)
+    assert run.returncode == 0, run.stdout[-2000:] + run.stderr[-6000:]
+    assert " passed" in run.stdout

@@ -1,0 +1,81 @@
+"""Wrong models are refused at construction, on every rank, with their cause."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from models import WORLD, Square
+from petsc4py import PETSc
+
+import pdecontrol as pc
+
+pytestmark = pytest.mark.parallel
+
+
+def other_space(s):
+    return fem.functionspace(s.mesh, ("Lagrange", 2))
+
+
+def nan_on_one_rank(s):
+    data = fem.Function(s.V, name="target")
+    if WORLD.rank == WORLD.size - 1:
+        data.x.array[0] = np.nan
+    return data
+
+
+CASES = {
+    "Multiply it by a measure": lambda s: {"objective": s.y**2},
+    "must be a scalar form": lambda s: {"objective": s.y * s.v * s.dx},
+    "must be a scalar UFL form": lambda s: {"objective": 1.0},
+    "neither the state nor": lambda s: {"objective": s.x[0] * s.dx},
+    "trial function": lambda s: {"equation": (ufl.TrialFunction(s.V) - s.u) * s.v * s.dx},
+    "test function must come from": lambda s: {
+        "equation": (s.y - s.u) * ufl.TestFunction(other_space(s)) * s.dx
+    },
+    "no test function": lambda s: {"equation": s.y * s.v * s.dx - s.u * s.dx},
+    "one residual form": lambda s: {"equation": s.y * s.v * s.dx == s.u * s.v * s.dx},
+    "cannot be compiled": lambda s: {"equation": (s.y * s.v - s.u) * s.dx},
+    "does not appear in the equation": lambda s: {"equation": s.u * s.v * s.dx},
+    "appears nowhere": lambda s: {"control": fem.Function(s.V)},
+    "must be a fem.Function": lambda s: {"state": s.v},
+    "given twice": lambda s: {"control": s.y},
+    "must be real": lambda s: {"control": fem.Function(s.V, dtype=np.complex128)},
+    "lower bound 2 is above the upper bound 1": lambda s: {"bounds": (2, 1)},
+    "above the upper bound 0.9": lambda s: {"bounds": (s.x[0], 0.9)},
+    "hold NaN": lambda s: {"bounds": (nan_on_one_rank(s), None)},
+    "must be a pair": lambda s: {"bounds": 5},
+    "must be a number": lambda s: {"bounds": ("low", 5)},
+    "'target', which holds NaN": lambda s: {"objective": (s.y - nan_on_one_rank(s)) ** 2 * s.dx},
+    "Constant, which holds NaN": lambda s: {"objective": s.constant(np.inf) * s.y * s.dx},
+    "Dirichlet value is not finite": lambda s: {"bcs": s.walls(np.nan)},
+    "not the state's": lambda s: {
+        "bcs": [fem.dirichletbc(0.0, np.array([], dtype=np.int32), other_space(s))]
+    },
+}
+
+
+def build(s, **changes):
+    model = {"objective": (s.y**2 + s.u**2) * s.dx, "equation": (s.laplace - s.u * s.v) * s.dx}
+    return s.problem(**model | changes)
+
+
+@pytest.mark.parametrize("cause", CASES)
+def test_a_wrong_model_is_refused(cause):
+    s = Square(4)
+    with pytest.raises(pc.ModelError, match=cause):
+        build(s, **CASES[cause](s))
+
+
+def test_complex_petsc_is_refused(monkeypatch):
+    s = Square(4)
+    monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
+    with pytest.raises(pc.ModelError, match="complex128"):
+        build(s)
+
+
+def test_nan_that_enters_later_is_refused_by_solve():
+    s = Square(4)
+    problem = build(s)
+    s.u.x.array[:] = np.nan
+    with pytest.raises(pc.ModelError, match="The start reads the Function 'u'"):
+        pc.solve(problem)
