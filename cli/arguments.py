@@ -9,11 +9,12 @@ from pathlib import Path
 
 from ..linear.options import SOLVER_OPTION
 
-METHODS = ("trip",)
+METHODS = ("trip", "inexact-sqp", "trins", "dci", "primal-dual")
+SHARED_FLAGS = ("gamma", "lower", "upper", "state_upper")
 MODEL_FLAGS = {
-    "semilinear": ("n", "gamma", "lower", "upper"),
-    "bratu": ("n", "lam", "gamma", "lower", "upper"),
-    "heat-probe": ("n", "steps", "gamma", "lower", "upper"),
+    "semilinear": ("n", *SHARED_FLAGS),
+    "bratu": ("n", "lam", *SHARED_FLAGS),
+    "heat-probe": ("n", "steps", *SHARED_FLAGS),
 }
 NUMBER = re.compile(r"-(\.?\d|inf)")
 
@@ -65,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--lower", type=float, help="the control's lower bound (-1000)")
     model.add_argument("--upper", type=float, help="its upper bound (5; heat-probe: 0.01)")
+    model.add_argument("--state-upper", type=float, metavar="C", help="a ceiling on the state")
     _add_solver_flags(demo)
     return parser
 

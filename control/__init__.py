@@ -9,33 +9,48 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel finds libmpi only after this)
 
 if TYPE_CHECKING:
+    from .algebraic import minimize
+    from .constraint import Constraint
     from .errors import ConvergenceError, ModelError
     from .optimize import solve
     from .problem import Problem
     from .result import Result
     from .solvers.driver import Iteration, Status
+    from .solvers.fullspace import DciOptions, InexactSqpOptions, PrimalDualOptions, TrinsOptions
     from .solvers.trip import TripOptions
     from .taylor import DerivativeCheck, check_derivatives
     from .trajectory import Trajectory
     from .transient import TransientProblem
 
 __all__ = [
+    "Constraint",
     "ConvergenceError",
+    "DciOptions",
     "DerivativeCheck",
+    "InexactSqpOptions",
     "Iteration",
     "ModelError",
+    "PrimalDualOptions",
     "Problem",
     "Result",
     "Status",
     "Trajectory",
     "TransientProblem",
+    "TrinsOptions",
     "TripOptions",
     "check_derivatives",
+    "minimize",
     "solve",
 ]
 
 # Names load on first use, so that `pdecontrol --help` does not wait for DOLFINx.
 _MODULES = {
+    "Constraint": "constraint",
+    "minimize": "algebraic",
+    "DciOptions": "solvers.fullspace",
+    "InexactSqpOptions": "solvers.fullspace",
+    "PrimalDualOptions": "solvers.fullspace",
+    "TrinsOptions": "solvers.fullspace",
     "ConvergenceError": "errors",
     "DerivativeCheck": "taylor",
     "Iteration": "solvers.driver",

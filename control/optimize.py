@@ -14,8 +14,8 @@ from .output.table import print_ending, print_row
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
-from .solvers.driver import Driver, Halt, Iteration, Method, Status
-from .solvers.methods import MethodOptions, options_for, require_limits, start_method
+from .solvers.driver import Driver, Halt, Iteration, Standing, Status
+from .solvers.methods import MethodOptions, Run, options_for, require_limits
 from .solvers.protocol import Breakdown
 from .solvers.space import Vector
 
@@ -58,13 +58,13 @@ def solve(
         raise TypeError(f"solve takes a Problem or a TransientProblem, not {problem!r:.80}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r:.80}.")
-    options = options_for(method or "trip")
+    options = options_for(method)
     require_limits(tol, max_iterations)
     system = problem._system
     comm = system.layout.comm
     prints = verbose and comm.rank == 0
 
-    def observe(running: Method, row: Iteration) -> None:
+    def observe(running: Standing, row: Iteration) -> None:
         if prints:
             print_row(row)
         if callback is not None:
@@ -77,15 +77,16 @@ def solve(
     driver = Driver(tol, max_iterations, observe, started=started)
     with numerical_work(comm) as resources:
         model = DiscreteModel(system, resources, user_options(petsc_options))
-        running = None
+        run = Run(model, options)
         try:
-            running = start_method(options, model, tol)
-            ending = driver.run(running)
+            ending = run.until_halt(driver)
         except Breakdown as error:
             raise ModelError(f"At the start, {error}. Choose another start.") from None
         finally:
-            system.store(model.start if running is None else running.x)
-    adjoint = running.multiplier.copy()
+            system.store(model.start if run.method is None else run.method.x)
+    running = run.method
+    assert running is not None
+    adjoint, multipliers = np.split(running.multiplier.copy(), [model.states.local_size])
     adjoint[model.dirichlet_rows] = 0.0
 
     def copies(given: Any, variables: list[Variable], values: Vector, name: str) -> Any:
@@ -106,6 +107,12 @@ def solve(
         state=copies(problem.state, system.layout.states, running.x, "state"),
         control=copies(problem.control, system.layout.controls, running.x, "control"),
         adjoint=copies(problem.state, system.layout.states, adjoint, "adjoint"),
+        multipliers=comm.bcast(multipliers),
+        state_multiplier=copies(
+            problem.state, system.layout.states, running.bound_multiplier, "state_multiplier"
+        )
+        if any(bound.variable in system.layout.states for bound in system.bounds)
+        else None,
         seconds=comm.bcast(time.perf_counter() - started),
         _comm=comm,
     )

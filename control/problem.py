@@ -6,9 +6,10 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from .constraint import Constraint, constraints_of
 from .linear.options import user_options
 from .model import checks
-from .model.bounds import bounds_of
+from .model.bounds import Bounds, bounds_of
 from .model.field import Field
 from .model.forward import ForwardSolver
 from .model.layout import Layout
@@ -35,6 +36,12 @@ class BaseProblem:
         self._states = [Field(source, self._mesh) for source in states]
         self._controls = [Field(source, self._mesh) for source in controls]
 
+    def _bounds(self, layout: Layout, on_controls: Any, on_states: Any) -> list[Bounds]:
+        return [
+            *bounds_of(layout.controls, on_controls, "bounds", self.control),
+            *bounds_of(layout.states, on_states, "state_bounds", self.state),
+        ]
+
     def solve_state(
         self, *, tol: float = 1e-10, petsc_options: Mapping[str, object] | None = None
     ) -> float:
@@ -57,7 +64,7 @@ class BaseProblem:
 
 
 class Problem(BaseProblem):
-    """Minimise `objective` subject to `equation` = 0 and to bounds on the control.
+    """Minimise `objective` subject to `equation` = 0, and to bounds and constraints.
 
     Args:
         objective: A scalar form of the state and the control.
@@ -67,6 +74,8 @@ class Problem(BaseProblem):
         bcs: Dirichlet conditions on the state.
         bounds: (lower, upper), or a list of such pairs for a list of controls. Each bound is
             None, a number, a Function or a UFL expression.
+        state_bounds: The same for the state.
+        constraints: `Constraint`s on integrals.
         entity_maps: As for `fem.form`, if the forms use functions on a submesh.
 
     The state and the control hold the start before a solve, and the solution after it.
@@ -81,6 +90,8 @@ class Problem(BaseProblem):
         control: Controls,
         bcs: Sequence[fem.DirichletBC] = (),
         bounds: Any = None,
+        state_bounds: Any = None,
+        constraints: Sequence[Constraint] = (),
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         super().__init__(state, control)
@@ -90,6 +101,7 @@ class Problem(BaseProblem):
             objective=[(checks.scalar_form(objective, "The objective"), layout.timeline.steps)],
             equations=checks.residual_forms(equation, checks.listed(state)),
             bcs=bcs,
-            bounds=bounds_of(layout.controls, bounds, "bounds", isinstance(control, list | tuple)),
+            bounds=self._bounds(layout, bounds, state_bounds),
+            constraints=[(each, (each.form, range(1))) for each in constraints_of(constraints)],
             entity_maps=entity_maps,
         )

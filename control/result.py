@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from .solvers.driver import Iteration, Status
+from .solvers.space import Vector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,10 @@ class Result:
     control: Any = field(repr=False)
     adjoint: Any = field(repr=False)
     """The multiplier p in the Lagrangian J + F(p)."""
+    multipliers: Vector = field(repr=False)
+    """For each constraint: how fast the optimum falls as its bound rises."""
+    state_multiplier: Any = field(repr=False)
+    """The same for the state's bounds, node by node, in the state's form. None without any."""
     _comm: MPI.Comm = field(repr=False)
 
     @property

@@ -75,9 +75,10 @@ def _check(model: DiscreteModel) -> DerivativeCheck:
         return math.sqrt(space.dot(vector, vector))
 
     linear, weights = model.linearize(x), model.states.random(seed=3)
+    rows = np.concatenate([weights, model.sides.random(seed=4)])
     # The multiplier is scaled so that neither the objective nor the equation hides the other.
     strength = norm(linear.gradient) + norm(linear.objective_hessian(direction)) or 1.0
-    multiplier = weights * strength / (norm(linear.jacobian.apply_transpose(weights)) or 1.0)
+    multiplier = rows * strength / (norm(linear.jacobian.apply_transpose(rows)) or 1.0)
     hessian = linear.hessian(multiplier)
     slope, change = space.dot(linear.gradient, direction), linear.jacobian.apply(direction)
     bend, pulled = hessian(direction), linear.jacobian.apply_transpose(multiplier)

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .constraint import Constraint, constraints_of
 from .errors import ModelError
 from .model import checks
-from .model.bounds import bounds_of
 from .model.evolution import Evolution
 from .model.field import Field, Source
 from .model.layout import Layout
@@ -38,7 +38,8 @@ class TransientProblem(BaseProblem):
         static: The controls that are constant in time.
         data: Maps Functions and Constants, in the forms or the Dirichlet conditions, to their
             values in time: a UFL expression, a callable of t, or an entry for each step.
-        bcs, bounds, entity_maps: As for `Problem`. A bound may vary in time as data do.
+        bcs, bounds, state_bounds, constraints, entity_maps: As for `Problem`. A bound may vary
+            in time as data do.
         memory_budget: The bytes per rank for stored factorisations.
 
     The start and the solution live in `trajectory(state)` and `trajectory(control)`. At first
@@ -64,6 +65,8 @@ class TransientProblem(BaseProblem):
         data: Mapping[Source, Any] | None = None,
         bcs: Sequence[fem.DirichletBC] = (),
         bounds: Any = None,
+        state_bounds: Any = None,
+        constraints: Sequence[Constraint] = (),
         entity_maps: Sequence[Any] | None = None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
@@ -77,13 +80,17 @@ class TransientProblem(BaseProblem):
         layout = Layout(timeline, self._states, self._controls, constant)
         self._link_previous(layout, checks.listed(previous), initial)
 
+        def term(form: ufl.Form, terminal: bool) -> Term:
+            if terminal:
+                return form, timeline.steps[-1:]
+            return timeline.step_size * form, timeline.steps
+
         costs: list[Term] = []
         if objective is not None:
-            running = checks.scalar_form(objective, "The objective")
-            costs.append((timeline.step_size * running, timeline.steps))
+            costs.append(term(checks.scalar_form(objective, "The objective"), terminal=False))
         if terminal_cost is not None:
             costs.append(
-                (checks.scalar_form(terminal_cost, "The terminal cost"), timeline.steps[-1:])
+                term(checks.scalar_form(terminal_cost, "The terminal cost"), terminal=True)
             )
         if not costs:
             raise ModelError("Give an objective, a terminal_cost, or both.")
@@ -95,7 +102,10 @@ class TransientProblem(BaseProblem):
             objective=costs,
             equations=checks.residual_forms(equation, checks.listed(state)),
             bcs=bcs,
-            bounds=bounds_of(layout.controls, bounds, "bounds", isinstance(control, list | tuple)),
+            bounds=self._bounds(layout, bounds, state_bounds),
+            constraints=[
+                (each, term(each.form, each.terminal)) for each in constraints_of(constraints)
+            ],
             entity_maps=entity_maps,
             memory_budget=memory_budget,
         )

@@ -14,10 +14,13 @@ def semilinear(
     gamma: float = 1e-3,
     lower: float | None = -1000.0,
     upper: float | None = 5.0,
+    state_upper: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> pc.Problem:
     """-Laplace y + exp(y) = u, with the target sin(2 pi x1) sin(2 pi x2). Thesis, 6.5.2."""
-    return _tracking(comm, n, reaction=1.0, waves=2, gamma=gamma, bounds=(lower, upper))
+    return _tracking(
+        comm, n, reaction=1.0, waves=2, gamma=gamma, bounds=(lower, upper), ceiling=state_upper
+    )
 
 
 def bratu(
@@ -27,10 +30,13 @@ def bratu(
     gamma: float = 1e-3,
     lower: float | None = -1000.0,
     upper: float | None = 5.0,
+    state_upper: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> pc.Problem:
     """-Laplace y - lam exp(y) = u, with the target sin(pi x1) sin(pi x2). Thesis, (4.30)."""
-    return _tracking(comm, n, reaction=-lam, waves=1, gamma=gamma, bounds=(lower, upper))
+    return _tracking(
+        comm, n, reaction=-lam, waves=1, gamma=gamma, bounds=(lower, upper), ceiling=state_upper
+    )
 
 
 def _tracking(
@@ -41,6 +47,7 @@ def _tracking(
     waves: int,
     gamma: float,
     bounds: tuple[float | None, float | None],
+    ceiling: float | None,
 ) -> pc.Problem:
     domain = mesh.create_unit_square(comm, n, n)
     space = fem.functionspace(domain, ("Lagrange", 1))
@@ -60,4 +67,5 @@ def _tracking(
         control=u,
         bcs=[fem.dirichletbc(0.0, boundary, space)],
         bounds=bounds,
+        state_bounds=None if ceiling is None else (None, ceiling),
     )

@@ -16,6 +16,7 @@ def heat_probe(
     gamma: float = 1e-3,
     lower: float | None = -1000.0,
     upper: float | None = 0.01,
+    state_upper: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> pc.TransientProblem:
     """Steer the temperature at x = 1 towards 2 - exp(-t) by the kiln's, at x = 0.
@@ -49,6 +50,7 @@ def heat_probe(
         dt=dt,
         initial_state=2 + wave,
         bounds=(lower, upper),
+        state_bounds=None if state_upper is None else (None, state_upper),
     )
     problem.set_trajectory(y, 0.0)
     return problem

@@ -21,6 +21,10 @@ class Box:
     def fixed(self) -> Mask:
         return self.lower == self.upper
 
+    @property
+    def is_bounded(self) -> Mask:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
     def project(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
@@ -15,6 +16,7 @@ class Status(StrEnum):
     """Why a solve ended."""
 
     CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
     MAX_ITERATIONS = "max_iterations"
     SINGULAR_JACOBIAN = "singular_jacobian"
     STALLED = "stalled"
@@ -67,7 +69,9 @@ class Iteration:
     method: str
 
 
-class Method(Protocol):
+class Standing(Protocol):
+    """Where a method stands."""
+
     @property
     def name(self) -> str: ...
 
@@ -79,8 +83,14 @@ class Method(Protocol):
     def multiplier(self) -> Vector: ...
 
     @property
+    def bound_multiplier(self) -> Vector:
+        """For each variable: positive at an upper bound, negative at a lower one."""
+
+    @property
     def measures(self) -> Measures: ...
 
+
+class Method(Standing, Protocol):
     def step(self) -> StepReport:
         """Try one step. May raise `Halt`."""
 
@@ -92,7 +102,7 @@ class Method(Protocol):
 class Driver:
     tol: float
     max_iterations: int
-    observe: Callable[[Method, Iteration], None]
+    observe: Callable[[Standing, Iteration], None]
     """Sees every iteration, and may raise `Halt`."""
     history: list[Iteration] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
@@ -115,7 +125,14 @@ class Driver:
             return breakdown_at_iterate(error)
         return Halt(Status.CONVERGED, f"Optimality and infeasibility are below {self.tol:.1e}.")
 
-    def _record(self, method: Method, report: StepReport) -> None:
+    def refuse(self, method: Standing, error: Breakdown) -> Halt:
+        """End a run that has broken down at its start."""
+        if not self.history:
+            with suppress(Halt):
+                self._record(method, StepReport(accepted=True, length=0.0, inner_iterations=0))
+        return breakdown_at_iterate(error)
+
+    def _record(self, method: Standing, report: StepReport) -> None:
         measures = method.measures
         row = Iteration(
             iteration=len(self.history),
@@ -140,7 +157,7 @@ class Driver:
 
 def breakdown_at_iterate(error: Breakdown) -> Halt:
     if isinstance(error, SingularJacobian):
-        advice = "Check the boundary conditions, or start from another state."
+        advice = "Check the boundary conditions, or choose a full-space method such as trins."
         return Halt(Status.SINGULAR_JACOBIAN, f"At the last iterate, {error}. {advice}")
     advice = "Check that the model is twice differentiable there."
     return Halt(Status.STALLED, f"At the last iterate, {error}. {advice}")

@@ -1,22 +1,39 @@
-"""The methods by name."""
+"""The methods by name, and which of them suits a model."""
 
+import math
 from numbers import Real
+from typing import Any
 
-from .driver import Method
+from . import fullspace
+from .driver import Driver, Halt, Measures, Standing, Status
+from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
-from .protocol import ControlModel
+from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 
-type MethodOptions = TripOptions
+type MethodOptions = (
+    TripOptions
+    | fullspace.InexactSqpOptions
+    | fullspace.TrinsOptions
+    | fullspace.DciOptions
+    | fullspace.PrimalDualOptions
+)
 
-OPTIONS = {"trip": TripOptions}
+METHODS: dict[type, Any] = {
+    TripOptions: Trip,
+    fullspace.InexactSqpOptions: fullspace.InexactSqp,
+    fullspace.TrinsOptions: fullspace.Trins,
+    fullspace.DciOptions: fullspace.Dci,
+    fullspace.PrimalDualOptions: fullspace.PrimalDual,
+}
+OPTIONS = {method.name: options for options, method in METHODS.items()}
 
 
-def options_for(method: str | MethodOptions) -> MethodOptions:
-    if isinstance(method, TripOptions):
+def options_for(method: str | MethodOptions | None) -> MethodOptions | None:
+    if method is None or (type(method) in METHODS and not isinstance(method, str)):
         return method
     require_choice("method", method, OPTIONS)
-    return OPTIONS[method]()
+    return OPTIONS[str(method)]()
 
 
 def require_limits(tol: float, max_iterations: int) -> None:
@@ -25,5 +42,50 @@ def require_limits(tol: float, max_iterations: int) -> None:
     require_count("max_iterations", max_iterations, least=0)
 
 
-def start_method(options: MethodOptions, model: ControlModel, tol: float) -> Method:
-    return Trip(model, options, tol)
+class Run:
+    """One solve: the method that the user chose, or those that suit the model in turn."""
+
+    def __init__(self, model: ConstrainedModel, options: MethodOptions | None) -> None:
+        self._model, self._may_switch = model, options is None
+        beyond_trip = has_state_bounds(model) or model.sides.size > 0
+        if beyond_trip and isinstance(options, TripOptions):
+            others = ", ".join(name for name in OPTIONS if name != Trip.name)
+            raise ValueError(
+                f"trip takes bounds on the control only. For state bounds or other constraints, "
+                f"leave the method out, or choose one of {others}."
+            )
+        self._options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
+        self.method: Standing | None = None
+
+    def until_halt(self, driver: Driver) -> Halt:
+        """Raises `Breakdown` if the model cannot be evaluated at the start."""
+        try:
+            method = METHODS[type(self._options)](self._model, self._options, driver.tol)
+            self.method = method
+            ending = driver.run(method)
+        except SingularJacobian as error:
+            self.method = _Unstarted(self._model, METHODS[type(self._options)].name)
+            ending = driver.refuse(self.method, error)
+        is_trip = isinstance(self._options, TripOptions)
+        lost = ending.status is Status.STALLED and self.method.measures.infeasibility > 1e-4
+        if not (
+            self._may_switch and is_trip and (ending.status is Status.SINGULAR_JACOBIAN or lost)
+        ):
+            return ending
+        note = (
+            f"trip met a nearly singular state Jacobian after {driver.history[-1].iteration} "
+            f"iterations, so {fullspace.PrimalDual.name} went on from the start."
+        )
+        self._options = fullspace.PrimalDualOptions()
+        ending = self.until_halt(driver)
+        return Halt(ending.status, f"{ending.message} {note}")
+
+
+class _Unstarted:
+    """Stands for a method that could not even measure its start."""
+
+    def __init__(self, model: ConstrainedModel, name: str) -> None:
+        self.name, self.x = name, model.box.project(model.start)
+        values = model.evaluate(self.x)
+        self.multiplier, self.bound_multiplier = 0 * values.residual, 0 * self.x
+        self.measures = Measures(values.objective, math.inf, math.inf)

@@ -4,13 +4,18 @@ Every call is collective, and one that fails does so on all ranks.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from .box import Box
 from .space import Space, Vector
 
 type LinearMap = Callable[[Vector], Vector]
+type AugmentedSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
+"""From (a, b), the step d and the multiplier y with  G d + A^T y = a  and  A d - S y = b."""
 
 
 class Breakdown(ArithmeticError):
@@ -31,6 +36,22 @@ class Operator(Protocol):
     def apply(self, vector: Vector) -> Vector: ...
 
     def apply_transpose(self, vector: Vector) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class Maps:
+    """An `Operator` made of two functions."""
+
+    apply: LinearMap
+    apply_transpose: LinearMap
+
+
+def no_states(controls: int) -> tuple[Maps, Maps]:
+    """The state and control Jacobians of a model that has no state."""
+    return (
+        Maps(lambda _: np.empty(0), lambda _: np.empty(0)),
+        Maps(lambda _: np.empty(0), lambda _: np.zeros(controls)),
+    )
 
 
 class Linearization(Protocol):
@@ -104,6 +125,46 @@ class ControlModel(Model, Protocol):
     def controls(self) -> Space: ...
 
     def linearize(self, x: Vector) -> ControlLinearization: ...
+
+
+class ConstrainedLinearization(ControlLinearization, Protocol):
+    """`jacobian` and `hessian` cover the side constraints too."""
+
+    def constraint_hessian(self, multiplier: Vector) -> LinearMap:
+        """The second derivative of multiplier . C alone."""
+
+    def row_sizes(self) -> Vector:
+        """A positive number for each row, which scales as that row does."""
+
+    def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
+        """G is `diagonal`, infinite for a fixed variable, and S is `softness`.
+
+        If `curved`, G may also hold the objective's Hessian.
+        """
+
+    def state_jacobian_shifted(self) -> AbstractContextManager[None]:
+        """Inside, state and adjoint solves use a regular matrix near a singular Jacobian."""
+
+
+class ConstrainedModel(ControlModel, Protocol):
+    """A model whose box may bound states, and whose residual ends in side constraints.
+
+    Those must lie in `side_box`. An algebraic problem has only controls and side constraints.
+    """
+
+    @property
+    def sides(self) -> Space: ...
+
+    @property
+    def side_box(self) -> Box: ...
+
+    @property
+    def factorization_is_cheap(self) -> bool: ...
+
+    def linearize(self, x: Vector) -> ConstrainedLinearization: ...
+
+    def name_worst(self, bounds: Vector, rows: Vector) -> str:
+        """The constraint with the largest total, given a number for each variable and row."""
 
 
 def split(model: ControlModel, x: Vector) -> tuple[Vector, Vector]:

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS."""
+"""Limited-memory secant updates."""
 
 import math
 
@@ -33,4 +33,19 @@ def bfgs(space: Space, initial: LinearMap, pairs: list[Pair]) -> LinearMap:
             change, new = share * change + (1 - share) * product, DAMPING * old
         terms[count : count + 2] = change / math.sqrt(new), product / math.sqrt(old)
         count += 2
+    return apply
+
+
+def symmetric_rank_one(space: Space, pairs: list[Pair]) -> LinearMap:
+    """The same from zero, for a Hessian that may be indefinite."""
+    terms: list[tuple[Vector, float]] = []
+
+    def apply(vector: Vector) -> Vector:
+        return sum((term * space.dot(term, vector) / size for term, size in terms), 0 * vector)
+
+    for step, change in pairs:
+        missing = change - apply(step)
+        size = space.dot(missing, step)
+        if abs(size) > 1e-4 * space.dual_norm(missing) * space.norm(step):
+            terms.append((missing, size))
     return apply

@@ -6,6 +6,7 @@ plain arithmetic.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,6 +48,12 @@ class Space:
     def random(self, seed: int = 0) -> Vector:
         """Normal entries, the same on every run with the same partition."""
         return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.local_size)
+
+    def unit_vectors(self) -> Iterator[Vector]:
+        """This rank's share of each in turn. For small spaces."""
+        first = self.comm.exscan(self.local_size) or 0
+        for index in range(self.size):
+            yield (np.arange(self.local_size) == index - first).astype(float)
 
     def scaled(self, factor: Vector | float) -> "Space":
         return Space(self.comm, self.weights * factor, self.parts)

@@ -87,7 +87,7 @@ def integral(form, **options):
 
 
 def l2_error(function, exact):
-    dx = ufl.dx(function.ufl_domain() if hasattr(function, "function_space") else None, degree=6)
+    dx = ufl.dx(degree=6)
     return integral(dot(function - exact, function - exact) * dx) ** 0.5
 
 

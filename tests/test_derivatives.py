@@ -26,6 +26,7 @@ def nonlinear_problem():
 
 def test_a_nonlinear_model_has_second_order_remainders():
     problem = nonlinear_problem()
+    problem.state.x.scatter_forward()
     before = problem.state.x.array.copy()
     check = pc.check_derivatives(problem)
     assert check.passed

@@ -34,7 +34,7 @@ CASES = {
     },
     "no test function": lambda s: {"equation": s.y * s.v * s.dx - s.u * s.dx},
     "one residual form": lambda s: {"equation": s.y * s.v * s.dx == s.u * s.v * s.dx},
-    "cannot be compiled": lambda s: {"equation": (s.y * s.v - s.u) * s.dx},
+    "not linear in its test function": lambda s: {"equation": (s.y * s.v - s.u) * s.dx},
     "does not appear in the equation": lambda s: {"equation": s.u * s.v * s.dx},
     "appears nowhere": lambda s: {"control": fem.Function(s.V)},
     "must be a fem.Function": lambda s: {"state": s.v},

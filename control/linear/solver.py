@@ -249,11 +249,15 @@ class LinearSolver:
     def _options_installed(self) -> Iterator[None]:
         """PETSc's database is global, so options stay in it only while they are read."""
         database = PETSc.Options(self._prefix)
+
+        def used(key: str) -> bool:
+            return bool(PETSc.Options().used(self._prefix + key))
+
         for key, value in self._recipe.options.items():
             database[key] = value
         try:
             yield
-            unused = [k for k in self._setup.overrides if k in database and not database.used(k)]
+            unused = [k for k in self._setup.overrides if k in database and not used(k)]
             if unused and self._mat.comm.rank == 0:
                 warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
         except PETSc.Error as error:

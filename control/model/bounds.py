@@ -44,7 +44,7 @@ class Bounds:
     def check_element(self, box: Box) -> None:
         """Bounds act on coefficients, so those had better be values of the function."""
         field, slot = self.variable.field, self.variable.slots[0]
-        finite = np.isfinite(box.lower[slot]) | np.isfinite(box.upper[slot])
+        finite = box[slot].is_bounded
         element = field.space.ufl_element()
         if field.is_uniform:
             return
@@ -66,11 +66,11 @@ class Bounds:
                 )
 
 
-def bounds_of(variables: list[Variable], given: Any, keyword: str, several: bool) -> list[Bounds]:
-    """`given` is one pair, or, where the variables came as a list, a pair or None for each."""
+def bounds_of(variables: list[Variable], given: Any, keyword: str, sources: Any) -> list[Bounds]:
+    """`given` is one pair, or, where the user's `sources` are a list, a pair or None for each."""
     if given is None:
         return []
-    if not several:
+    if not isinstance(sources, list | tuple):
         return [Bounds(variables[0], given, keyword)]
     pairs = isinstance(given, list | tuple) and all(
         pair is None or isinstance(pair, list | tuple) for pair in given

@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..errors import ModelError, refuse_if
 from .field import Source
@@ -101,6 +103,11 @@ def _residual(form: Any) -> ufl.Form:
         raise ModelError("The equation holds a trial function. Write the state in its place.")
     if not all(ufl.algorithms.extract_arguments(term) for term in _terms(form)):
         raise ModelError("The equation has a term with no test function.")
+    try:
+        # The compiler would notice too, but on rank 0 alone.
+        check_form_arity(expand_derivatives(form), form.arguments())
+    except ArityMismatch as error:
+        raise ModelError(f"The equation is not linear in its test function: {error}") from None
     return form
 
 

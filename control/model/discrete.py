@@ -1,4 +1,4 @@
-"""The solvers' `ControlModel`, for the length of one solve."""
+"""The solvers' `ConstrainedModel`, for the length of one solve."""
 
 import math
 from collections import Counter
@@ -6,12 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ..constraint import limits
+from ..linear.augmented import AugmentedMatrix, Pieces, is_affordable
 from ..linear.matrices import BlockOperator, Resources
 from ..linear.options import Options
-from ..solvers.protocol import Breakdown, LinearMap, Values
+from ..solvers.box import Box
+from ..solvers.fullspace.elimination import with_side_rows
+from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
 from ..solvers.space import Space, Vector
 from .assembly import MatrixAssembler
-from .equation import Jacobian, Residual
+from .equation import Jacobian, Residual, mesh_dimension
 from .functional import Functional
 from .regularization import Regularization
 from .system import System
@@ -39,6 +43,38 @@ class DiscreteModel:
             system, self.objective.second, self.controls, resources
         )
         self.dirichlet_rows = system.dirichlet.rows
+        self.integrals = [Functional(layout, k, resources, self.counts) for k in system.integrals]
+        # Rank 0 owns the side constraints' rows.
+        self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
+        pairs = np.reshape([limits(each) for each in system.constraints], (-1, 2))
+        self.side_box = Box(*pairs[: self.sides.local_size].T)
+        self._system, self._resources = system, resources
+        steps = len(layout.timeline.steps)
+        self._dimension = mesh_dimension(system) + (steps > 3)
+        self.factorization_is_cheap = is_affordable(self.states.size, self._dimension)
+
+    @cached_property
+    def augmented_matrix(self) -> AugmentedMatrix:
+        pieces = Pieces(
+            self.objective.hessian_blocks,
+            self.jacobian.blocks,
+            self.dirichlet_rows,
+            self.residual.imposed,
+        )
+        shape = self.states.local_size, self.variables.local_size
+        return AugmentedMatrix(
+            self.layout.comm, shape, pieces, self._dimension, self._resources, self.counts
+        )
+
+    def name_worst(self, bounds: Vector, rows: Vector) -> str:
+        first, comm = self.states.local_size, self.layout.comm
+        totals = dict(zip(self._system.constraint_names, comm.bcast(rows[first:]), strict=True))
+        state_bounds = [b for b in self._system.bounds if b.variable in self.layout.states]
+        for bound in state_bounds:
+            slots = bound.variable.slots.values()
+            totals[bound.name] = self.states.sum(np.array([bounds[slot].sum() for slot in slots]))
+        totals["state equation, within the bounds,"] = self.states.sum(rows[:first])
+        return "the " + max(totals, key=totals.__getitem__)
 
     def evaluate(self, x: Vector) -> Values:
         self.counts["evaluations"] += 1
@@ -49,6 +85,12 @@ class DiscreteModel:
         for step in self.layout.walk(x):
             self.residual.assemble(step, x, residual)
         self.require_finite(residual, "the equation")
+        integrals = [integral.value(x) for integral in self.integrals]
+        for name, value in zip(self._system.constraint_names, integrals, strict=True):
+            if not math.isfinite(value):
+                raise Breakdown(f"the {name} is not finite")
+        if integrals:
+            residual = np.concatenate([residual, integrals[: self.sides.local_size]])
         return Values(objective, residual)
 
     def linearize(self, x: Vector) -> "Linearization":
@@ -61,7 +103,7 @@ class DiscreteModel:
 
 
 class Linearization:
-    """Implements `ControlLinearization`."""
+    """Implements `ConstrainedLinearization`."""
 
     def __init__(self, model: DiscreteModel, x: Vector) -> None:
         self._model, self._x = model, x
@@ -72,7 +114,8 @@ class Linearization:
             for step in model.layout.walk(x):
                 jacobian.assembler.update(step)
             model.require_finite(jacobian.whole.apply(np.ones_like(x)), "the equation's derivative")
-        self.jacobian = jacobian.whole
+        self.jacobian = self._with_side_rows(jacobian.whole) if model.integrals else jacobian.whole
+        self.row_sizes, self.state_jacobian_shifted = jacobian.row_sizes, jacobian.shifted
         self.state_jacobian, self.control_jacobian = jacobian.by_state, jacobian.by_control
         self.solve_state, self.solve_adjoint = jacobian.solve, jacobian.solve_transpose
 
@@ -89,15 +132,44 @@ class Linearization:
         return self._model.regularization
 
     def hessian(self, multiplier: Vector) -> LinearMap:
-        model, of_objective = self._model, self.objective_hessian
+        of_objective, of_constraints = self.objective_hessian, self.constraint_hessian(multiplier)
+        return lambda step: of_objective(step) + of_constraints(step)
+
+    def constraint_hessian(self, multiplier: Vector) -> LinearMap:
+        model, size = self._model, self._model.layout.size
         model.counts["hessians"] += 1
-        if not model.curvature.matrices:
-            return of_objective
-        interior = multiplier.copy()
+        interior, side = np.split(multiplier.copy(), [model.states.local_size])
         interior[model.dirichlet_rows] = 0.0
-        for step in model.layout.walk(self._x, interior):
+        for step in model.layout.walk(self._x, interior) if model.curvature.matrices else ():
             model.curvature.update(step)
-        size = model.layout.size
-        of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks()).apply
-        model.require_finite(of_equation(np.ones(size)), "the equation's second derivative")
-        return lambda step: of_objective(step) + of_equation(step)
+        of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
+        weights = model.layout.comm.bcast(side) if model.integrals else []
+        of_integrals = [integral.hessian(self._x) for integral in model.integrals]
+
+        def apply(step: Vector) -> Vector:
+            product = of_equation.apply(step)
+            for weight, hessian in zip(weights, of_integrals, strict=True):
+                product += weight * hessian.apply(step)
+            return product
+
+        model.require_finite(apply(np.ones(size)), "the equation's second derivative")
+        return apply
+
+    def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
+        model, _ = self._model, self.objective_hessian
+        solve = model.augmented_matrix.factorize(
+            diagonal, softness[: model.states.local_size], curved
+        )
+        return with_side_rows(model, self, solve, softness)
+
+    def _with_side_rows(self, equation: Operator) -> Operator:
+        model, first = self._model, self._model.states.local_size
+        comm, owned = model.layout.comm, model.sides.local_size
+        rows = np.array([integral.gradient(self._x) for integral in model.integrals])
+        model.require_finite(rows.ravel(), "a constraint's derivative")
+        return Maps(
+            lambda step: np.concatenate(
+                [equation.apply(step), comm.allreduce(rows @ step)[:owned]]
+            ),
+            lambda y: equation.apply_transpose(y[:first]) + comm.bcast(y[first:]) @ rows,
+        )

@@ -1,13 +1,15 @@
 """The state equation of all steps: residual, Jacobian, and solves by sweeps through time."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 
-from ..linear.matrices import Block, BlockOperator, Resources
+from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
-from ..linear.solver import Setup, SolverPool, Source
+from ..linear.solver import Setup, SolverPool
 from ..linear.square import Placed, SquareMatrix
 from ..solvers.space import Vector
 from .assembly import MatrixAssembler, VectorAssembler
@@ -95,11 +97,34 @@ class Jacobian:
         self.whole = constrained(by_state + by_control, imposed, 0, layout.size, True)
         self.by_state = constrained(by_state, [], 0, layout.state_size, True)
         self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
-        self._pool = SolverPool(
-            solver_setup(system, resources, counts, overrides),
-            step_matrices(system, self.assembler),
-            system.memory_budget,
-        )
+        self.blocks, self._by_state_blocks = by_state + by_control, by_state
+        self._squares = step_matrices(system, self.assembler)
+        setup = solver_setup(system, resources, counts, overrides)
+        self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
+        # About how much more a second derivative makes of rough states than of smooth ones.
+        self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / setup.dimension)
+
+    def row_sizes(self) -> Vector:
+        """Absolute row sums. A Dirichlet row is not amplified, so it gets the largest size."""
+        sizes = np.zeros(self._layout.state_size)
+        sums = cache(Matrix.absolute_row_sums)
+        for block in self._by_state_blocks:
+            sizes[block.rows] += sums(block.matrix)
+        sizes[sizes == 0] = max(self._layout.comm.allgather(sizes.max(initial=0.0))) or 1.0
+        sizes[self._rows] = self._roughness
+        return sizes
+
+    @contextmanager
+    def shifted(self) -> Iterator[None]:
+        """Solves with a shift that is about the smallest eigenvalue other than zero."""
+        shift = self.row_sizes() / self._roughness
+        for step, square in enumerate(self._squares):
+            square.set_shift(shift[self._layout.rows(step)])
+        try:
+            yield
+        finally:
+            for square in self._squares:
+                square.set_shift(None)
 
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         """A forward sweep, after lifting the Dirichlet rows."""
@@ -152,7 +177,7 @@ class Jacobian:
         return solution
 
 
-def step_matrices(system: System, assembler: MatrixAssembler) -> list[Source]:
+def step_matrices(system: System, assembler: MatrixAssembler) -> list[SquareMatrix]:
     """Each step's derivative by its own state. Steps with equal blocks get the same object."""
     layout = system.layout
     terms: dict[int, list[Placed]] = defaultdict(list)
@@ -167,13 +192,17 @@ def step_matrices(system: System, assembler: MatrixAssembler) -> list[Source]:
     return [distinct[key] for key in keys]
 
 
+def mesh_dimension(system: System) -> int:
+    return max(state.field.space.mesh.topology.dim for state in system.layout.states)
+
+
 def solver_setup(
     system: System, resources: Resources, counts: Counter[str], overrides: Options
 ) -> Setup:
     fields = [state.field for state in system.layout.states]
     return Setup(
         resources,
-        dimension=max(field.space.mesh.topology.dim for field in fields),
+        dimension=mesh_dimension(system),
         multigrid_suits=len(fields) == 1 and multigrid_suits(fields[0]),
         overrides=overrides,
         fixed=system.dirichlet.step_rows if system.dirichlet.exists else None,

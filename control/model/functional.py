@@ -18,7 +18,8 @@ class Functional:
         self._layout, self._kernels = layout, kernels
         self._gradient = VectorAssembler(kernels.first)
         self.second = MatrixAssembler(kernels.second, resources, counts)
-        self._hessian = BlockOperator((layout.size, layout.size), self.second.symmetric_blocks())
+        self.hessian_blocks = list(self.second.symmetric_blocks())
+        self._hessian = BlockOperator((layout.size, layout.size), self.hessian_blocks)
 
     def value(self, x: Vector) -> float:
         local = sum(local_sum(self._kernels.value, step) for step in self._layout.walk(x))

@@ -59,7 +59,7 @@ class Compiler:
     def compile(self, form: ufl.Form, what: str, **options: Any) -> fem.Form:
         try:
             return fem.form(form, entity_maps=self._entity_maps, form_compiler_options=options)
-        except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
+        except Exception as error:
             meshes = len(ufl.domain.extract_domains(form))
             hint = " It spans several meshes: check entity_maps." if meshes > 1 else ""
             raise ModelError(f"{what} cannot be compiled: {error!s:.500}{hint}") from error

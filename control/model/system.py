@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..constraint import Constraint
 from ..errors import ModelError, refuse_if
 from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
@@ -41,6 +42,7 @@ class System:
         equations: Sequence[ufl.Form],
         bcs: Sequence[fem.DirichletBC],
         bounds: Sequence[Bounds],
+        constraints: Sequence[tuple[Constraint, Term]],
         entity_maps: Sequence[Any] | None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
@@ -52,6 +54,15 @@ class System:
             "The objective": [form for form, _ in objective],
             "The equation": equations,
         }
+        self.constraints = [constraint for constraint, _ in constraints]
+        integrals = [(self._prepared(form), steps) for _, (form, steps) in constraints]
+        self.constraint_names = [
+            f"constraint {index if each.name is None else repr(each.name)}"
+            for index, each in enumerate(self.constraints)
+        ]
+        titles = [f"The {name}" for name in self.constraint_names]
+        for title, (form, _) in zip(titles, integrals, strict=True):
+            self._forms.setdefault(title, []).append(form)
         self._check_unknowns_appear()
         self.refresh()
         self.dirichlet.data()
@@ -62,6 +73,10 @@ class System:
         compiler = Compiler(layout, entity_maps)
         self.objective = compiler.functional(objective, "The objective")
         self.equations = compiler.equations(equations)
+        self.integrals = [
+            compiler.functional([term], title)
+            for term, title in zip(integrals, titles, strict=True)
+        ]
         self._weights = self._metric(compiler)
 
     def refresh(self) -> None:
@@ -91,6 +106,12 @@ class System:
         space = Space(layout.comm, weights)
         dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
         on_boundary = dirichlet.apply_transpose(np.ones(layout.state_size)) > 0
+        # Data that meet a state bound may lie on it, where a barrier would have no room.
+        rows, data = self.dirichlet.rows, self.dirichlet.data()
+        slack = 1e-12 * space.max(np.abs(data))
+        met = (box.lower[rows] - slack <= data) & (data <= box.upper[rows] + slack)
+        met &= dirichlet.apply(np.ones(layout.size))[rows] == 0
+        box.lower[rows[met]], box.upper[rows[met]] = -np.inf, np.inf
         for part in layout.control_parts:
             entries = slice(layout.state_size + part.start, layout.state_size + part.stop)
             missing = weights[entries] == 0
@@ -118,22 +139,25 @@ class System:
 
     def _check_unknowns_appear(self) -> None:
         layout = self.layout
-        in_equation = {id(s) for form in self._forms["The equation"] for s in inputs(form)}
-        in_objective = {id(s) for form in self._forms["The objective"] for s in inputs(form)}
+        read = {
+            what: {id(source) for form in forms for source in inputs(form)}
+            for what, forms in self._forms.items()
+        }
         for state in layout.states:
-            if id(state.function) not in in_equation:
+            if id(state.function) not in read["The equation"]:
                 raise ModelError(
                     f"The state {state.function.name!r} does not appear in the equation."
                 )
         for control in layout.controls:
-            appears = id(control.function) in in_equation | in_objective
+            appears = any(id(control.function) in sources for sources in read.values())
             if not appears and control not in self.dirichlet.controls + layout.initial_controls:
                 raise ModelError(
                     f"A control, {describe(control.field.source)}, appears nowhere: not in the "
                     "objective, the equation or a Dirichlet condition."
                 )
-        if not any(id(unknown.function) in in_objective for unknown in layout.unknowns):
-            raise ModelError("The objective depends on neither the state nor the control.")
+        for what, sources in read.items():
+            if not any(id(unknown.function) in sources for unknown in layout.unknowns):
+                raise ModelError(f"{what} depends on neither the state nor the control.")
 
     def _metric(self, compiler: Compiler) -> Vector:
         """Each step counts by its share of the whole time."""

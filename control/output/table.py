@@ -1,7 +1,11 @@
 """The iteration table."""
 
-from ..result import Result
+from typing import TYPE_CHECKING
+
 from ..solvers.driver import Iteration
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 
 def print_row(row: Iteration) -> None:
@@ -16,7 +20,7 @@ def print_row(row: Iteration) -> None:
     )
 
 
-def print_ending(result: Result) -> None:
+def print_ending(result: "Result") -> None:
     print(
         f"{result.method}: {result.status} after {result.iterations} iterations, "
         f"{result.seconds:.2f} s. {result.message}",

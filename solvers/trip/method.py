@@ -45,12 +45,22 @@ class TripMemory:
 class Trip:
     name = "trip"
 
-    def __init__(self, model: ControlModel, options: TripOptions, tol: float) -> None:
+    def __init__(
+        self,
+        model: ControlModel,
+        options: TripOptions,
+        tol: float,
+        memory: TripMemory | None = None,
+    ) -> None:
         self._model, self._options, self._tol = model, options, tol
         self._learnt = LowRankCurvature(model.controls)
         self._accuracy = Accuracy(options.inexact, tol)
         self._quadratic: Quadratic | None = None
         self.measures = Measures(math.nan, 1.0, 1.0)
+        if memory is not None:
+            self.memory = memory
+            self._settle(self.x, model.evaluate(self.x))
+            return
         # A start on a bound moves inside: by a hair if it is optimal, else by a hundredth.
         on_bound = model.variables.any(model.box.touched_by(model.start))
         for fraction in (1e-14, 1e-2) if on_bound else (0.0,):
@@ -70,6 +80,11 @@ class Trip:
     @property
     def multiplier(self) -> Vector:
         return self._point.multiplier
+
+    @property
+    def bound_multiplier(self) -> Vector:
+        held = self._point.projected_gradient - self._point.gradient
+        return np.concatenate([self._model.states.zeros(), held])
 
     def step(self) -> StepReport:
         point, memory = self._point, self.memory

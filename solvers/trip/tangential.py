@@ -68,7 +68,7 @@ class TangentialProblem:
         best, gradient, truncated = self._origin, self._gradient, False
         error = self._error(best, gradient)
         target = max(forcing * error, min(floor, 0.5 * error))
-        settled = not self._metric.any(np.isfinite(self._box.lower) | np.isfinite(self._box.upper))
+        settled = not self._metric.any(self._box.is_bounded)
         for _ in range(ROUNDS if error else 0):
             first = best is self._origin
             cauchy = self._cauchy(best, gradient) if first else best

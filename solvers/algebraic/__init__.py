@@ -1,0 +1,1 @@
+"""Problems given as Python functions of an array, on one process."""

@@ -1,0 +1,179 @@
+"""What the full-space methods share: the barrier's outer iteration, and the way to phase 1."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..driver import Halt, Status, StepReport
+from ..protocol import Breakdown, ConstrainedModel, SingularJacobian, Values
+from ..space import EPSILON, Vector, quotient
+from .barrier import Barrier, BarrierMemory
+from .phase_one import phase_one
+from .point import Point
+from .program import Program
+from .units import Units, units_of
+
+FIRST_PARAMETER = 0.1
+BLOCKED = 0.05  # a step that removes less than this share of the violation
+PATIENCE = 6
+
+
+@dataclass
+class InteriorMemory[Own]:
+    """All that one iteration hands to the next. `own` is the method's part."""
+
+    x: Vector
+    units: Units
+    barrier: BarrierMemory
+    own: Own
+    blocked: int = 0
+    """The number of successive steps that were."""
+
+
+class InteriorMethod[Own](ABC):
+    """Algorithm 3.2 of Conn et al. A subclass takes the steps on each barrier problem."""
+
+    name: str
+
+    def __init__(
+        self,
+        model: ConstrainedModel,
+        tol: float,
+        factorize: bool | None,
+        memory: InteriorMemory[Own] | None,
+    ) -> None:
+        self._tol = tol
+        if memory is not None:
+            self.memory, self.program = memory, Program(model, memory.units, factorize)
+            self.barrier = Barrier(self.program, memory.barrier)
+            self._settle(memory.x, self.program.evaluate(memory.x))
+            return
+        start = model.box.move_inside(model.variables, model.start, 1e-2)
+        self.program = Program(model, units_of(model, start), factorize)
+        self.barrier = Barrier(self.program, BarrierMemory(0.0, np.empty(0)))
+        self._start_from(start, FIRST_PARAMETER)
+        self.memory = InteriorMemory(
+            self.point.x, self.program.units, self.barrier.memory, self._fresh_memory()
+        )
+
+    @abstractmethod
+    def _fresh_memory(self) -> Own:
+        """For a start at `point`."""
+
+    @abstractmethod
+    def _step(self) -> StepReport: ...
+
+    def _barrier_lowered(self) -> None:  # noqa: B027  (most methods have nothing to forget)
+        """The objective has changed."""
+
+    @property
+    def x(self) -> Vector:
+        return self.program.without_slacks(self.memory.x)
+
+    @property
+    def multiplier(self) -> Vector:
+        return self.program.units.objective * self.point.multiplier
+
+    @property
+    def bound_multiplier(self) -> Vector:
+        return self.program.units.objective * self.program.without_slacks(self.barrier.multipliers)
+
+    def is_minimum(self) -> bool:
+        return True
+
+    def step(self) -> StepReport:
+        if self.memory.blocked >= PATIENCE:
+            return self._restore()
+        self._lower_barrier()
+        return self._step()
+
+    @property
+    def forcing(self) -> float:
+        """The relative accuracy of a Newton step that keeps convergence superlinear."""
+        error = max(self.measures.error, self._tol)
+        if self.barrier.total_weight:
+            error = max(error, self.point.dual_error)
+        return min(0.03, max(math.sqrt(error) * 0.1, 0.1 * self._tol / error, 1e-6))
+
+    def _lower_barrier(self) -> None:
+        """Once a barrier problem is solved about as well as it stands for the real one."""
+        barrier, point = self.barrier, self.point
+        if not barrier.total_weight:
+            return
+        least = 0.1 * self._tol * point.gap_scale / barrier.total_weight
+        parameter = barrier.memory.parameter
+        aim = parameter * barrier.total_weight
+        error = point.dual_error**2 + point.space.norm(point.newton) ** 2
+        if parameter > 2 * least and error <= aim and barrier.gap(point.x) <= 3 * aim:
+            barrier.memory.parameter = max(least, min(0.1 * parameter, parameter**1.5))
+            self._barrier_lowered()
+
+    def _move(self, x: Vector, values: Values, newton_step: Vector | None) -> bool:
+        """Go to x, unless the model cannot be linearised there."""
+        old, duals = self.point, self.barrier.memory.duals
+        self.barrier.update_duals(old.x, newton_step, x)
+        try:
+            self._settle(x, values)
+        except Breakdown:
+            self.barrier.memory.duals = duals
+            self._settle(old.x, old.values)
+            return False
+        self.memory.x = x
+        return True
+
+    def _report(
+        self, start: Point, step: Vector, reduction: float, gain: float, inner_iterations: int
+    ) -> StepReport:
+        """`reduction` and `gain` are what the step promised for violation and merit."""
+        accepted = self.point.x is not start.x
+        share = quotient(reduction, start.violation) if accepted else 0.0
+        blocked = share < BLOCKED and self.measures.infeasibility > self._tol
+        self.memory.blocked = self.memory.blocked + 1 if blocked else 0
+        moved = start.space.any(np.abs(step) > 10 * EPSILON * np.abs(start.x))
+        return StepReport(
+            accepted=accepted,
+            length=self.program.model.variables.norm(self.program.without_slacks(step)),
+            inner_iterations=inner_iterations,
+            negligible=not moved or abs(gain) <= start.noise,
+        )
+
+    def _settle(self, x: Vector, values: Values) -> None:
+        try:
+            self.point = Point(self.program, self.barrier, x, values)
+        except SingularJacobian:
+            if not self.program.eliminates:
+                raise
+            self.program.units.singular, self.program.eliminates = True, False
+            self.point = Point(self.program, self.barrier, x, values)
+        self.measures = self.point.measure()
+
+    def _start_from(self, x: Vector, parameter: float, margin: float = 1e-2) -> None:
+        program = self.program
+        model, box = program.model, program.box
+        x = program.with_slacks(model.box.keep_inside(x))
+        # The barrier's weights turn a norm into a typical value.
+        natural = np.sqrt(program.barrier_weights / program.variables.weights)
+        room = margin * np.minimum(natural, box.upper - box.lower)
+        x = box.keep_inside(np.clip(x, box.lower + room, box.upper - room))
+        self.barrier.centre(x, parameter)
+        self._settle(x, program.evaluate(x))
+
+    def _restore(self) -> StepReport:
+        """Phase 1. The method then starts afresh, since its multipliers have run away."""
+        memory, before, infeasibility = self.memory, self.x, self.measures.infeasibility
+        found = phase_one(self.program, before)
+        parameter = max(self.barrier.memory.parameter, min(infeasibility**2, FIRST_PARAMETER))
+        margin = 0.0 if found.culprit else min(1e-2 * infeasibility, 1e-3)
+        self._start_from(found.x, parameter, margin)
+        memory.x, memory.own = self.point.x, self._fresh_memory()
+        memory.blocked = -PATIENCE
+        if found.culprit and self.measures.infeasibility > 100 * self._tol:
+            raise Halt(
+                Status.INFEASIBLE,
+                f"No nearby point meets the constraints: {found.culprit} stays violated. Relax "
+                "it or the bounds. If the model is nonlinear, another start may help.",
+            )
+        length = self.program.model.variables.norm(self.x - before)
+        return StepReport(accepted=True, length=length, inner_iterations=found.iterations)

@@ -1,0 +1,129 @@
+"""The primal-dual Newton system, solved by GMRES one iteration at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..protocol import LinearMap
+from ..space import Space, Vector
+from .point import Point
+
+LIMIT = 300
+MOST_BYTES = 1e9  # per rank, for the Krylov basis
+LEAST_CURVATURE = 1e-10  # theta
+FIRST_SHIFT = 1e-4
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An inexact solution (d, delta), and the norms of its residuals (rho, r)."""
+
+    step: Vector
+    multiplier_step: Vector
+    dual_residual: float
+    primal_residual: float
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.dual_residual, self.primal_residual)
+
+
+class NewtonSystem:
+    """[W A^T; A 0] (d, delta) = -(gradient of the Lagrangian, b), with W shifted on demand."""
+
+    def __init__(
+        self, point: Point, multiplier: Vector, b: Vector, shift: float, precondition: bool = True
+    ) -> None:
+        self._point, self._precondition = point, precondition
+        self._hessian = point.hessian(multiplier)
+        self.shift, self.iterations = shift, 0
+        self._size = point.space.local_size
+        self._rhs = -np.concatenate([point.lagrangian_gradient(multiplier), b])
+        weights = np.concatenate([1 / point.space.weights, point.program.equations.weights])
+        self._space = Space(point.space.comm, weights)
+        self.first = self._candidate(0 * self._rhs, self._rhs)
+        """The zero step."""
+
+    def hessian(self, step: Vector) -> Vector:
+        return self._hessian(step) + self.shift * self._point.program.variables.weights * step
+
+    def curvature(self, step: Vector) -> float:
+        return self._space.dot(step, self.hessian(step))
+
+    def is_convex_along(self, step: Vector) -> bool:
+        least = LEAST_CURVATURE * self._point.program.variables.norm(step) ** 2
+        return self.curvature(step) >= least
+
+    def convexify(self, step: Vector) -> None:
+        """Shift W until it curves up along `step` as much as it curved down."""
+        down = -self.curvature(step) / self._point.program.variables.norm(step) ** 2
+        self.shift = max(self.shift + 2 * down, 4 * self.shift, FIRST_SHIFT)
+
+    def candidates(self, start: Vector | None = None) -> Iterator[Candidate]:
+        """Ever better solutions, beginning at the step `start`."""
+        solution = 0 * self._rhs
+        if start is not None:
+            solution[: self._size] = start
+        residual = self._rhs - self._apply(solution)
+        yield self._candidate(solution, residual)
+        for better, left in gmres(self._space, self._apply, self._inverse, residual):
+            self.iterations += 1
+            yield self._candidate(solution + better, left)
+
+    def _apply(self, vector: Vector) -> Vector:
+        (step, multiplier), linear = np.split(vector, [self._size]), self._point.linear
+        top = self.hessian(step) + linear.apply_transpose(multiplier)
+        return np.concatenate([top, linear.apply(step)])
+
+    def _inverse(self, residual: Vector) -> Vector:
+        if not self._precondition:
+            return self._space.weights * residual
+        return np.concatenate(self._point.solve(*np.split(residual, [self._size])))
+
+    def _candidate(self, solution: Vector, residual: Vector) -> Candidate:
+        point, (dual, primal) = self._point, np.split(residual, [self._size])
+        step, multiplier = np.split(solution, [self._size])
+        return Candidate(
+            step, multiplier, point.space.dual_norm(dual), point.program.equations.norm(primal)
+        )
+
+
+def gmres(
+    space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
+) -> Iterator[tuple[Vector, Vector]]:
+    """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
+    restart = max(min(int(MOST_BYTES * space.comm.size / (16 * space.size)), LIMIT), 10)
+    basis, directions = np.empty((2, restart + 1, space.local_size))
+    solution, residual = space.zeros(), rhs
+    for _ in range(math.ceil(LIMIT / restart)):
+        if not (size := space.norm(residual)) > 0:
+            return
+        origin, basis[0] = solution, residual / size
+        hessenberg = np.zeros((restart + 1, restart))
+        for k in range(restart):
+            directions[k] = precondition(basis[k])
+            new = apply(directions[k])
+            for _ in range(2):  # one pass of classical Gram-Schmidt loses orthogonality
+                overlap = space.comm.allreduce(basis[: k + 1] @ (space.weights * new))
+                new -= overlap @ basis[: k + 1]
+                hessenberg[: k + 1, k] += overlap
+            hessenberg[k + 1, k] = space.norm(new)
+            if not np.isfinite(hessenberg[:, k]).all():
+                return
+            mix = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], 1e-15)[0]
+            solution = origin + mix @ directions[: k + 1]
+            residual = rhs - apply(solution)
+            yield solution, residual
+            exhausted = hessenberg[k + 1, k] <= 1e-14 * np.abs(hessenberg[:, k]).max()
+            if exhausted or k + 1 >= space.size:
+                return
+            basis[k + 1] = new / hessenberg[k + 1, k]
+
+
+def next_shift(shift: float, length: float, longest: float) -> float:
+    """A step that the search had to cut hard came from too flat a model."""
+    if length < 0.1 * longest:
+        return max(4 * shift, FIRST_SHIFT)
+    return shift / 10 if shift > FIRST_SHIFT**2 else 0.0

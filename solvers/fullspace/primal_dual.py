@@ -1,0 +1,140 @@
+"""Conn, Gould, Orban and Toint, "A primal-dual trust-region algorithm for minimizing a non-convex
+function subject to general inequality and linear equality constraints".
+
+This is the inner iteration, Algorithm 3.1. The paper's iterates meet their linear equalities.
+Here a normal step and a penalty cope with those that do not; both vanish once they do.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..driver import StepReport
+from ..protocol import ConstrainedModel, LinearMap
+from ..space import Vector
+from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
+from .interior import FIRST_PARAMETER, InteriorMemory, InteriorMethod
+from .lanczos import LanczosStep, gltr, negative_curvature
+from .line_search import Trial, corrected, merit_decrease, merit_noise, trial_at
+from .normal import normal_step
+
+ACCEPTABLE = 0.01  # eta_1
+SHARE_OF_PENALTY = 0.3  # of the predicted decrease, as in Byrd, Hribar and Nocedal
+LEAST_CURVATURE = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalDualOptions:
+    """Options of the method "primal-dual"."""
+
+    second_order: bool = True
+    """Look for negative curvature before reporting convergence."""
+    factorize: bool | None = None
+    """Project by the whole augmented matrix, not state and adjoint solves. None chooses."""
+
+
+@dataclass
+class Memory:
+    radius: float
+    normal_radius: float
+    penalty: float = 0.0
+    escape: float = 1.0
+    """The length of the next step off a saddle."""
+
+
+class PrimalDual(InteriorMethod[Memory]):
+    name = "primal-dual"
+
+    def __init__(
+        self,
+        model: ConstrainedModel,
+        options: PrimalDualOptions,
+        tol: float,
+        memory: InteriorMemory[Memory] | None = None,
+    ) -> None:
+        self._options = options
+        super().__init__(model, tol, options.factorize, memory)
+
+    def _fresh_memory(self) -> Memory:
+        radius = max(self.program.variables.norm(self.point.x), 1.0)
+        radius *= 1 if self.program.is_algebraic else 10
+        return Memory(radius, radius)
+
+    def is_minimum(self) -> bool:
+        return self._way_down(self.point.hessian(self.point.multiplier)) is None
+
+    def _way_down(self, hessian: LinearMap) -> LanczosStep | None:
+        """A step that breaks (3.20), and promises more than round-off."""
+        point, length = self.point, self.memory.own.escape
+        if not self._options.second_order:
+            return None
+        found = negative_curvature(point, hessian, LEAST_CURVATURE)
+        if found is None:
+            return None
+        sides = [length * found.step, -length * found.step]
+        step = max(sides, key=lambda side: self.barrier.longest_step(point.x, side))
+        gain = -point.space.dot(step, hessian(step)) / 2
+        return replace(found, step=step, length=length) if gain > 100 * point.noise else None
+
+    def _step(self) -> StepReport:
+        point, own = self.point, self.memory.own
+        hessian = point.hessian(point.multiplier)
+        normal = normal_step(point, own.normal_radius)
+        escape = self._way_down(hessian) if self.measures.error <= self._tol else None
+        gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
+        tangential = escape or gltr(point, gradient, hessian, own.radius, self.forcing)
+        whole = normal + tangential.step
+        share = self.barrier.longest_step(point.x, whole)
+        step = share * whole
+
+        reduction = point.reduction(step)
+        cost = point.space.dot(point.gradient + hessian(step) / 2, step)
+        needed = 0.0
+        if reduction > point.violation_noise:
+            needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
+        # The penalty may fall again, or one wild early iterate would shorten all later steps.
+        own.penalty = max(needed, 1e-6, own.penalty)
+        predicted = own.penalty * reduction - cost
+        trial, ratio = self._try(step, predicted)
+        if trial and ratio >= ACCEPTABLE and not self._move(trial.x, trial.values, whole):
+            ratio = -math.inf
+        if ratio >= GOOD_RATIO:
+            own.penalty = max(needed, own.penalty / 2)
+        if escape:
+            self._after_escape(ratio, share, predicted)
+        else:
+            self._update_radii(ratio, share, tangential, point.space.norm(normal))
+        return self._report(point, step, reduction, predicted, tangential.iterations)
+
+    def _try(self, step: Vector, predicted: float) -> tuple[Trial | None, float]:
+        """Step 3, with a second-order correction if the constraints' curvature spoils it."""
+        point, penalty = self.point, self.memory.own.penalty
+
+        def ratio(trial: Trial | None) -> float:
+            actual = merit_decrease(point, trial, penalty) if trial else -math.inf
+            return decrease_ratio(actual, predicted, merit_noise(point, penalty))
+
+        trial = trial_at(point, step)
+        if trial and ratio(trial) < GOOD_RATIO:
+            trial = max(trial, corrected(point, step, trial), key=ratio)
+        return trial, ratio(trial)
+
+    def _update_radii(
+        self, ratio: float, share: float, tangential: LanczosStep, normal_length: float
+    ) -> None:
+        own, longest = self.memory.own, max(tangential.length, normal_length)
+        if share < 0.5 and tangential.on_boundary:
+            own.radius = max(2 * share, 0.1) * tangential.length  # the bounds cut it anyway
+        if ratio >= GOOD_RATIO or tangential.length >= 0.1 * longest:
+            own.radius = next_radius(own.radius, share * tangential.length, ratio)
+        if ratio >= GOOD_RATIO or normal_length >= 0.1 * longest:
+            own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)
+
+    def _after_escape(self, ratio: float, share: float, gain: float) -> None:
+        own, barrier = self.memory.own, self.barrier
+        if ratio < ACCEPTABLE:
+            own.escape *= share / 4
+            return
+        own.radius = max(own.radius, share * own.escape)
+        # The way to another minimum passes other bounds, where so low a barrier would jam.
+        parameter = min(0.01 * gain / (barrier.total_weight or 1.0), FIRST_PARAMETER)
+        barrier.memory.parameter = max(barrier.memory.parameter, parameter)

@@ -1,0 +1,124 @@
+"""A model in standard form:  minimise f(x)  subject to  c(x) = 0,  x in a box.
+
+Each side constraint gets a slack variable, which an equality fixes. The objective is divided
+by its unit, and derivatives by fixed variables are zero.
+"""
+
+import numpy as np
+
+from ..box import Box
+from ..protocol import (
+    AugmentedSolver,
+    ConstrainedModel,
+    LinearMap,
+    SingularJacobian,
+    Values,
+)
+from ..space import Space, Vector
+from .elimination import eliminating_solver
+from .units import Units
+
+FEW_CONTROLS = 50  # a Krylov method ends within as many steps, however it is preconditioned
+FLATTEST = 1e-3  # the curvature that a PDE's preconditioner adds to the objective's
+
+
+class Program:
+    def __init__(self, model: ConstrainedModel, units: Units, factorize: bool | None) -> None:
+        """`factorize` chooses between the whole augmented matrix and state and adjoint solves."""
+        self.model, self.units = model, units
+        comm, size = model.variables.comm, model.variables.local_size
+        self.sides, self.slacks = slice(model.states.local_size, None), slice(size, None)
+        parts = [slice(*part.indices(size)) for part in model.variables.parts]
+        weights = np.concatenate([units.variables, units.rows[self.sides]])
+        self.variables = Space(comm, weights, (*parts, self.slacks))
+        self.equations = Space(comm, units.rows)
+        self.box = Box(
+            np.concatenate([model.box.lower, model.side_box.lower]),
+            np.concatenate([model.box.upper, model.side_box.upper]),
+        )
+        self.free = ~self.box.fixed
+        self.barrier_weights = np.concatenate([units.barrier, np.ones(model.sides.local_size)])
+        self.is_algebraic = not model.states.size
+        if factorize is None:
+            # State and adjoint solves know nothing of a barrier on the state.
+            many = model.controls.size > FEW_CONTROLS
+            factorize = has_state_bounds(model) and many and model.factorization_is_cheap
+        fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
+        self.eliminates = not (factorize or units.singular or fixed_state or self.is_algebraic)
+
+    def with_slacks(self, x: Vector) -> Vector:
+        return self.box.project(np.concatenate([x, self.model.evaluate(x).residual[self.sides]]))
+
+    def without_slacks(self, x: Vector) -> Vector:
+        return x[: self.slacks.start]
+
+    def evaluate(self, x: Vector) -> Values:
+        values = self.model.evaluate(self.without_slacks(x))
+        residual = values.residual.copy()
+        residual[self.sides] -= x[self.slacks]
+        return Values(values.objective / self.units.objective, residual)
+
+
+class ProgramLinearization:
+    def __init__(self, program: Program, x: Vector) -> None:
+        self._program = program
+        self.of_model = program.model.linearize(program.without_slacks(x))
+        self.gradient = self._padded(self.of_model.gradient / program.units.objective)
+
+    def apply(self, step: Vector) -> Vector:
+        program, step = self._program, self._program.free * step
+        change = self.of_model.jacobian.apply(program.without_slacks(step))
+        change[program.sides] -= step[program.slacks]
+        return change
+
+    def apply_transpose(self, multiplier: Vector) -> Vector:
+        pulled = self.of_model.jacobian.apply_transpose(multiplier)
+        return self._program.free * np.concatenate([pulled, -multiplier[self._program.sides]])
+
+    def hessian(self, multiplier: Vector) -> LinearMap:
+        program, unit = self._program, self._program.units.objective
+        hessian = self.of_model.hessian(unit * multiplier)
+        return lambda step: self._padded(
+            hessian(program.without_slacks(program.free * step)) / unit
+        )
+
+    def augmented(self, barrier_curvature: Vector) -> AugmentedSolver:
+        """Solves  G d + A^T y = a,  A d = b,  where G stands in for the Hessian.
+
+        A slack's row is eliminated, which softens its constraint.
+        """
+        program, unit = self._program, self._program.units.objective
+        floor = 1.0 if program.is_algebraic else FLATTEST
+        diagonal = np.where(
+            program.free, barrier_curvature + floor * program.variables.weights, np.inf
+        )
+        softness = program.equations.zeros()
+        softness[program.sides] = 1 / diagonal[program.slacks]
+        solve = self._model_solver(unit * program.without_slacks(diagonal), softness / unit)
+
+        def solve_with_slacks(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+            by_slack, b = a[program.slacks], b.copy()
+            b[program.sides] += softness[program.sides] * by_slack
+            step, multiplier = solve(unit * program.without_slacks(a), b)
+            multiplier = multiplier / unit
+            slacks = softness[program.sides] * (by_slack + multiplier[program.sides])
+            return program.free * np.concatenate([step, slacks]), multiplier
+
+        return solve_with_slacks
+
+    def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
+        program = self._program
+        if program.eliminates:
+            return eliminating_solver(program.model, self.of_model, diagonal, softness)
+        try:
+            return self.of_model.factorize(diagonal, softness, curved=not program.is_algebraic)
+        except SingularJacobian:  # the rows are dependent
+            softness = softness + 1e-8 / (program.units.rows * program.units.objective)
+            return self.of_model.factorize(diagonal, softness, curved=False)
+
+    def _padded(self, gradient: Vector) -> Vector:
+        return self._program.free * np.concatenate([gradient, self._program.model.sides.zeros()])
+
+
+def has_state_bounds(model: ConstrainedModel) -> bool:
+    return model.states.any(model.box[: model.states.local_size].is_bounded)
