@@ -13,6 +13,7 @@ import csv
 import importlib
 import importlib.util
 import sys
+import time
 from dataclasses import dataclass
 from functools import lru_cache
 from multiprocessing import get_context
@@ -25,6 +26,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, lsq_linear
 import pdecontrol as pc
 
 TOLERANCE = 1e-6
+SECONDS = 30  # for one problem
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,12 @@ class Problem:
         return total
 
     def solve(self, method, **options):
+        deadline = time.monotonic() + SECONDS
+
+        def watch_the_time(_):
+            if time.monotonic() > deadline:
+                raise StopIteration
+
         rows = NonlinearConstraint(
             self.rows, self.row_lower, self.row_upper, self.jacobian, self.row_hessian
         )
@@ -112,6 +120,7 @@ class Problem:
             bounds=Bounds(self.lower, self.upper),
             constraints=rows,
             method=method,
+            callback=watch_the_time,
             options=options,
         )
 
@@ -120,7 +129,7 @@ class Problem:
         return rows - np.clip(rows, self.row_lower, self.row_upper)
 
     def normals(self, x, near):
-        """The gradients of the constraints within `near` of a bound, and their multipliers' signs."""
+        """Gradients of the constraints within `near` of a bound, and their multipliers' ranges."""
         values = np.concatenate([x, self.rows(x)])
         lower, upper = np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
         at_lower, at_upper = values - lower <= near, upper - values <= near

@@ -68,6 +68,11 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--upper", type=float, help="its upper bound (5; heat-probe: 0.01)")
     model.add_argument("--state-upper", type=float, metavar="C", help="a ceiling on the state")
     _add_solver_flags(demo)
+    run = command("run", "solve the `problem` that a Python file defines")
+    check = command("check", "test the derivatives of the `problem` that a Python file defines")
+    for each in (run, check):
+        each.add_argument("model", type=_existing_file, metavar="MODEL.py")
+    _add_solver_flags(run)
     return parser
 
 
@@ -80,6 +85,10 @@ def _add_solver_flags(parser: argparse.ArgumentParser) -> None:
         help="relative accuracy (1e-8)",
     )
     solver.add_argument("--max-iterations", type=_count(0), metavar="N", help="(200)")
+    solver.add_argument(
+        "--time-limit", type=_number(0, "a number >= 0"), metavar="S", help="in seconds"
+    )
+    solver.add_argument("--checkpoint", type=Path, metavar="DIR", help="save there, and resume")
     output = parser.add_argument_group("output")
     output.add_argument("--output", type=Path, metavar="DIR", help="save fields, history, picture")
     output.add_argument("--json", action="store_true", help="print one JSON object and no table")
@@ -113,6 +122,12 @@ def _one_of(names: Collection[str]) -> Callable[[str], str]:
         return text
 
     return choice
+
+
+def _existing_file(text: str) -> Path:
+    if not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"there is no file {text!r}")
+    return Path(text)
 
 
 def _count(least: int) -> Callable[[str], int]:

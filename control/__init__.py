@@ -11,10 +11,11 @@ from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel finds libmpi only
 if TYPE_CHECKING:
     from .algebraic import minimize
     from .constraint import Constraint
-    from .errors import ConvergenceError, ModelError
+    from .errors import CheckpointError, ConvergenceError, ModelError
     from .optimize import solve
     from .problem import Problem
     from .result import Result
+    from .sensors import Sensors
     from .solvers.driver import Iteration, Status
     from .solvers.fullspace import DciOptions, InexactSqpOptions, PrimalDualOptions, TrinsOptions
     from .solvers.trip import TripOptions
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .transient import TransientProblem
 
 __all__ = [
+    "CheckpointError",
     "Constraint",
     "ConvergenceError",
     "DciOptions",
@@ -33,6 +35,7 @@ __all__ = [
     "PrimalDualOptions",
     "Problem",
     "Result",
+    "Sensors",
     "Status",
     "Trajectory",
     "TransientProblem",
@@ -45,6 +48,8 @@ __all__ = [
 
 # Names load on first use, so that `pdecontrol --help` does not wait for DOLFINx.
 _MODULES = {
+    "Sensors": "sensors",
+    "CheckpointError": "errors",
     "Constraint": "constraint",
     "minimize": "algebraic",
     "DciOptions": "solvers.fullspace",

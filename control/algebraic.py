@@ -55,7 +55,7 @@ def minimize(
 
     def observe(running: Standing, row: Iteration) -> None:
         if settings["disp"]:
-            print_row(row)
+            print_row(row, driver.history)
         if callback is not None and row.iteration:
             try:
                 callback(OptimizeResult(x=running.x.copy(), fun=row.objective, nit=row.iteration))

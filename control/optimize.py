@@ -1,11 +1,13 @@
 """`solve`: runs a method on a problem."""
 
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from .checkpoint import Checkpoints
 from .errors import ModelError, together
 from .linear.options import user_options
 from .model.discrete import DiscreteModel
@@ -14,10 +16,11 @@ from .output.table import print_ending, print_row
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
-from .solvers.driver import Driver, Halt, Iteration, Standing, Status
+from .solvers.driver import Driver, Halt, Iteration, Standing
 from .solvers.methods import MethodOptions, Run, options_for, require_limits
 from .solvers.protocol import Breakdown
 from .solvers.space import Vector
+from .stopping import StopRequests
 
 COUNTS = (
     "evaluations",
@@ -40,6 +43,8 @@ def solve(
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = True,
     petsc_options: Mapping[str, object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Find an optimal control. Collective.
 
@@ -52,6 +57,8 @@ def solve(
             hold the iterate. Returning True on any rank stops the solve.
         verbose: Whether rank 0 prints the iteration table.
         petsc_options: KSP options for the state and adjoint solves, without a prefix.
+        checkpoint: A folder that receives every iterate. If it holds one, the solve resumes.
+        time_limit: Seconds after which no further iteration begins.
     """
     started = time.perf_counter()
     if not isinstance(problem, BaseProblem):
@@ -62,60 +69,79 @@ def solve(
     require_limits(tol, max_iterations)
     system = problem._system
     comm = system.layout.comm
-    prints = verbose and comm.rank == 0
+    stop_requests, prints = StopRequests(comm, time_limit), verbose and comm.rank == 0
 
     def observe(running: Standing, row: Iteration) -> None:
         if prints:
-            print_row(row)
+            print_row(row, driver.history)
+        if checkpoints is not None:
+            checkpoints.save(running, run.options, driver.history)
+        answer = None
         if callback is not None:
-            system.store(running.x)
+            system.store(system.gauges.centred(running.x))
             with together(comm):
                 answer = callback(row)
-            if comm.allreduce(int(answer is True or answer is np.True_)):
-                raise Halt(Status.STOPPED, "The callback asked to stop.")
+        stop_requests.check(by_callback=answer is True or answer is np.True_)
 
-    driver = Driver(tol, max_iterations, observe, started=started)
-    with numerical_work(comm) as resources:
-        model = DiscreteModel(system, resources, user_options(petsc_options))
-        run = Run(model, options)
-        try:
-            ending = run.until_halt(driver)
-        except Breakdown as error:
-            raise ModelError(f"At the start, {error}. Choose another start.") from None
-        finally:
-            system.store(model.start if run.method is None else run.method.x)
-    running = run.method
-    assert running is not None
-    adjoint, multipliers = np.split(running.multiplier.copy(), [model.states.local_size])
+    start, latest = system.read(), None
+    try:
+        with stop_requests, numerical_work(comm) as resources:
+            model = DiscreteModel(system, resources, user_options(petsc_options))
+            latest = run = Run(model, options)
+            checkpoints = None if checkpoint is None else Checkpoints(checkpoint, model)
+            saved = checkpoints.load(options) if checkpoints else None
+            driver = Driver(tol, max_iterations, observe, saved.history if saved else [], started)
+            if saved:
+                run.options = saved.options
+                if prints:
+                    print(f"Resuming from {checkpoint} after {len(saved.history) - 1} iterations.")
+            ending = run.until_halt(driver, saved and saved.memory)
+    except Breakdown as error:
+        raise ModelError(f"At the start, {error}. Choose another start.") from None
+    finally:
+        system.store(system.gauges.centred(latest.method.x) if latest and latest.method else start)
+    assert run.method is not None
+    if checkpoints is not None and not checkpoints.is_current:
+        ending = Halt(ending.status, f"{ending.message} The last iterate is in no checkpoint.")
+    result = _result(problem, model, run.method, ending, driver)
+    if prints:
+        print_ending(result)
+    return result
+
+
+def _result(
+    problem: BaseProblem, model: DiscreteModel, method: Standing, ending: Halt, driver: Driver
+) -> Result:
+    system, layout = problem._system, model.layout
+    adjoint, multipliers = np.split(method.multiplier.copy(), [layout.state_size])
     adjoint[model.dirichlet_rows] = 0.0
+    has_state_bounds = any(bound.variable in layout.states for bound in system.bounds)
 
     def copies(given: Any, variables: list[Variable], values: Vector, name: str) -> Any:
         if not isinstance(given, list | tuple):
             return system.snapshot(variables[0], values, name)
         return [system.snapshot(each, values, f"{name}{i}") for i, each in enumerate(variables)]
 
-    result = Result(
+    def like_state(values: Vector, name: str) -> Any:
+        return copies(problem.state, layout.states, values, name)
+
+    return Result(
         status=ending.status,
         message=ending.message,
-        method=running.name,
-        objective=running.measures.objective,
+        method=method.name,
+        objective=method.measures.objective,
         iterations=driver.history[-1].iteration,
-        optimality=running.measures.optimality,
-        infeasibility=running.measures.infeasibility,
+        optimality=method.measures.optimality,
+        infeasibility=method.measures.infeasibility,
         counts={name: model.counts[name] for name in COUNTS},
         history=tuple(driver.history),
-        state=copies(problem.state, system.layout.states, running.x, "state"),
-        control=copies(problem.control, system.layout.controls, running.x, "control"),
-        adjoint=copies(problem.state, system.layout.states, adjoint, "adjoint"),
-        multipliers=comm.bcast(multipliers),
-        state_multiplier=copies(
-            problem.state, system.layout.states, running.bound_multiplier, "state_multiplier"
-        )
-        if any(bound.variable in system.layout.states for bound in system.bounds)
-        else None,
-        seconds=comm.bcast(time.perf_counter() - started),
-        _comm=comm,
+        state=like_state(system.gauges.centred(method.x), "state"),
+        control=copies(problem.control, layout.controls, method.x, "control"),
+        adjoint=like_state(adjoint, "adjoint"),
+        multipliers=layout.comm.bcast(multipliers),
+        state_multiplier=(
+            like_state(method.bound_multiplier, "state_multiplier") if has_state_bounds else None
+        ),
+        seconds=layout.comm.bcast(time.perf_counter() - driver.started),
+        _comm=layout.comm,
     )
-    if prints:
-        print_ending(result)
-    return result

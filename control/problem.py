@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from .constraint import Constraint, constraints_of
+from .errors import ModelError, abort_on_uncaught_exceptions
 from .linear.options import user_options
 from .model import checks
 from .model.bounds import Bounds, bounds_of
@@ -15,7 +16,10 @@ from .model.forward import ForwardSolver
 from .model.layout import Layout
 from .model.system import System
 from .model.timeline import Timeline
+from .model.transfer import transfer
+from .result import Result
 from .runtime import numerical_work
+from .sensors import Sensors
 
 type States = fem.Function | Sequence[fem.Function]
 type Controls = fem.Function | fem.Constant | Sequence[fem.Function | fem.Constant]
@@ -27,6 +31,7 @@ class BaseProblem:
     _system: System
 
     def __init__(self, state: States, control: Controls, previous: States = ()) -> None:
+        abort_on_uncaught_exceptions()
         checks.require_real_scalars()
         self.state: Any = state
         self.control: Any = control
@@ -50,17 +55,27 @@ class BaseProblem:
         Raises `ConvergenceError`, and leaves the state as it was, if Newton's method fails.
         """
         system = self._system
-        with numerical_work(system.layout.comm) as resources:
-            solver = ForwardSolver(system, resources, user_options(petsc_options))
-            start = system.read()
-            x = start.copy()
-            try:
-                objective = solver.run(x, tol)
-            except BaseException:
-                system.store(start)
-                raise
+        x = system.read()
+        try:
+            with numerical_work(system.layout.comm) as resources:
+                x, objective = ForwardSolver(system, resources, user_options(petsc_options)).run(
+                    tol
+                )
+        finally:
             system.store(x)
-            return objective
+        return objective
+
+    def start_from(self, result: Result) -> None:
+        """Take the start from the solution of a like problem, on any mesh and any time steps."""
+        system, layout = self._system, self._system.layout
+        values = [*checks.listed(result.state), *checks.listed(result.control)]
+        if len(values) != len(layout.states + layout.controls):
+            raise ModelError("The result has other states or controls than this problem.")
+        x = system.read()
+        for variable, value in zip(layout.states + layout.controls, values, strict=True):
+            transfer(value, variable, layout.timeline, x)
+        system.refresh()
+        system.store(x)
 
 
 class Problem(BaseProblem):
@@ -76,6 +91,7 @@ class Problem(BaseProblem):
             None, a number, a Function or a UFL expression.
         state_bounds: The same for the state.
         constraints: `Constraint`s on integrals.
+        sensors: `Sensors`, whose misfit is added to the objective.
         entity_maps: As for `fem.form`, if the forms use functions on a submesh.
 
     The state and the control hold the start before a solve, and the solution after it.
@@ -84,7 +100,7 @@ class Problem(BaseProblem):
     def __init__(
         self,
         *,
-        objective: ufl.Form,
+        objective: ufl.Form | None = None,
         equation: ufl.Form | Sequence[ufl.Form],
         state: States,
         control: Controls,
@@ -92,13 +108,16 @@ class Problem(BaseProblem):
         bounds: Any = None,
         state_bounds: Any = None,
         constraints: Sequence[Constraint] = (),
+        sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         super().__init__(state, control)
         layout = Layout(Timeline(), self._states, self._controls)
+        costs = [] if objective is None and sensors else [objective]
         self._system = System(
             layout,
-            objective=[(checks.scalar_form(objective, "The objective"), layout.timeline.steps)],
+            objective=[(checks.scalar_form(form, "The objective"), range(1)) for form in costs],
+            sensors=checks.listed(sensors),
             equations=checks.residual_forms(equation, checks.listed(state)),
             bcs=bcs,
             bounds=self._bounds(layout, bounds, state_bounds),

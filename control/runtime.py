@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
+from .errors import abort_if_alone
 from .linear.matrices import Resources
 
 
@@ -23,4 +24,5 @@ def numerical_work(comm: MPI.Comm) -> Iterator[Resources]:
         if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
             # Idle BLAS threads spin on the cores that the other ranks need.
             resources.enter_context(threadpool_limits(1, user_api="blas"))
-        yield resources
+        with abort_if_alone(comm):
+            yield resources

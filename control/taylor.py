@@ -54,14 +54,14 @@ def check_derivatives(problem: BaseProblem, *, verbose: bool = True) -> Derivati
     UFL's derivatives are exact, so a failure means that the model is not smooth there.
     """
     system = problem._system
-    with numerical_work(system.layout.comm) as resources:
-        model = DiscreteModel(system, resources, user_options(None))
-        try:
-            check = _check(model)
-        except Breakdown as error:
-            raise ModelError(f"At the present state and control, {error}.") from None
-        finally:
-            system.store(model.start)
+    start = system.read()
+    try:
+        with numerical_work(system.layout.comm) as resources:
+            check = _check(DiscreteModel(system, resources, user_options(None)))
+    except Breakdown as error:
+        raise ModelError(f"At the present state and control, {error}.") from None
+    finally:
+        system.store(start)
     if verbose and system.layout.comm.rank == 0:
         print(check, flush=True)
     return check

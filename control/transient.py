@@ -17,6 +17,7 @@ from .model.layout import Layout
 from .model.system import DEFAULT_MEMORY_BUDGET, Term
 from .model.timeline import TimeSteps
 from .problem import BaseProblem, Controls, States
+from .sensors import Sensors
 from .trajectory import Trajectory
 
 
@@ -38,8 +39,8 @@ class TransientProblem(BaseProblem):
         static: The controls that are constant in time.
         data: Maps Functions and Constants, in the forms or the Dirichlet conditions, to their
             values in time: a UFL expression, a callable of t, or an entry for each step.
-        bcs, bounds, state_bounds, constraints, entity_maps: As for `Problem`. A bound may vary
-            in time as data do.
+        bcs, bounds, state_bounds, constraints, sensors, entity_maps: As for `Problem`. A bound
+            may vary in time as data do.
         memory_budget: The bytes per rank for stored factorisations.
 
     The start and the solution live in `trajectory(state)` and `trajectory(control)`. At first
@@ -67,6 +68,7 @@ class TransientProblem(BaseProblem):
         bounds: Any = None,
         state_bounds: Any = None,
         constraints: Sequence[Constraint] = (),
+        sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
@@ -92,14 +94,15 @@ class TransientProblem(BaseProblem):
             costs.append(
                 term(checks.scalar_form(terminal_cost, "The terminal cost"), terminal=True)
             )
-        if not costs:
-            raise ModelError("Give an objective, a terminal_cost, or both.")
+        if not costs and not sensors:
+            raise ModelError("Give an objective, a terminal_cost or sensors.")
         self.times = timeline.times.copy()
         self._system = Evolution(
             layout,
             timeline,
             initial,
             objective=costs,
+            sensors=checks.listed(sensors),
             equations=checks.residual_forms(equation, checks.listed(state)),
             bcs=bcs,
             bounds=self._bounds(layout, bounds, state_bounds),

@@ -17,10 +17,12 @@ class Status(StrEnum):
 
     CONVERGED = "converged"
     INFEASIBLE = "infeasible"
+    INTERRUPTED = "interrupted"
     MAX_ITERATIONS = "max_iterations"
     SINGULAR_JACOBIAN = "singular_jacobian"
     STALLED = "stalled"
     STOPPED = "stopped"
+    TIME_LIMIT = "time_limit"
     UNBOUNDED = "unbounded"
 
 
@@ -76,6 +78,10 @@ class Standing(Protocol):
     def name(self) -> str: ...
 
     @property
+    def memory(self) -> object:
+        """A dataclass from which the method can go on, or None."""
+
+    @property
     def x(self) -> Vector:
         """The last accepted iterate."""
 
@@ -107,6 +113,9 @@ class Driver:
     history: list[Iteration] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
 
+    def __post_init__(self) -> None:
+        self._last = self.max_iterations + max(len(self.history) - 1, 0)
+
     def run(self, method: Method) -> Halt:
         """Iterate until there is a reason to stop, and return that reason."""
         watch = _ProgressWatch(self.tol)
@@ -114,7 +123,7 @@ class Driver:
             if not self.history:
                 self._record(method, StepReport(accepted=True, length=0.0, inner_iterations=0))
             while not (method.measures.error <= self.tol and method.is_minimum()):
-                if self.history[-1].iteration >= self.max_iterations:
+                if self.history[-1].iteration >= self._last:
                     raise Halt(Status.MAX_ITERATIONS, self._out_of_iterations(method.measures))
                 report = method.step()
                 self._record(method, report)
@@ -157,7 +166,7 @@ class Driver:
 
 def breakdown_at_iterate(error: Breakdown) -> Halt:
     if isinstance(error, SingularJacobian):
-        advice = "Check the boundary conditions, or choose a full-space method such as trins."
+        advice = "Check the boundary conditions, or leave the choice of the method to solve."
         return Halt(Status.SINGULAR_JACOBIAN, f"At the last iterate, {error}. {advice}")
     advice = "Check that the model is twice differentiable there."
     return Halt(Status.STALLED, f"At the last iterate, {error}. {advice}")

@@ -54,35 +54,35 @@ class Run:
                 f"trip takes bounds on the control only. For state bounds or other constraints, "
                 f"leave the method out, or choose one of {others}."
             )
-        self._options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
+        self.options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: Standing | None = None
 
-    def until_halt(self, driver: Driver) -> Halt:
+    def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
+        kind = METHODS[type(self.options)]
         try:
-            method = METHODS[type(self._options)](self._model, self._options, driver.tol)
-            self.method = method
+            self.method = method = kind(self._model, self.options, driver.tol, memory)
             ending = driver.run(method)
         except SingularJacobian as error:
-            self.method = _Unstarted(self._model, METHODS[type(self._options)].name)
+            self.method = _Unstarted(self._model, kind.name)
             ending = driver.refuse(self.method, error)
-        is_trip = isinstance(self._options, TripOptions)
-        lost = ending.status is Status.STALLED and self.method.measures.infeasibility > 1e-4
-        if not (
-            self._may_switch and is_trip and (ending.status is Status.SINGULAR_JACOBIAN or lost)
-        ):
+        is_lost = ending.status is Status.STALLED and self.method.measures.infeasibility > 1e-4
+        is_singular = is_lost or ending.status is Status.SINGULAR_JACOBIAN
+        if not (self._may_switch and kind is Trip and is_singular):
             return ending
         note = (
-            f"trip met a nearly singular state Jacobian after {driver.history[-1].iteration} "
-            f"iterations, so {fullspace.PrimalDual.name} went on from the start."
+            f"trip met a singular or nearly singular state Jacobian after "
+            f"{driver.history[-1].iteration} iterations, so primal-dual took over."
         )
-        self._options = fullspace.PrimalDualOptions()
+        self.options = fullspace.PrimalDualOptions()
         ending = self.until_halt(driver)
         return Halt(ending.status, f"{ending.message} {note}")
 
 
 class _Unstarted:
     """Stands for a method that could not even measure its start."""
+
+    memory = None
 
     def __init__(self, model: ConstrainedModel, name: str) -> None:
         self.name, self.x = name, model.box.project(model.start)

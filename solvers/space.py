@@ -51,7 +51,7 @@ class Space:
 
     def unit_vectors(self) -> Iterator[Vector]:
         """This rank's share of each in turn. For small spaces."""
-        first = self.comm.exscan(self.local_size) or 0
+        first = first_index(self.comm, self.local_size)
         for index in range(self.size):
             yield (np.arange(self.local_size) == index - first).astype(float)
 
@@ -78,6 +78,11 @@ class Space:
 
     def any(self, mask: Mask) -> bool:
         return self.comm.allreduce(bool(mask.any()), MPI.LOR)
+
+
+def first_index(comm: MPI.Comm, local_size: int) -> int:
+    """The number of entries on lower ranks."""
+    return sum(comm.allgather(local_size)[: comm.rank])
 
 
 def quotient(numerator: float, denominator: float) -> float:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..solvers.protocol import AugmentedSolver, SingularJacobian
-from ..solvers.space import Vector
+from ..solvers.space import Vector, first_index
 from .matrices import Block, Resources
 
 # State unknowns up to which it is the better choice, by dimension. Time counts as one.
@@ -54,7 +54,7 @@ class AugmentedMatrix:
             raise ValueError("This problem needs a PETSc with MUMPS.")
         self._comm, self._pieces, self._counts = comm, pieces, counts
         self._size, size = shape[1], sum(shape)
-        self._first = comm.exscan(size) or 0
+        self._first = first_index(comm, size)
         self._rows = comm.allreduce(shape[0])
         self._mat = resources.own(PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm))
         self._mat.setPreallocationCOO(*self._pattern(shape))
@@ -77,9 +77,9 @@ class AugmentedMatrix:
         scale = self._load(diagonal, softness, curved)
         if curved and self._pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) != self._rows:
             scale = self._load(diagonal + self._hessian_diagonal(), softness, curved=False)
-        if not self._is_probed:
+        if not self._is_probed and not self._comm.allreduce(int(softness.any())):
             self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
-            self._is_probed = not self._comm.allreduce(int(softness.any()))
+            self._is_probed = True
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             solution = scale * self._solve(scale * np.concatenate([a, b]), needed=math.inf)

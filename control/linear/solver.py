@@ -257,7 +257,7 @@ class LinearSolver:
             database[key] = value
         try:
             yield
-            unused = [k for k in self._setup.overrides if k in database and not used(k)]
+            unused = [k for k in self._setup.overrides if k in self._recipe.options and not used(k)]
             if unused and self._mat.comm.rank == 0:
                 warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
         except PETSc.Error as error:

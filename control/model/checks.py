@@ -11,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..errors import ModelError, refuse_if
 from .field import Source
@@ -105,7 +106,7 @@ def _residual(form: Any) -> ufl.Form:
         raise ModelError("The equation has a term with no test function.")
     try:
         # The compiler would notice too, but on rank 0 alone.
-        check_form_arity(expand_derivatives(form), form.arguments())
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
     except ArityMismatch as error:
         raise ModelError(f"The equation is not linear in its test function: {error}") from None
     return form

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, refuse_if
 from ..linear.matrices import Block, Matrix, Resources
-from ..solvers.space import Vector
+from ..solvers.space import Vector, first_index
 from .layout import Layout, Variable
 
 
@@ -26,11 +26,16 @@ class Dirichlet:
         for index, (bc, state, _) in enumerate(self._conditions):
             dofs, owned = bc.dof_indices()
             self._ruling[state.slots[0]][dofs[:owned]] = index
-        self.step_rows = np.flatnonzero(self._ruling >= 0).astype(np.int32)
+        self.pin(np.empty(0, dtype=int))
+
+    def pin(self, rows: NDArray[np.intp]) -> None:
+        """Hold these rows of each step at zero too, in place of those pinned before."""
+        layout = self._layout
+        self.step_rows = np.union1d(np.flatnonzero(self._ruling >= 0), rows).astype(np.int32)
         """The fixed rows of one step."""
         starts = layout.step_size * np.array(layout.timeline.steps)
         self.rows = np.add.outer(starts, self.step_rows).ravel()
-        self.exists = bool(bcs)
+        self.exists = bool(layout.comm.allreduce(len(self.step_rows)))
 
     @property
     def controls(self) -> list[Variable]:
@@ -95,7 +100,7 @@ def _imposed(bc: fem.DirichletBC, state: Variable) -> Vector:
 def _origins(bc: fem.DirichletBC, state: Variable, control: Variable) -> NDArray[np.int32]:
     """For each row, the global index of the control's value there: impose the indices."""
     field = control.field
-    values, first = field.read(), field.comm.exscan(field.size) or 0
+    values, first = field.read(), first_index(field.comm, field.size)
     field.publish(first + np.arange(field.size, dtype=float))
     origins = _imposed(bc, state)
     field.publish(values)

@@ -17,6 +17,8 @@ from ..solvers.space import Space, Vector
 from .assembly import MatrixAssembler
 from .equation import Jacobian, Residual, mesh_dimension
 from .functional import Functional
+from .misfit import Misfit
+from .preparation import prepare
 from .regularization import Regularization
 from .system import System
 
@@ -25,10 +27,9 @@ class DiscreteModel:
     """Reads the user's data afresh, so that no matrix outlives a change to them."""
 
     def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
-        system.refresh()
+        self.start = prepare(system, resources)
         layout = self.layout = system.layout
         self.counts: Counter[str] = Counter()
-        self.start = system.read()
         self.residual = Residual(system, resources)
         weights, self.box = system.weights_and_box(self.start, self.residual.imposed)
         first = layout.state_size
@@ -36,7 +37,8 @@ class DiscreteModel:
         self.controls = Space(layout.comm, weights[first:], tuple(layout.control_parts))
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts))
-        self.objective = Functional(layout, system.objective, resources, self.counts)
+        misfits = [Misfit(each, resources) for each in system.observations]
+        self.objective = Functional(layout, system.objective, resources, self.counts, misfits)
         self.jacobian = Jacobian(system, self.residual.imposed, resources, self.counts, overrides)
         self.curvature = MatrixAssembler(system.equations.second, resources, self.counts)
         self.regularization = Regularization(
@@ -81,9 +83,7 @@ class DiscreteModel:
         objective = self.objective.value(x)
         if not math.isfinite(objective):
             raise Breakdown("the objective is not finite")
-        residual = self.states.zeros()
-        for step in self.layout.walk(x):
-            self.residual.assemble(step, x, residual)
+        residual = self.residual(x)
         self.require_finite(residual, "the equation")
         integrals = [integral.value(x) for integral in self.integrals]
         for name, value in zip(self._system.constraint_names, integrals, strict=True):

@@ -48,6 +48,12 @@ class Residual:
         self._data = np.split(system.dirichlet.data(), len(self._layout.timeline.steps))
         self.imposed = [block for _, block in system.dirichlet.control_blocks(resources)]
 
+    def __call__(self, x: Vector) -> Vector:
+        out = np.empty(self._layout.state_size)
+        for step in self._layout.walk(x):
+            self.assemble(step, x, out)
+        return out
+
     def assemble(self, step: int, x: Vector, out: Vector) -> None:
         """Fill the rows of a step that is loaded."""
         steps = len(self._layout.timeline.steps)

@@ -12,6 +12,8 @@ from ..solvers.protocol import Breakdown
 from ..solvers.space import Space, Vector
 from .assembly import MatrixAssembler, local_sum
 from .equation import Residual, solver_setup, step_matrices
+from .misfit import Misfit
+from .preparation import prepare
 from .system import System
 
 MAX_ITERATIONS = 100
@@ -20,10 +22,11 @@ SHORTEST_DAMPING = 1e-8
 
 class ForwardSolver:
     def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
-        system.refresh()
+        self._start = prepare(system, resources)
         self._system, self._layout = system, system.layout
         counts: Counter[str] = Counter()
         self._residual = Residual(system, resources)
+        self._misfits = [Misfit(each, resources) for each in system.observations]
         kernels = [k for k in system.equations.first if k.arguments[1] in self._layout.states]
         self._jacobian = MatrixAssembler(kernels, resources, counts, keep_steps=False)
         self._matrix = step_matrices(system, self._jacobian)[0]
@@ -31,9 +34,9 @@ class ForwardSolver:
         self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
         self._work = np.zeros(self._layout.state_size)
 
-    def run(self, x: Vector, tol: float) -> float:
-        """Overwrite the states in x, and return the objective."""
-        layout, objective = self._layout, 0.0
+    def run(self, tol: float) -> tuple[Vector, float]:
+        """The start with its states solved for, and the objective there."""
+        layout, x, objective = self._layout, self._start, 0.0
         for step in layout.timeline.steps:
             for state, previous in zip(layout.states, layout.previous, strict=False):
                 before = x[previous.slots[step]] if step in previous.slots else previous.initial
@@ -48,7 +51,8 @@ class ForwardSolver:
                 ) from None
             layout.load(step, x)
             objective += local_sum(self._system.objective.value, step)
-        return float(layout.comm.allreduce(objective))
+            objective += sum(misfit.local_value(step, x) for misfit in self._misfits)
+        return self._system.gauges.centred(x), float(layout.comm.allreduce(objective))
 
     def _newton(self, step: int, x: Vector, tol: float) -> None:
         """Deuflhard's monotonicity test: a step must shorten the next correction."""

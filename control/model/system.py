@@ -10,15 +10,18 @@ from dolfinx import fem
 from ..constraint import Constraint
 from ..errors import ModelError, refuse_if
 from ..linear.matrices import Block, BlockOperator
+from ..sensors import Sensors
 from ..solvers.box import Box
 from ..solvers.space import Space, Vector
 from . import checks
 from .bounds import Bounds
 from .calculus import fix_quadrature, inputs
 from .dirichlet import Dirichlet
+from .gauge import Gauges
 from .kernels import Compiler
 from .layout import Layout, Variable
 from .metric import cell_weights, control_weights
+from .misfit import Observation
 from .timeline import describe
 
 type Term = tuple[ufl.Form, range]
@@ -39,6 +42,7 @@ class System:
         layout: Layout,
         *,
         objective: Sequence[Term],
+        sensors: Sequence[Sensors],
         equations: Sequence[ufl.Form],
         bcs: Sequence[fem.DirichletBC],
         bounds: Sequence[Bounds],
@@ -54,6 +58,7 @@ class System:
             "The objective": [form for form, _ in objective],
             "The equation": equations,
         }
+        self.observations = [Observation(each, layout) for each in sensors]
         self.constraints = [constraint for constraint, _ in constraints]
         integrals = [(self._prepared(form), steps) for _, (form, steps) in constraints]
         self.constraint_names = [
@@ -66,7 +71,7 @@ class System:
         self._check_unknowns_appear()
         self.refresh()
         self.dirichlet.data()
-        box = self._box()
+        box = self.box()
         for bound in bounds:
             bound.check_element(box)
 
@@ -78,6 +83,7 @@ class System:
             for term, title in zip(integrals, titles, strict=True)
         ]
         self._weights = self._metric(compiler)
+        self.gauges = Gauges(layout, self._weights)
 
     def refresh(self) -> None:
         """Take in the user's present data."""
@@ -102,7 +108,7 @@ class System:
 
     def weights_and_box(self, start: Vector, imposed: Sequence[Block]) -> tuple[Vector, Box]:
         """The metric and the bounds. Control values that act on nothing are fixed."""
-        layout, box, weights = self.layout, self._box(), self._weights.copy()
+        layout, box, weights = self.layout, self.box(), self._weights.copy()
         space = Space(layout.comm, weights)
         dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
         on_boundary = dirichlet.apply_transpose(np.ones(layout.state_size)) > 0
@@ -122,7 +128,7 @@ class System:
             box.lower[entries][unused] = box.upper[entries][unused] = kept
         return weights, box
 
-    def _box(self) -> Box:
+    def box(self) -> Box:
         box = Box(np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf))
         for bound in self.bounds:
             bound.apply(self.layout, box)
@@ -143,6 +149,7 @@ class System:
             what: {id(source) for form in forms for source in inputs(form)}
             for what, forms in self._forms.items()
         }
+        read["The objective"] |= {id(each.state.function) for each in self.observations}
         for state in layout.states:
             if id(state.function) not in read["The equation"]:
                 raise ModelError(

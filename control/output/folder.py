@@ -1,4 +1,4 @@
-"""The folder that `Result.save` writes. Its format is described in docs/results.md."""
+"""The folder that `Result.save` writes. Its format is described in docs/formats.md."""
 
 import csv
 import dataclasses
@@ -32,12 +32,21 @@ OUR_NAMES = (
 )
 
 
+def require_writable(folder: Path, comm: MPI.Comm) -> None:
+    """Create the folder if need be."""
+    with together(comm):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise OSError(f"Cannot write in {folder}: {error.strerror}.") from None
+
+
 def claim(folder: Path, comm: MPI.Comm) -> None:
     """Create the folder, and make sure that saving there would overwrite nobody's files."""
+    require_writable(folder, comm)
     with together(comm):
         if comm.rank == 0:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
             present = {path for pattern in OUR_NAMES for path in folder.glob(pattern)}
             present |= {path for path in [folder / "vtk"] if path.is_file()}
             if foreign := sorted(present - _saved_files(folder)):

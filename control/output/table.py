@@ -1,5 +1,6 @@
 """The iteration table."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ..solvers.driver import Iteration
@@ -8,7 +9,12 @@ if TYPE_CHECKING:
     from ..result import Result
 
 
-def print_row(row: Iteration) -> None:
+def print_row(row: Iteration, history: Sequence[Iteration]) -> None:
+    """`history` ends with the row."""
+    if row.iteration and row.method != history[-2].method:
+        print(
+            f"{history[-2].method} met a nearly singular state Jacobian; {row.method} takes over."
+        )
     if row.iteration == 0:
         print("iter            objective  optimality  infeasibility      step  inner  seconds")
     step = f"{row.step:8.1e}  {row.inner_iterations:5d}" if row.iteration else " " * 15

@@ -13,13 +13,15 @@ from ..protocol import AugmentedSolver
 from ..space import Vector
 
 LARGEST_DENSE = 3e7  # rows squared times columns: the cost of a singular value decomposition
-RANK_TOLERANCE = 1e-12
 
 
 def augmented_solver(
-    jacobian: Any, diagonal: Vector, softness: Vector, row_sizes: Vector
+    jacobian: Any, diagonal: Vector, softness: Vector, row_sizes: Vector, accuracy: float
 ) -> AugmentedSolver:
-    """With B = [A / sqrt(G), sqrt(softness)], the system asks for a projection onto B z = b."""
+    """With B = [A / sqrt(G), sqrt(softness)], the system asks for a projection onto B z = b.
+
+    Rows count as dependent if they are so to the relative `accuracy` of their entries.
+    """
     (rows, columns), stretch, soft = jacobian.shape, diagonal**-0.5, np.sqrt(softness)
     if not rows:
         return lambda a, b: (a / diagonal, b)
@@ -38,7 +40,9 @@ def augmented_solver(
         )
     elif rows**2 * (columns + rows) <= LARGEST_DENSE or not sparse.issparse(jacobian):
         dense = jacobian.toarray() if sparse.issparse(jacobian) else jacobian
-        project = _dense(np.hstack([dense * stretch, np.diag(soft)]) / row_sizes[:, np.newaxis])
+        project = _dense(
+            np.hstack([dense * stretch, np.diag(soft)]) / row_sizes[:, np.newaxis], accuracy
+        )
     else:
         blocks = [jacobian @ sparse.diags_array(stretch), sparse.diags_array(soft)]
         project = _sparse(sparse.diags_array(1 / row_sizes) @ sparse.hstack(blocks))
@@ -50,9 +54,9 @@ def augmented_solver(
     return solve
 
 
-def _dense(matrix: Vector) -> AugmentedSolver:
+def _dense(matrix: Vector, accuracy: float) -> AugmentedSolver:
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > RANK_TOLERANCE * values[0]
+    kept = values > accuracy * values[0]
     left, values, right = left[:, kept], values[kept], right[kept]
 
     def project(a: Vector, b: Vector) -> tuple[Vector, Vector]:

@@ -22,6 +22,7 @@ class Rows:
     jacobian: Callable[[Vector], Any]
     hessian: Callable[[Vector, Vector], Any] | None
     box: Box
+    is_differenced: bool
 
 
 def objective_rows(fun: Any, jac: Any, hess: Any, box: Box) -> Rows:
@@ -104,7 +105,7 @@ def _checked(name: str, fun: Any, jac: Any, hess: Any, rows: Box, box: Box) -> R
     def hessian(x: Vector, weights: Vector) -> Any:
         return as_operator(hess(x.copy(), weights.copy()), (size, size), f"Hessian of {name}")
 
-    return Rows(name, value, jacobian, hessian if hess else None, rows)
+    return Rows(name, value, jacobian, hessian if hess else None, rows, not callable(jac))
 
 
 def _differences(function: Callable[[Vector], Vector], x: Vector, box: Box) -> Vector:

@@ -117,7 +117,8 @@ class Linearization:
         return model.row_sizes
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
-        return augmented_solver(self._matrix, diagonal, softness, self.row_sizes())
+        accuracy = 1e-9 if any(rows.is_differenced for rows in self._model.constraints) else 1e-12
+        return augmented_solver(self._matrix, diagonal, softness, self.row_sizes(), accuracy)
 
     @cached_property
     def objective_hessian(self) -> LinearMap:

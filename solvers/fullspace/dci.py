@@ -35,7 +35,7 @@ class DciOptions:
 
 
 @dataclass
-class Memory:
+class DciMemory:
     widest: float
     """rho_max."""
     vertical_radius: float
@@ -46,7 +46,7 @@ class Memory:
     """How far the Lagrangian lies below L_ref."""
 
 
-class Dci(InteriorMethod[Memory]):
+class Dci(InteriorMethod[DciMemory]):
     name = "dci"
 
     def __init__(
@@ -54,13 +54,15 @@ class Dci(InteriorMethod[Memory]):
         model: ConstrainedModel,
         options: DciOptions,
         tol: float,
-        memory: InteriorMemory[Memory] | None = None,
+        memory: InteriorMemory[DciMemory] | None = None,
     ) -> None:
         super().__init__(model, tol, options.factorize, memory)
 
-    def _fresh_memory(self) -> Memory:
+    def _fresh_memory(self) -> DciMemory:
         radius = 10 * max(self.program.variables.norm(self.point.x), 1.0)
-        return Memory(max(5 * min(self.point.violation, radius), 10.0), radius, radius)
+        # A PDE's natural residual is 1, and a start that jumps at the boundary has far more.
+        widest = max(5 * min(self.point.violation, radius), 10.0)
+        return DciMemory(widest if self.program.is_algebraic else 1.0, radius, radius)
 
     def _barrier_lowered(self) -> None:
         self.memory.own.progress = math.inf

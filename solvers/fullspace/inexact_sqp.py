@@ -38,7 +38,7 @@ class InexactSqpOptions:
 
 
 @dataclass
-class Memory:
+class InexactSqpMemory:
     multiplier: Vector
     beta: float
     """The ratio of dual to primal infeasibility at the start, (5.3)."""
@@ -46,7 +46,7 @@ class Memory:
     shift: float = 0.0
 
 
-class InexactSqp(InteriorMethod[Memory]):
+class InexactSqp(InteriorMethod[InexactSqpMemory]):
     """Algorithms A and B, with the forcing terms and the correction of section 6."""
 
     name = "inexact-sqp"
@@ -56,15 +56,15 @@ class InexactSqp(InteriorMethod[Memory]):
         model: ConstrainedModel,
         options: InexactSqpOptions,
         tol: float,
-        memory: InteriorMemory[Memory] | None = None,
+        memory: InteriorMemory[InexactSqpMemory] | None = None,
     ) -> None:
         self._options = options
         super().__init__(model, tol, options.factorize, memory)
 
-    def _fresh_memory(self) -> Memory:
+    def _fresh_memory(self) -> InexactSqpMemory:
         point = self.point
         dual = point.space.dual_norm(point.lagrangian_gradient(point.multiplier))
-        return Memory(point.multiplier, beta=max(dual / (point.violation + 1), 1.0))
+        return InexactSqpMemory(point.multiplier, beta=max(dual / (point.violation + 1), 1.0))
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
@@ -98,15 +98,15 @@ class InexactSqp(InteriorMethod[Memory]):
         point, found = self.point, system.first
         enough = (self._options.forcing or self.forcing) * system.first.residual
         for _ in range(SHIFTS):
-            for found in system.candidates():
-                if found.residual > enough or found.residual == system.first.residual:
+            for found in system.candidates(point.newton if self._options.precondition else None):
+                if found.residual > enough or not system.iterations:
                     continue
                 if not system.is_convex_along(found.step - point.newton):
                     break
                 if self._options.termination == "residual" or self._passes(system, found):
                     return found
             tangential = found.step - point.newton
-            if system.is_convex_along(tangential):
+            if system.concave is None and system.is_convex_along(tangential):
                 break
             system.convexify(tangential)
         return found

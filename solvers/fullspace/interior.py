@@ -92,6 +92,8 @@ class InteriorMethod[Own](ABC):
     @property
     def forcing(self) -> float:
         """The relative accuracy of a Newton step that keeps convergence superlinear."""
+        if self.point.is_stiff:
+            return 1e-6
         error = max(self.measures.error, self._tol)
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)

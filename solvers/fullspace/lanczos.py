@@ -74,7 +74,7 @@ def _subspaces(point: Point, start: Vector, hessian: LinearMap) -> Iterator[_Sub
     tridiagonal = np.zeros((limit + 1, limit + 1))
 
     def projected(residual: Vector) -> tuple[Vector, Vector, float]:
-        # Taking out the constraints' share keeps round-off from building up (Gould, Hribar, Nocedal).
+        # Less the constraints' share, round-off does not build up (Gould, Hribar, Nocedal).
         step, multiplier = point.solve(residual, no_residual)
         residual = residual - point.linear.apply_transpose(multiplier)
         return step, residual, math.sqrt(max(space.dot(step, residual), 0.0))

@@ -39,6 +39,7 @@ class NewtonSystem:
         self._point, self._precondition = point, precondition
         self._hessian = point.hessian(multiplier)
         self.shift, self.iterations = shift, 0
+        self.concave: Vector | None = None
         self._size = point.space.local_size
         self._rhs = -np.concatenate([point.lagrangian_gradient(multiplier), b])
         weights = np.concatenate([1 / point.space.weights, point.program.equations.weights])
@@ -57,19 +58,31 @@ class NewtonSystem:
         return self.curvature(step) >= least
 
     def convexify(self, step: Vector) -> None:
-        """Shift W until it curves up along `step` as much as it curved down."""
+        """Shift W until it curves up along `concave`, or else `step`, as it curved down."""
+        step, self.concave = step if self.concave is None else self.concave, None
         down = -self.curvature(step) / self._point.program.variables.norm(step) ** 2
         self.shift = max(self.shift + 2 * down, 4 * self.shift, FIRST_SHIFT)
 
     def candidates(self, start: Vector | None = None) -> Iterator[Candidate]:
-        """Ever better solutions, beginning at the step `start`."""
+        """Ever better solutions, beginning at the normal step `start`.
+
+        They end early at a direction along which W is not convex, and leave it in `concave`.
+        """
         solution = 0 * self._rhs
         if start is not None:
             solution[: self._size] = start
         residual = self._rhs - self._apply(solution)
         yield self._candidate(solution, residual)
+        before = 0 * solution
         for better, left in gmres(self._space, self._apply, self._inverse, residual):
             self.iterations += 1
+            # From a normal step, preconditioned iterates differ along the constraints only.
+            change, before = (better - before)[: self._size], better
+            norm = self._point.space.norm
+            is_tangential = start is not None and norm(change) > 1e-6 * norm(better[: self._size])
+            if is_tangential and not self.is_convex_along(change):
+                self.concave = change
+                return
             yield self._candidate(solution + better, left)
 
     def _apply(self, vector: Vector) -> Vector:

@@ -8,8 +8,9 @@ import numpy as np
 from ..driver import Measures
 from ..protocol import LinearMap, Values
 from ..space import EPSILON, Space, Vector, quotient
+from ..trust_region import truncated_cg
 from .barrier import Barrier
-from .program import Program, ProgramLinearization
+from .program import FLATTEST, Program, ProgramLinearization, has_state_bounds
 
 
 class Point:
@@ -29,6 +30,25 @@ class Point:
         self._dual_residual = gradient + self.linear.apply_transpose(multiplier)
         self.dual_error = math.sqrt(abs(self.space.dot(self._dual_residual, step)))
         """The seminorm in (3.19) of Conn et al."""
+        is_late = barrier.memory.parameter < 1e-6
+        self.is_stiff = program.eliminates and is_late and has_state_bounds(program.model)
+        """Whether a steep barrier is hidden from the preconditioner."""
+        if self.is_stiff:
+            self.dual_error = min(self.dual_error, self._dual_error_near_state_bounds())
+
+    def _dual_error_near_state_bounds(self) -> float:
+        """An upper bound for it in a norm that knows their barrier, which forgives round-off."""
+        weights = self._curvature + FLATTEST * self.program.variables.weights
+        found = truncated_cg(
+            self.space,
+            self._dual_residual,
+            lambda step: weights * step,
+            self.project,
+            rtol=1e-4,
+            limit=30,
+        )
+        left = self.space.dot(found.residual, self.project(found.residual))
+        return math.sqrt(abs(self.space.dot(found.step, self._dual_residual)) + abs(left))
 
     @property
     def gradient(self) -> Vector:
@@ -81,7 +101,7 @@ class Point:
         """What the barrier's gap is small against."""
         if self.program.is_algebraic:
             return self._slope * self.barrier.total_weight
-        return abs(self.values.objective) + 1e-2 * self._gradient_scale**2
+        return abs(self.values.objective) + 1e-6 * self._gradient_scale**2
 
     @cached_property
     def _slope(self) -> float:

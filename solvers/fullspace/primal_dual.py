@@ -33,7 +33,7 @@ class PrimalDualOptions:
 
 
 @dataclass
-class Memory:
+class PrimalDualMemory:
     radius: float
     normal_radius: float
     penalty: float = 0.0
@@ -41,7 +41,7 @@ class Memory:
     """The length of the next step off a saddle."""
 
 
-class PrimalDual(InteriorMethod[Memory]):
+class PrimalDual(InteriorMethod[PrimalDualMemory]):
     name = "primal-dual"
 
     def __init__(
@@ -49,15 +49,15 @@ class PrimalDual(InteriorMethod[Memory]):
         model: ConstrainedModel,
         options: PrimalDualOptions,
         tol: float,
-        memory: InteriorMemory[Memory] | None = None,
+        memory: InteriorMemory[PrimalDualMemory] | None = None,
     ) -> None:
         self._options = options
         super().__init__(model, tol, options.factorize, memory)
 
-    def _fresh_memory(self) -> Memory:
+    def _fresh_memory(self) -> PrimalDualMemory:
         radius = max(self.program.variables.norm(self.point.x), 1.0)
         radius *= 1 if self.program.is_algebraic else 10
-        return Memory(radius, radius)
+        return PrimalDualMemory(radius, radius)
 
     def is_minimum(self) -> bool:
         return self._way_down(self.point.hessian(self.point.multiplier)) is None

@@ -19,6 +19,7 @@ from .elimination import eliminating_solver
 from .units import Units
 
 FEW_CONTROLS = 50  # a Krylov method ends within as many steps, however it is preconditioned
+FEW_STATES = 10_000
 FLATTEST = 1e-3  # the curvature that a PDE's preconditioner adds to the objective's
 
 
@@ -41,8 +42,8 @@ class Program:
         self.is_algebraic = not model.states.size
         if factorize is None:
             # State and adjoint solves know nothing of a barrier on the state.
-            many = model.controls.size > FEW_CONTROLS
-            factorize = has_state_bounds(model) and many and model.factorization_is_cheap
+            pays = model.controls.size > FEW_CONTROLS or model.states.size < FEW_STATES
+            factorize = has_state_bounds(model) and pays and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
         self.eliminates = not (factorize or units.singular or fixed_state or self.is_algebraic)
 

@@ -33,7 +33,7 @@ class TrinsOptions:
 
 
 @dataclass
-class Memory:
+class TrinsMemory:
     multiplier: Vector
     penalty: float = 0.1
     omega: float = 1e3
@@ -43,7 +43,7 @@ class Memory:
     """The second term in the minimum of (2.13)."""
 
 
-class Trins(InteriorMethod[Memory]):
+class Trins(InteriorMethod[TrinsMemory]):
     name = "trins"
 
     def __init__(
@@ -51,12 +51,12 @@ class Trins(InteriorMethod[Memory]):
         model: ConstrainedModel,
         options: TrinsOptions,
         tol: float,
-        memory: InteriorMemory[Memory] | None = None,
+        memory: InteriorMemory[TrinsMemory] | None = None,
     ) -> None:
         super().__init__(model, tol, options.factorize, memory)
 
-    def _fresh_memory(self) -> Memory:
-        return Memory(self.point.multiplier)
+    def _fresh_memory(self) -> TrinsMemory:
+        return TrinsMemory(self.point.multiplier)
 
     def _barrier_lowered(self) -> None:
         self.memory.own.previous_error = math.inf
@@ -120,7 +120,7 @@ class TerminationTests:
         point: Point,
         system: NewtonSystem,
         normal: Vector,
-        memory: Memory,
+        memory: TrinsMemory,
         forcing: float,
         steepness: float,
     ) -> None:
@@ -145,7 +145,7 @@ class TerminationTests:
                     return found  # Termination Test 1 or 3
                 if self._improves_multiplier(found):
                     return replace(found, step=0 * found.step)  # Termination Test 2
-            if not self._needs_shift(found.step):
+            if system.concave is None and not self._needs_shift(found.step):
                 break
             system.convexify(found.step - self._normal)
         return found

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..box import Box
-from ..protocol import LinearMap, Maps, Values, no_states
+from ..protocol import LinearMap, Maps, Operator, Values, no_states
 from ..space import Space, Vector
 from .program import Program
 
@@ -85,11 +85,10 @@ class _Linearization:
             lambda rows: linear.jacobian.apply_transpose(self._padded(rows)),
         )
         self._keeps_equation = bool(violation.states.size)
-        self.state_jacobian, self.control_jacobian = (
-            (linear.state_jacobian, linear.control_jacobian)
-            if self._keeps_equation
-            else no_states(len(x))
-        )
+        blocks: tuple[Operator, Operator] = no_states(len(x))
+        if self._keeps_equation:
+            blocks = linear.state_jacobian, linear.control_jacobian
+        self.state_jacobian, self.control_jacobian = blocks
         self.control_block, self.lumped = self, violation.controls.zeros()
 
     def solve_state(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:

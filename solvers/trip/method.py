@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..driver import Measures, StepReport
-from ..protocol import Breakdown, ControlModel, Values, split
+from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..recycling import LowRankCurvature
 from ..reduced import ReducedPoint, Scales
 from ..secant import Pair
@@ -20,6 +20,7 @@ from .tangential import Region, TangentialProblem, TangentialStep
 TO_BOUNDARY = 0.99995  # sigma, section 5.8
 FAR_FROM_FEASIBLE = 0.3
 NEARLY_FEASIBLE = 0.1
+AMPLIFIED = 4.0  # a Newton correction that has grown as much since the best iterate
 SMALL_CHANGE = 0.02  # of the state: what was learnt about the Hessian outlives such a step
 
 
@@ -38,6 +39,7 @@ class TripMemory:
     forcing: float = 0.01
     restoring: bool = False
     """Far from feasible the multiplier misleads. After a failure there, the control waits."""
+    least_violation: float = math.inf
     scales: Scales = field(default_factory=Scales)
     pairs: list[Pair] = field(default_factory=list)
 
@@ -88,6 +90,9 @@ class Trip:
 
     def step(self) -> StepReport:
         point, memory = self._point, self.memory
+        memory.least_violation = min(memory.least_violation, point.violation)
+        if point.violation > AMPLIFIED * max(memory.least_violation, point.state_size):
+            raise SingularJacobian("the linearised state equation is nearly singular")
         step = self._composite_step()
         merit = Merit(point, self._model_here().hessian, step, memory.penalty)
         try:

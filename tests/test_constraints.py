@@ -1,0 +1,161 @@
+"""Bounds on the state, and constraints on integrals."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from models import WORLD, Square, integral, largest, smallest, solve
+from pytest import approx
+from test_full_space import each_method
+
+import pdecontrol as pc
+from pdecontrol.problems import bratu, heat_probe, semilinear
+
+pytestmark = pytest.mark.parallel
+
+
+class Heating(Square):
+    def __init__(self, n=12):
+        super().__init__(n)
+        self.J = ((self.y - 1) ** 2 + 1e-3 * self.u**2) / 2 * self.dx
+        self.F = (self.laplace + (self.y**3 - self.u) * self.v) * self.dx
+
+    def __call__(self, **rest):
+        return self.problem(self.J, self.F, **rest)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("method", [None, "inexact-sqp", "trins", "dci"])
+def test_semilinear_with_a_ceiling(method):
+    result = solve(semilinear(32, state_upper=0.02), method)
+    assert result.objective == approx(0.1118341704899, rel=1e-7)
+    assert result.iterations <= 30
+    assert 0.02 - 1e-8 < largest(result.state) <= 0.02
+    assert largest(result.control) <= 5
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: semilinear(12, state_upper=0.02),
+        lambda: heat_probe(8, steps=10, upper=None, state_upper=2.0),
+    ],
+)
+def test_state_and_adjoint_solves_reach_it_too(build):
+    reference = solve(build()).objective
+    result = solve(build(), pc.PrimalDualOptions(factorize=False))
+    assert result.objective == approx(reference, rel=1e-7)
+
+
+def test_the_heat_probes_ceiling_has_the_right_multiplier():
+    def run(ceiling):
+        return solve(heat_probe(8, steps=10, upper=None, state_upper=ceiling), tol=1e-9)
+
+    result, change = run(2.0), 1e-4
+    assert largest(result.state.array) == approx(2.0, abs=1e-6)
+    slope = (run(2.0 + change).objective - run(2.0 - change).objective) / (2 * change)
+    assert WORLD.allreduce(result.state_multiplier.array.sum()) == approx(-slope, rel=1e-3)
+
+
+@each_method
+def test_a_budget_has_the_right_multiplier(method):
+    s = Heating()
+    budget = s.constant(5.0)
+    problem = s(constraints=[pc.Constraint(s.u * s.dx, upper=budget)], bounds=(0, None))
+    result = solve(problem, method)
+    assert integral(s.u * s.dx) == approx(5.0, rel=1e-7)
+    optima = []
+    for budget.value in (4.99, 5.01):
+        optima.append(solve(problem, method).objective)
+    assert result.multipliers == approx([(optima[0] - optima[1]) / 0.02], rel=1e-3)
+
+
+@each_method
+def test_nonlinear_equalities_inactive_and_repeated_constraints(method):
+    s = Heating()
+    energy, mean = s.u**2 * s.dx, s.y * s.x[0] * s.dx
+    problem = s(constraints=[(energy, None, 65), mean == 0.15, (s.y * s.dx, -9, 9), mean == 0.15])
+    assert pc.check_derivatives(problem, verbose=False)
+    result = solve(problem, method)
+    assert (integral(energy), integral(mean)) == (approx(65, rel=1e-6), approx(0.15, rel=1e-7))
+    assert result.multipliers[0] > 0
+    assert result.multipliers[2] == approx(0, abs=1e-8)
+
+
+def test_running_and_terminal_constraints_in_time():
+    s = Square(4)
+    before, dt = fem.Function(s.V), s.constant(0)
+    problem = pc.TransientProblem(
+        objective=s.u**2 * s.dx,
+        equation=(((s.y - before) / dt - s.u) * s.v + s.laplace) * s.dx,
+        state=s.y,
+        previous=before,
+        control=s.u,
+        dt=dt,
+        times=np.linspace(0, 2, 6),
+        constraints=[
+            pc.Constraint(s.y * s.dx, lower=3, terminal=True),
+            pc.Constraint(s.u * s.dx, upper=10),
+        ],
+    )
+    result = solve(problem)  # u = a / T costs a^2 / T
+    assert result.control.array == approx(1.5, rel=1e-6)
+    assert result.multipliers == approx([-3, 0], abs=1e-6)
+
+
+def test_dirichlet_data_may_lie_on_a_state_bound():
+    s = Square(12)
+    J = ((s.y - s.wave(2)) ** 2 + 1e-4 * s.u**2) * s.dx
+    solve(s.problem(J, (s.laplace - s.u * s.v) * s.dx, state_bounds=(0, None)))
+    assert smallest(s.y) >= 0
+    assert largest(s.y) > 0.3
+
+
+def test_a_start_far_beyond_the_state_bound():
+    s = Heating()
+    s.u.x.array[:] = 500
+    problem = s(state_bounds=(None, 0.2), bounds=(0, None))
+    problem.solve_state()
+    far = solve(problem).objective
+    s.y.x.array[:] = s.u.x.array[:] = 0
+    assert far == approx(solve(problem).objective, rel=1e-7)
+
+
+IMPOSSIBLE = {
+    "state_bounds": lambda s: s(bounds=(0, 1), state_bounds=(0.5 * s.wave(), None)),
+    "'budget'": lambda s: s(
+        bounds=(1, 2), constraints=[pc.Constraint(s.u * s.dx, upper=0.5, name="budget")]
+    ),
+    "constraint 1": lambda s: s(constraints=[(s.u * s.dx, 0, 9), (s.y**2 * s.dx, None, -1)]),
+    "state_bounds of": lambda s: s(state_bounds=(0.1, None)),  # against y = 0 on the walls
+    "state equation": lambda s: bratu(12, lam=8, lower=0, upper=1),
+}
+
+
+@each_method
+@pytest.mark.parametrize("culprit", IMPOSSIBLE)
+def test_impossible_constraints_are_named(method, culprit):
+    result = pc.solve(IMPOSSIBLE[culprit](Heating(8)), method, verbose=False)
+    assert (result.status, result.converged) == ("infeasible", False)
+    assert culprit in result.message
+
+
+def test_trip_is_refused_with_the_methods_that_can():
+    with pytest.raises(ValueError, match="inexact-sqp, trins, dci, primal-dual"):
+        pc.solve(semilinear(4, state_upper=0.02), "trip")
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda s: pc.Constraint(s.u * s.dx), "needs a lower bound"),
+        (lambda s: pc.Constraint(s.u * s.dx, 2, 1), "leave no value"),
+        (lambda s: pc.Constraint(s.u * s.v * s.dx, 0), "scalar form"),
+        (lambda s: pc.Constraint(ufl.sin(s.x[0]) * s.dx, 0), "depends on neither"),
+        (lambda s: s.u * s.dx, "must hold Constraint"),
+    ],
+)
+def test_a_wrong_constraint_is_refused(build, cause):
+    s = Heating(2)
+    with pytest.raises(pc.ModelError, match=cause):
+        s(constraints=[build(s)])
