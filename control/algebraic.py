@@ -53,9 +53,10 @@ def minimize(
         hess = _as_hessian(hessp, start.size)
     fun, jac, hess = (_with_args(function, args) for function in (fun, jac, hess))
 
-    def observe(running: Standing, row: Iteration) -> None:
+    def observe(running: Standing, history: list[Iteration]) -> None:
+        row = history[-1]
         if settings["disp"]:
-            print_row(row, driver.history)
+            print_row(history)
         if callback is not None and row.iteration:
             try:
                 callback(OptimizeResult(x=running.x.copy(), fun=row.objective, nit=row.iteration))

@@ -71,16 +71,16 @@ def solve(
     comm = system.layout.comm
     stop_requests, prints = StopRequests(comm, time_limit), verbose and comm.rank == 0
 
-    def observe(running: Standing, row: Iteration) -> None:
+    def observe(running: Standing, history: list[Iteration]) -> None:
         if prints:
-            print_row(row, driver.history)
+            print_row(history)
         if checkpoints is not None:
-            checkpoints.save(running, run.options, driver.history)
+            checkpoints.save(running, run.options, history)
         answer = None
         if callback is not None:
             system.store(system.gauges.centred(running.x))
             with together(comm):
-                answer = callback(row)
+                answer = callback(history[-1])
         stop_requests.check(by_callback=answer is True or answer is np.True_)
 
     start, latest = system.read(), None

@@ -41,7 +41,7 @@ points = np.array([(a, b) for a in ticks for b in ticks])
 readings = np.random.default_rng(0).normal([float(temperature(p)) for p in points], noise)
 
 problem = pc.Problem(
-    objective=(5 * dot(grad(u), grad(u)) + u**2) / 2 * dx,
+    objective=(100 * dot(grad(u), grad(u)) + u**2) / 2 * dx,
     sensors=pc.Sensors(y, points, readings, weights=noise**-2),
     equation=F,
     state=y,

@@ -108,8 +108,8 @@ class Method(Standing, Protocol):
 class Driver:
     tol: float
     max_iterations: int
-    observe: Callable[[Standing, Iteration], None]
-    """Sees every iteration, and may raise `Halt`."""
+    observe: Callable[[Standing, list[Iteration]], None]
+    """Sees the history after every iteration, and may raise `Halt`."""
     history: list[Iteration] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
 
@@ -155,7 +155,7 @@ class Driver:
             method=method.name,
         )
         self.history.append(row)
-        self.observe(method, row)
+        self.observe(method, self.history)
 
     def _out_of_iterations(self, measures: Measures) -> str:
         return (

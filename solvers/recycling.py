@@ -45,6 +45,10 @@ class LowRankCurvature:
             shrink = (1 - math.sqrt(max(true, 0.0) / estimated)) / estimated
             vectors -= np.outer(shrink * overlap, overlap @ vectors)
 
+    def apply(self, step: Vector) -> Vector:
+        vectors = self._vectors[: self._count]
+        return self._space.comm.allreduce(vectors @ step) @ vectors
+
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
         """From the inverse of A, that of A + U^T U, by Woodbury's formula."""
         if not self._count:

@@ -113,3 +113,22 @@ def test_no_convergence_is_exit_status_1():
 def test_bad_input_is_exit_status_2(words, cause, capsys):
     assert run(*words.split(maxsplit=3 if "--output" in words else -1)) == 2
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x = 1", "defines no variable called `problem`"),
+        ("problem = 1", "is no Problem"),
+        ("import pdecontrol as pc\nmine = pc.problems.bratu(2)", "Rename 'mine'"),
+        ("x = 1\nproblem = y", "line 2"),
+        ("problem = (", "SyntaxError"),
+        (None, "there is no file"),
+    ],
+)
+def test_a_wrong_model_file_is_exit_status_2(text, cause, tmp_path, capsys):
+    path = tmp_path / "mon modèle.py"
+    if text is not None:
+        path.write_text(text)
+    assert run("run", path) == 2
+    assert cause in capsys.readouterr().err

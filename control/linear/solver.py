@@ -19,6 +19,8 @@ from .matrices import Resources
 from .options import Options
 from .settings import Recipe, Traits, recipes
 
+CHECKED_SOLVES = 4  # after these, a factorisation is trusted
+
 _serial_numbers = itertools.count()
 
 
@@ -44,6 +46,7 @@ class Setup:
     """Owned rows and columns to leave out. Right-hand sides are zero there."""
     near_null_space: list[Vector] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
+    changes: bool = False
 
 
 class LinearSolver:
@@ -59,7 +62,7 @@ class LinearSolver:
         self._loaded: tuple[Source, object] | None = None
         self._recipe = Recipe({}, 0)
         self._untried: list[Recipe] = []
-        self._stale = False
+        self._stale, self._checks = False, 0
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
         self._prefix = f"pdecontrol{next(_serial_numbers)}_"
@@ -137,6 +140,7 @@ class LinearSolver:
             symmetric=self._is_symmetric(),
             elliptic=self._setup.multigrid_suits
             and self._mat.getDiagonal(self._vectors[0]).min()[1] > 0,
+            changes=self._setup.changes,
         )
         choices = recipes(traits, self._setup.overrides)
         # A solver that had to be given up once is not tried again.
@@ -151,6 +155,7 @@ class LinearSolver:
     def _build(self, recipe: Recipe) -> None:
         renew = recipe.options != self._recipe.options or self._failed_outright()
         self._recipe, self._stale, self._wasted, self._pace = recipe, False, 0.0, 0.0
+        self._checks = 0
         if renew:
             if self._ksp is not None:
                 self._ksp.destroy()
@@ -171,7 +176,7 @@ class LinearSolver:
 
     def _choose_krylov_method(self, symmetric: bool) -> None:
         if self._recipe.is_direct:
-            method = "fgmres" if self._stale else "preonly"
+            method = "fgmres" if self._stale or self._recipe.is_rough else "preonly"
         else:
             method = "cg" if symmetric and self._recipe.options["pc_type"] == "gamg" else "gmres"
         if "ksp_type" not in self._recipe.options and method != self._ksp.getType():
@@ -198,7 +203,8 @@ class LinearSolver:
                     residual.array.copy(), rtol * size / left, None, transpose
                 )
                 return None if correction is None else guess + correction
-        expected = 1.0 if recipe.is_direct else math.ceil(self._pace * -math.log10(rtol))
+        exact = recipe.is_direct and not recipe.is_rough
+        expected = 1.0 if exact else math.ceil(self._pace * -math.log10(rtol))
         if not direct:
             limit = int(recipe.options.get("ksp_max_it") or 1000)
             patience = int(expected + 2 * recipe.rebuild_cost + 1) if self._stale else limit
@@ -217,7 +223,8 @@ class LinearSolver:
             self._pace = max(self._pace, iterations / max(-math.log10(rtol), 1))
         if ksp.getConvergedReason() <= 0:
             return None
-        if direct or not recipe.is_direct:
+        self._checks += direct
+        if self._checks <= CHECKED_SOLVES if direct else not recipe.is_direct:
             # A factorisation of a singular matrix often "succeeds", and a left-preconditioned
             # method never sees the true residual.
             multiply(x, residual)

@@ -1,15 +1,13 @@
 """Kernels, assembled for the step that is loaded."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from dolfinx import fem, la
-from dolfinx.fem import petsc
-from petsc4py import PETSc
 
-from ..linear.matrices import Block, Matrix, Resources
+from ..linear.matrices import Block, Matrix
 from ..solvers.space import Vector
 from .kernels import Kernel
+from .workspace import Workspace
 
 
 def local_sum(kernels: Sequence[Kernel], step: int) -> float:
@@ -38,28 +36,20 @@ class MatrixAssembler:
     """Keeps a matrix for each kernel and class of steps. Constant ones are assembled once."""
 
     def __init__(
-        self,
-        kernels: Sequence[Kernel],
-        resources: Resources,
-        counts: Counter[str],
-        keep_steps: bool = True,
+        self, kernels: Sequence[Kernel], workspace: Workspace, keep_steps: bool = True
     ) -> None:
         """Without `keep_steps`, all steps of a kernel take turns in one matrix."""
-        self._counts = counts
+        self._workspace = workspace
         self.matrices: dict[Kernel, dict[int, Matrix]] = {}
+        self._values: dict[Matrix, list[Vector]] = {}
         self._holds: dict[Matrix, int] = {}
         for kernel in kernels:
-            mat = petsc.create_matrix(kernel.form)
-            first = Matrix(mat, resources)
             shared: dict[int, Matrix] = {}
             for label in dict.fromkeys(kernel.classes.values()):
-                if not shared or not keep_steps:
-                    shared[label] = first
-                    continue
-                if not mat.assembled:
-                    _assemble(first, kernel)  # lays down the pattern that the copies share
-                copy = mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-                shared[label] = Matrix(copy, resources, like=first)
+                if keep_steps or not shared:
+                    matrix, values = workspace.patterns.of(kernel).new_matrix(workspace.resources)
+                    self._values[matrix] = values
+                shared[label] = matrix
             self.matrices[kernel] = {k: shared[label] for k, label in kernel.classes.items()}
 
     @property
@@ -72,9 +62,9 @@ class MatrixAssembler:
             if (matrix := matrices.get(step)) is None:
                 continue
             if kernel.varies or self._holds.get(matrix) != kernel.classes[step]:
-                _assemble(matrix, kernel)
+                self._workspace.patterns.of(kernel).assemble(kernel, matrix, self._values[matrix])
                 self._holds[matrix] = kernel.classes[step]
-                self._counts["matrix_assemblies"] += 1
+                self._workspace.counts["matrix_assemblies"] += 1
 
     def entries(self) -> Iterator[tuple[Kernel, int, Block]]:
         """Each kernel's block in each step, with rows and columns that refer to x."""
@@ -88,11 +78,3 @@ class MatrixAssembler:
             yield block
             if kernel.arguments[0] is not kernel.arguments[1]:
                 yield block.mirrored
-
-
-def _assemble(matrix: Matrix, kernel: Kernel) -> None:
-    if matrix.mat.assembled:
-        matrix.mat.zeroEntries()
-    petsc.assemble_matrix(matrix.mat, kernel.form)
-    matrix.mat.assemble()
-    matrix.version += 1

@@ -63,6 +63,28 @@ def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
     return [ufl.Form(integrals) for integrals in pieces.values()]
 
 
+def fills_cells(form: ufl.Form) -> bool:
+    integrals = form.integrals()
+    everywhere = any(
+        each.integral_type() == "cell" and each.subdomain_id() == "everywhere" for each in integrals
+    )
+    one_mesh = all(
+        v.ufl_function_space().ufl_domain() == form.ufl_domain() for v in form.arguments()
+    )
+    return everywhere and one_mesh and not form.integrals_by_type("interior_facet")
+
+
+def has_kinks(form: ufl.Form, function_ids: set[int]) -> bool:
+    """Whether it branches on these functions. A derivative does not show the jumps."""
+    kinds = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
+    return any(
+        id(function) in function_ids
+        for kind in kinds
+        for branch in ufl.algorithms.extract_type(form, kind)
+        for function in ufl.algorithms.extract_coefficients(branch)
+    )
+
+
 def inputs(form: ufl.Form) -> list[fem.Function | fem.Constant]:
     """The Functions and Constants that a form reads."""
     return [*form.coefficients(), *form.constants()]

@@ -1,7 +1,6 @@
 """The solvers' `ConstrainedModel`, for the length of one solve."""
 
 import math
-from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +20,9 @@ from .misfit import Misfit
 from .preparation import prepare
 from .regularization import Regularization
 from .system import System
+from .workspace import Workspace
+
+UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less, relatively
 
 
 class DiscreteModel:
@@ -29,7 +31,8 @@ class DiscreteModel:
     def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
         self.start = prepare(system, resources)
         layout = self.layout = system.layout
-        self.counts: Counter[str] = Counter()
+        workspace = Workspace(resources)
+        self.counts = workspace.counts
         self.residual = Residual(system, resources)
         weights, self.box = system.weights_and_box(self.start, self.residual.imposed)
         first = layout.state_size
@@ -38,14 +41,15 @@ class DiscreteModel:
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts))
         misfits = [Misfit(each, resources) for each in system.observations]
-        self.objective = Functional(layout, system.objective, resources, self.counts, misfits)
-        self.jacobian = Jacobian(system, self.residual.imposed, resources, self.counts, overrides)
-        self.curvature = MatrixAssembler(system.equations.second, resources, self.counts)
+        self.objective = Functional(layout, system.objective, workspace, misfits)
+        self.jacobian = Jacobian(system, self.residual.imposed, workspace, overrides)
+        self.curvature = MatrixAssembler(system.equations.second, workspace)
+        self._curved_at: list[Vector] = []
         self.regularization = Regularization(
             system, self.objective.second, self.controls, resources
         )
         self.dirichlet_rows = system.dirichlet.rows
-        self.integrals = [Functional(layout, k, resources, self.counts) for k in system.integrals]
+        self.integrals = [Functional(layout, k, workspace) for k in system.integrals]
         # Rank 0 owns the side constraints' rows.
         self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
         pairs = np.reshape([limits(each) for each in system.constraints], (-1, 2))
@@ -83,7 +87,7 @@ class DiscreteModel:
         objective = self.objective.value(x)
         if not math.isfinite(objective):
             raise Breakdown("the objective is not finite")
-        residual = self.residual(x)
+        residual = self._equation(x)
         self.require_finite(residual, "the equation")
         integrals = [integral.value(x) for integral in self.integrals]
         for name, value in zip(self._system.constraint_names, integrals, strict=True):
@@ -92,6 +96,31 @@ class DiscreteModel:
         if integrals:
             residual = np.concatenate([residual, integrals[: self.sides.local_size]])
         return Values(objective, residual)
+
+    def _equation(self, x: Vector) -> Vector:
+        """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""
+        equations = self._system.equations
+        if not equations.is_polynomial(equations.first) or not self.jacobian.assembler.is_settled:
+            return self.residual(x)
+        return self._equation_at_zero + self.jacobian.whole.apply(x)
+
+    @cached_property
+    def _equation_at_zero(self) -> Vector:
+        return self.residual(self.variables.zeros())
+
+    def update_curvature(self, x: Vector, multiplier: Vector) -> None:
+        """Assemble the equation's second derivative, unless it would hardly change."""
+        if not self.curvature.matrices:
+            return
+        parts = [multiplier, *(x[part] for part in self.variables.parts)]
+        if self._curved_at and all(
+            self.states.max(np.abs(new - old)) <= UNCHANGED * self.states.max(np.abs(old))
+            for new, old in zip(parts, self._curved_at, strict=True)
+        ):
+            return
+        for step in self.layout.walk(x, multiplier):
+            self.curvature.update(step)
+        self._curved_at = parts
 
     def linearize(self, x: Vector) -> "Linearization":
         self.counts["linearizations"] += 1
@@ -140,8 +169,7 @@ class Linearization:
         model.counts["hessians"] += 1
         interior, side = np.split(multiplier.copy(), [model.states.local_size])
         interior[model.dirichlet_rows] = 0.0
-        for step in model.layout.walk(self._x, interior) if model.curvature.matrices else ():
-            model.curvature.update(step)
+        model.update_curvature(self._x, interior)
         of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
         weights = model.layout.comm.bcast(side) if model.integrals else []
         of_integrals = [integral.hessian(self._x) for integral in model.integrals]

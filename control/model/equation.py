@@ -1,6 +1,6 @@
 """The state equation of all steps: residual, Jacobian, and solves by sweeps through time."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,6 +15,7 @@ from ..solvers.space import Vector
 from .assembly import MatrixAssembler, VectorAssembler
 from .multigrid import multigrid_suits, rigid_body_modes
 from .system import System
+from .workspace import Workspace
 
 
 class ConstrainedOperator:
@@ -72,14 +73,13 @@ class Jacobian:
         self,
         system: System,
         imposed: list[Block],
-        resources: Resources,
-        counts: Counter[str],
+        workspace: Workspace,
         overrides: Options,
     ) -> None:
         layout = self._layout = system.layout
         self._rows, self._step_rows = system.dirichlet.rows, system.dirichlet.step_rows
-        self._has_dirichlet, self._counts = system.dirichlet.exists, counts
-        self.assembler = MatrixAssembler(system.equations.first, resources, counts)
+        self._has_dirichlet, self._counts = system.dirichlet.exists, workspace.counts
+        self.assembler = MatrixAssembler(system.equations.first, workspace)
         by_state: list[Block] = []
         by_control: list[Block] = []
         self._coupling: dict[int, list[Block]] = defaultdict(list)
@@ -105,7 +105,7 @@ class Jacobian:
         self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
         self.blocks, self._by_state_blocks = by_state + by_control, by_state
         self._squares = step_matrices(system, self.assembler)
-        setup = solver_setup(system, resources, counts, overrides)
+        setup = solver_setup(system, workspace, overrides)
         self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
         # About how much more a second derivative makes of rough states than of smooth ones.
         self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / setup.dimension)
@@ -141,16 +141,11 @@ class Jacobian:
             lifted = np.zeros_like(rhs)
             lifted[self._rows] = boundary
             rhs -= self.by_state.apply(lifted)
-        if guess is not None:
-            guess = guess.copy()
-            guess[self._rows] = 0.0
         for step in layout.timeline.steps:
             rows = layout.rows(step)
             for block in self._coupling[step]:
                 block.matrix.add_product(-solution[block.columns], rhs[block.rows])
-            solution[rows] = self._solve_step(
-                step, rhs[rows], rtol, None if guess is None else guess[rows]
-            )
+            solution[rows] = self._solve_step(step, rhs[rows], rtol, guess)
         solution[self._rows] = boundary
         return solution
 
@@ -176,6 +171,9 @@ class Jacobian:
         transpose: bool = False,
     ) -> Vector:
         rhs[self._step_rows] = 0.0
+        if guess is not None:
+            guess = guess[self._layout.rows(step)].copy()
+            guess[self._step_rows] = 0.0
         # The steps' errors add up (thesis, 6.5.1).
         rtol = max(rtol / len(self._layout.timeline.steps), 1e-12)
         solution = self._pool.solve(step, rhs, rtol, guess, transpose)
@@ -202,16 +200,17 @@ def mesh_dimension(system: System) -> int:
     return max(state.field.space.mesh.topology.dim for state in system.layout.states)
 
 
-def solver_setup(
-    system: System, resources: Resources, counts: Counter[str], overrides: Options
-) -> Setup:
+def solver_setup(system: System, workspace: Workspace, overrides: Options) -> Setup:
     fields = [state.field for state in system.layout.states]
     return Setup(
-        resources,
+        workspace.resources,
         dimension=mesh_dimension(system),
         multigrid_suits=len(fields) == 1 and multigrid_suits(fields[0]),
         overrides=overrides,
         fixed=system.dirichlet.step_rows if system.dirichlet.exists else None,
         near_null_space=rigid_body_modes(fields[0]) if len(fields) == 1 else [],
-        counts=counts,
+        counts=workspace.counts,
+        changes=any(
+            k.varies for k in system.equations.first if k.arguments[1] in system.layout.states
+        ),
     )

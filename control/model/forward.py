@@ -1,7 +1,5 @@
 """The plain forward solve: a damped Newton method, one step after the other."""
 
-from collections import Counter
-
 import numpy as np
 
 from ..errors import ConvergenceError
@@ -15,6 +13,7 @@ from .equation import Residual, solver_setup, step_matrices
 from .misfit import Misfit
 from .preparation import prepare
 from .system import System
+from .workspace import Workspace
 
 MAX_ITERATIONS = 100
 SHORTEST_DAMPING = 1e-8
@@ -24,13 +23,13 @@ class ForwardSolver:
     def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
         self._start = prepare(system, resources)
         self._system, self._layout = system, system.layout
-        counts: Counter[str] = Counter()
+        workspace = Workspace(resources)
         self._residual = Residual(system, resources)
         self._misfits = [Misfit(each, resources) for each in system.observations]
         kernels = [k for k in system.equations.first if k.arguments[1] in self._layout.states]
-        self._jacobian = MatrixAssembler(kernels, resources, counts, keep_steps=False)
+        self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
         self._matrix = step_matrices(system, self._jacobian)[0]
-        self._solver = LinearSolver(solver_setup(system, resources, counts, overrides))
+        self._solver = LinearSolver(solver_setup(system, workspace, overrides))
         self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
         self._work = np.zeros(self._layout.state_size)
 

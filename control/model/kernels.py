@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ..errors import ModelError
-from .calculus import compilable_pieces, derivative, inputs
+from .calculus import compilable_pieces, derivative, fills_cells, has_kinks, inputs
 from .layout import Layout, Variable
 
 
@@ -22,6 +22,9 @@ class Kernel:
     """Whether it depends on the iterate."""
     classes: dict[int, int]
     """The steps in which it counts. Those with equal labels give equal values."""
+    fills_cells: bool
+    """Whether it couples the values within each cell of their mesh, and no others."""
+    has_kinks: bool
 
 
 @dataclass
@@ -30,6 +33,10 @@ class Derivatives:
     first: list[Kernel] = field(default_factory=list)
     second: list[Kernel] = field(default_factory=list)
     """One triangle of blocks; the other follows by symmetry."""
+
+    def is_polynomial(self, highest: list[Kernel]) -> bool:
+        """Whether its Taylor expansion ends with the derivatives `highest`."""
+        return not any(k.varies for k in highest) and not any(k.has_kinks for k in self.value)
 
 
 class Compiler:
@@ -93,7 +100,8 @@ class Compiler:
             varies = any(id(source) in iterate for source in inputs(piece))
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
-            kernels.append(Kernel(self.compile(piece, what), arguments, varies, classes))
+            traits = fills_cells(piece), varies and has_kinks(piece, iterate)
+            kernels.append(Kernel(self.compile(piece, what), arguments, varies, classes, *traits))
         return kernels
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem import petsc
 
 from ..solvers.space import Vector
 from .calculus import compilable_pieces
@@ -68,11 +69,13 @@ def _has_gradient(integral: ufl.Integral, field: Field) -> bool:
 
 def _mass_diagonal(compiler: Compiler, field: Field, mass: ufl.Form) -> Vector:
     what = "An inner product"
-    if all(integral.integral_type() == "cell" for integral in mass.integrals()):
+    # DOLFINx assembles a diagonal alone only over cells, and without orienting the basis.
+    on_cells = all(integral.integral_type() == "cell" for integral in mass.integrals())
+    if on_cells and not field.space.element.needs_dof_transformations:
         diagonal = fem.assemble_vector(compiler.compile(mass, what, part="diagonal"))
         diagonal.scatter_reverse(la.InsertMode.add)
         return diagonal.array[: field.size].copy()
-    mat = fem.petsc.assemble_matrix(compiler.compile(mass, what))
+    mat = petsc.assemble_matrix(compiler.compile(mass, what))
     mat.assemble()
     vector = mat.getDiagonal()
     weights = vector.array.copy()

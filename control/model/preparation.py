@@ -1,7 +1,5 @@
 """What a solve does first."""
 
-from collections import Counter
-
 import numpy as np
 
 from ..linear.matrices import BlockOperator, Resources
@@ -10,6 +8,7 @@ from .equation import Residual
 from .functional import Functional
 from .misfit import Misfit
 from .system import System
+from .workspace import Workspace
 
 
 def prepare(system: System, resources: Resources) -> Vector:
@@ -36,10 +35,12 @@ def _test_gauges(
     for x in points:
         x[rows] = system.dirichlet.data() + imposed.apply(x)[rows]
 
+    workspace = Workspace(resources)
+
     def scalars(x: Vector) -> Vector:
         misfits = [Misfit(each, resources) for each in system.observations]
         terms = [(system.objective, misfits), *((each, []) for each in system.integrals)]
-        return np.array([Functional(layout, k, resources, Counter(), m).value(x) for k, m in terms])
+        return np.array([Functional(layout, k, workspace, m).value(x) for k, m in terms])
 
     bounded = box[: layout.step_size].is_bounded
     for level in candidates:

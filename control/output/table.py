@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from ..result import Result
 
 
-def print_row(row: Iteration, history: Sequence[Iteration]) -> None:
-    """`history` ends with the row."""
+def print_row(history: Sequence[Iteration]) -> None:
+    row = history[-1]
     if row.iteration and row.method != history[-2].method:
         print(
             f"{history[-2].method} met a nearly singular state Jacobian; {row.method} takes over."

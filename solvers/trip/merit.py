@@ -6,6 +6,8 @@ correction which it calls for, so the units of the equations drop out.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..protocol import LinearMap, Values
 from ..reduced import ReducedPoint
 from ..space import EPSILON, Vector, quotient
@@ -60,6 +62,11 @@ class Merit:
         self._length = max(step.state_length, 1e-2 * point.state_size)
         stake = abs(gain) + abs(self._constraint_term) * step.normal_share or 1.0
         self._penalty = max(penalty, stake / self._length**2 if self._length else 0.0)
+        normal = np.concatenate([point.newton, point.model.controls.zeros()])
+        if point.violation and not dot(normal, hessian(normal)):
+            # A reduced Hessian knows nothing of what a normal step costs, so the penalty must.
+            cost = abs(dot(normal, linear.objective_hessian(normal)))
+            self._penalty = max(self._penalty, 2 * cost / point.violation**2)
         self.predicted = gain + self._penalty * restored
 
     def ratio(self, trial: Trial) -> float:

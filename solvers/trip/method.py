@@ -58,6 +58,7 @@ class Trip:
         self._learnt = LowRankCurvature(model.controls)
         self._accuracy = Accuracy(options.inexact, tol)
         self._quadratic: Quadratic | None = None
+        self._drift = math.inf  # of the iterate, relatively, since its curvature was measured
         self.measures = Measures(math.nan, 1.0, 1.0)
         if memory is not None:
             self.memory = memory
@@ -66,6 +67,7 @@ class Trip:
         # A start on a bound moves inside: by a hair if it is optimal, else by a hundredth.
         on_bound = model.variables.any(model.box.touched_by(model.start))
         for fraction in (1e-14, 1e-2) if on_bound else (0.0,):
+            self._drift = math.inf
             self.memory = TripMemory(model.box.move_inside(model.variables, model.start, fraction))
             try:
                 self._settle(self.x, model.evaluate(self.x))
@@ -140,7 +142,8 @@ class Trip:
         if tangential is None:
             problem = self._tangential_problem(point.gradient + share * gradient_change)
             tangential = problem.solve(memory.forcing, floor=0.2 * self._tol * point.gradient_scale)
-        whole = quadratic.lift(tangential.step).copy()
+        whole = quadratic.lift(tangential.step) if tangential.lifted is None else tangential.lifted
+        whole = whole.copy()
         state = split(self._model, whole)[0]
         tangent_length = self._model.states.norm(state)
         state += share * point.newton
@@ -199,6 +202,8 @@ class Trip:
         """Move to the trial point. If its linearisation is no good, stay, and raise `Breakdown`."""
         old, memory, error = self._point, self.memory, self.measures.error
         before = self._secant_gradient(step)
+        self._drift += quotient(step.state_length, old.state_size)
+        self._drift += quotient(step.tangential.length, self._model.controls.norm(old.control))
         try:
             self._settle(trial.x, trial.values, trial.newton, step.multiplier)
             expected = max(old.violation, step.tangent_length, 1e-2 * old.state_size)
@@ -255,5 +260,7 @@ class Trip:
             quadratic = self._quadratic = quadratic_model(
                 self._options.hessian, self._point, self.memory.pairs, self._accuracy
             )
-            self._point.calibrate(lambda step: quadratic.curvature(step, 1e-2))
+            if self._drift > SMALL_CHANGE or self._options.hessian != "exact":
+                self._point.calibrate(lambda step: quadratic.curvature(step, 1e-2))
+                self._drift = 0.0
         return self._quadratic

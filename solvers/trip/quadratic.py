@@ -51,6 +51,14 @@ class Quadratic:
             self._last = step, rtol, self.point.lift(step, rtol)
         return self._last[2]
 
+    def known_lift(self, step: Vector) -> Vector | None:
+        """W step, if it has just been solved for."""
+        return self._last[2] if self._last is not None and self._last[0] is step else None
+
+    def tolerance_for(self, share: float) -> float:
+        """For a change that is this share of a step."""
+        return self._accuracy.of(quotient(self._accuracy.of_step, min(share, 1.0)))
+
     def curvature(self, step: Vector, rtol: float | None = None) -> float:
         lifted = self.lift(step, rtol)
         return self.point.model.variables.dot(lifted, self.hessian(lifted))
@@ -62,7 +70,9 @@ class Quadratic:
     def normal_response(self) -> tuple[Vector, Vector]:
         """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
         step = np.concatenate([self.point.newton, self.point.model.controls.zeros()])
-        return self.point.reduce(self.hessian(step), self._accuracy.of_step)
+        return self.point.reduce(
+            self.hessian(step), self._accuracy.of(100 * self._accuracy.of_step)
+        )
 
 
 class ReducedQuadratic(Quadratic):

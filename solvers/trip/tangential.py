@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..box import Box
 from ..recycling import LowRankCurvature
-from ..space import Space, Vector
+from ..space import Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, truncated_cg
 from .quadratic import Quadratic
 
@@ -37,6 +37,22 @@ class TangentialStep:
     iterations: int = 0
     truncated: bool = False
     """Whether the trust region or negative curvature ended it."""
+    lifted: Vector | None = None
+    """W step, if it is known."""
+
+
+@dataclass(frozen=True)
+class _Move(TangentialStep):
+    """A step, as reached from the one before. Its decrease is free of that one's solve errors."""
+
+    change: Vector = field(kw_only=True)
+    rtol: float = field(kw_only=True)
+    gradient: Vector | None = None
+    """An estimate of the model's gradient there, which took no solve."""
+
+
+def _decrease(step: TangentialStep) -> float:
+    return step.decrease if math.isfinite(step.decrease) else -math.inf
 
 
 class TangentialProblem:
@@ -54,7 +70,9 @@ class TangentialProblem:
         self._region, self._learnt = region, learnt
         self._metric = quadratic.point.metric
         self._block = quadratic.point.linearization.control_block
-        self._origin = TangentialStep(self._metric.zeros())
+        self._origin = TangentialStep(
+            self._metric.zeros(), lifted=quadratic.point.model.variables.zeros()
+        )
         self._iterations = 0
         self._damping = 0.0
 
@@ -70,19 +88,19 @@ class TangentialProblem:
         target = max(forcing * error, min(floor, 0.5 * error))
         settled = not self._metric.any(self._box.is_bounded)
         for _ in range(ROUNDS if error else 0):
-            first = best is self._origin
-            cauchy = self._cauchy(best, gradient) if first else best
             rtol = max(0.5 * target / error, 0.0 if settled else ROUGH)
             trial = self._projected_newton(best, gradient, rtol)
             truncated = trial.truncated
-            if not trial.decrease > cauchy.decrease:  # the fraction of Cauchy decrease, (5.21)
-                trial = cauchy if first else self._cauchy(best, gradient)
+            if not trial.decrease > (best.decrease or self._cauchy_estimate()):  # (5.21)
+                trial = max(self._cauchy(best, gradient), trial, key=_decrease)
             if not trial.decrease > best.decrease:
                 break
             best = trial
             if truncated or best.length >= 0.9 * self._region.radius:
                 break
-            gradient = self._gradient_at(best)
+            if trial.gradient is not None and self._error(best, trial.gradient) <= target:
+                break
+            gradient = self._gradient_at(trial, gradient)
             previous, error = error, self._error(best, gradient)
             if error <= target:
                 break
@@ -99,21 +117,22 @@ class TangentialProblem:
         if found.exit is not Exit.NEGATIVE_CURVATURE:
             return None
         far = self._reach(origin, gradient, found.direction) * found.direction
-        sides = [self._projected(share * far) for share in (1.0, -1.0, 0.1, -0.1)]
-        best = max(sides, key=lambda side: side.decrease)
+        sides = [self._projected(origin, gradient, share * far) for share in (1.0, -1.0, 0.1, -0.1)]
+        best = max(sides, key=_decrease)
         return replace(best, iterations=found.iterations, truncated=True)
 
-    def _projected_newton(
-        self, at: TangentialStep, gradient: Vector, rtol: float
-    ) -> TangentialStep:
+    def _projected_newton(self, at: TangentialStep, gradient: Vector, rtol: float) -> _Move:
         # Less the control's own curvature, the bound term takes an entry that will end on its
         # bound right there, and vanishes for the others. Whole, it would only halve the error
         # of nearly degenerate entries, and a fine mesh always has some.
         shift = np.maximum(self._bound_term(at, gradient) - self._block.lumped, 0.0)
         shift += self._damping * self._metric.weights
-        newton, truncated = self._newton(at, gradient, shift, rtol)
+        newton, truncated, residual = self._newton(at, gradient, shift, rtol)
         aim = at.step + newton
-        trial, held = self._projected(aim), np.zeros(len(aim), dtype=bool)
+        trial, held = self._projected(at, gradient, aim), np.zeros(len(aim), dtype=bool)
+        cut = trial.step - aim
+        there = self._block.apply(cut) + self._learnt.apply(cut) - residual - shift * newton
+        trial = replace(trial, gradient=there)
         # If the projection spoils the step, let the other entries make up for it.
         for _ in range(REPAIRS):
             clipped = trial.step != aim
@@ -121,27 +140,29 @@ class TangentialProblem:
             if not spoilt or not self._metric.any(clipped):
                 break
             held |= clipped
-            there = self._gradient_at(trial) + shift * (trial.step - at.step)
+            there = self._gradient_at(trial, gradient) + shift * trial.change
             stiffened = np.where(held, STIFFEST * self._metric.weights, shift)
             aim = trial.step + self._newton(trial, there, stiffened, 2 * ROUGH)[0]
-            trial = self._projected(aim)
+            trial = self._projected(at, gradient, aim)
         # If that fails too, nearly flat directions are to blame, and later rounds avoid them.
         failed = not trial.decrease > at.decrease
         self._damping = max(10 * self._damping, FLATTEST) if failed else self._damping / 4
         for share in (0.3, 0.1, 0.03):
             if not trial.decrease > at.decrease:
-                trial = self._projected(at.step + share * newton)
+                trial = self._projected(at, gradient, at.step + share * newton)
         return replace(trial, truncated=truncated)
 
     def _newton(
         self, at: TangentialStep, gradient: Vector, shift: Vector, rtol: float
-    ) -> tuple[Vector, bool]:
+    ) -> tuple[Vector, bool, Vector]:
+        """The step, whether it was truncated, and the residual of conjugate gradients."""
         embed = self._embedding(at, gradient)
-        found = self._cg(gradient, shift, rtol, solve_rtol=0.1 * rtol, embed=embed)
+        found = self._cg(gradient, shift, rtol, solve_rtol=min(rtol, 0.1 * ROUGH), embed=embed)
         self._iterations += found.iterations
         if found.exit is Exit.NEGATIVE_CURVATURE and embed is None:
-            return found.step + self._reach(at, gradient, found.direction) * found.direction, True
-        return found.step, found.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE)
+            onward = self._reach(at, gradient, found.direction) * found.direction
+            return found.step + onward, True, found.residual
+        return found.step, found.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE), found.residual
 
     def _cg(
         self,
@@ -165,28 +186,39 @@ class TangentialProblem:
             metric, gradient, hessian, precondition, rtol=rtol, limit=CG_ITERATIONS, embed=embed
         )
 
-    def _cauchy(self, at: TangentialStep, gradient: Vector) -> TangentialStep:
+    def _cauchy_estimate(self) -> float:
+        """Half the Cauchy decrease, by the curvature that the metric stands for."""
+        return self._error(self._origin, self._gradient) ** 2 / 4
+
+    def _cauchy(self, at: TangentialStep, gradient: Vector) -> _Move:
         """The best step along -D^2 gradient, inside the region and the box."""
         metric, room = self._metric, self._box.distance(at.step, gradient)
         direction = np.clip(-self._scaling(at, gradient) * gradient / metric.weights, -room, room)
         slope = metric.dot(gradient, direction)
         if not slope < 0:
-            return at
+            return self._projected(at, gradient, at.step)
         curvature = self._quadratic.curvature(direction, 1e-2)
         length = -slope / curvature if curvature > 0 else math.inf
         if curvature <= 0 or math.isfinite(self._region.radius):
             length = min(length, self._reach(at, gradient, direction))
         length = min(length, self._box.longest_step(metric, at.step, direction))
         step, gain = at.step + length * direction, -length * (slope + 0.5 * length * curvature)
-        return TangentialStep(step, at.decrease + gain, self._region.space.norm(step))
+        change, size = length * direction, self._region.space.norm(step)
+        return _Move(
+            step, at.decrease + gain, size, change=change, rtol=self._quadratic.tolerance_for(1.0)
+        )
 
-    def _projected(self, step: Vector) -> TangentialStep:
-        step = self._box.project(step)
-        change = self._metric.dot(self._gradient, step) + 0.5 * self._quadratic.curvature(step)
-        return TangentialStep(step, -change, self._region.space.norm(step))
+    def _projected(self, at: TangentialStep, gradient: Vector, aim: Vector) -> _Move:
+        quadratic, norm, step = self._quadratic, self._region.space.norm, self._box.project(aim)
+        change, length = step - at.step, norm(step)
+        rtol = quadratic.tolerance_for(quotient(norm(change), length))
+        gain = -self._metric.dot(gradient, change) - quadratic.curvature(change, rtol) / 2
+        lifted = quadratic.known_lift(change)
+        lifted = None if lifted is None or at.lifted is None else at.lifted + lifted
+        return _Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
 
-    def _gradient_at(self, at: TangentialStep) -> Vector:
-        return self._gradient + self._quadratic.product(at.step)
+    def _gradient_at(self, move: _Move, before: Vector) -> Vector:
+        return before + self._quadratic.product(move.change, move.rtol)
 
     def _error(self, at: TangentialStep, gradient: Vector) -> float:
         limit = self._metric.weights * self._box.distance(at.step, gradient)

@@ -1,0 +1,75 @@
+"""Misfits to point sensors."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from models import Square, solve
+from pytest import approx
+
+import pdecontrol as pc
+
+pytestmark = pytest.mark.parallel
+
+# Every vertex, so that some lie on a partition's boundary, and a point inside a cell.
+POINTS = np.array([(a / 4, b / 4) for a in range(5) for b in range(5)] + [(0.3, 0.6)])
+
+
+def line_fit(values, **options):
+    """The state is a + b x, so the optimum is a linear regression."""
+    s = Square(4)
+    line = s.constant([0, 0])
+    equation = (s.y - line[0] - line[1] * s.x[0]) * s.v * s.dx
+    sensors = pc.Sensors(s.y, options.pop("points", POINTS), values, **options)
+    return pc.Problem(equation=equation, state=s.y, control=line, sensors=sensors)
+
+
+@pytest.mark.three_ranks
+def test_each_sensor_counts_once_and_values_are_read_anew():
+    values, weights = np.zeros(26), np.arange(26.0)
+    problem = line_fit(values, weights=weights)
+    for power in (2, 3):
+        values[:] = POINTS[:, 0] ** power + POINTS[:, 1]
+        fit, (squares, *_) = np.polynomial.Polynomial.fit(
+            POINTS[:, 0], values, 1, w=np.sqrt(weights), full=True
+        )
+        values[0] = np.nan  # a gap, since its weight is zero
+        assert pc.check_derivatives(problem, verbose=False)
+        assert solve(problem).objective == approx(squares[0] / 2)
+        assert problem.control.value == approx(fit.convert().coef)
+        assert problem.solve_state() == approx(squares[0] / 2)
+
+
+def test_vector_readings_of_a_mixed_state_in_time():
+    elements = [basix.ufl.element("P", "triangle", 1), basix.ufl.element("RT", "triangle", 1)]
+    s = Square(4, state=basix.ufl.mixed_element(elements))
+    before, rate, dt = fem.Function(s.V), s.constant(0), s.constant(0)
+    shape = ufl.as_vector([1, s.x[0], s.x[1]])
+    amplitudes = np.array([1.0, 3.0, 2.0])
+    problem = pc.TransientProblem(
+        equation=ufl.dot((s.y - before) / dt - rate * shape, s.v) * s.dx,
+        state=s.y,
+        previous=before,
+        control=rate,
+        times=[0, 1, 2, 2.5],
+        dt=dt,
+        sensors=pc.Sensors(s.y.sub(1), POINTS, np.multiply.outer(amplitudes, POINTS)),
+    )
+    assert pc.check_derivatives(problem, verbose=False)
+    assert solve(problem).control.array == approx([1, 2, -2])
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"points": [(0.5, 0.5), (1.5, 0.25)], "values": [0, 0]}, r"Sensor 1 at \(1.5, 0.25\)"),
+        ({"points": POINTS.T}, r"shape \(n, 2\)"),
+        ({"values": np.zeros(25)}, r"shape \(25,\), not \(26,\)"),
+        ({"values": np.full(26, np.nan)}, "NaN"),
+        ({"weights": -1}, "not negative"),
+    ],
+)
+def test_wrong_sensors_are_refused(changes, cause):
+    with pytest.raises(pc.ModelError, match=cause):
+        line_fit(**{"values": np.zeros(26)} | changes)
