@@ -4,7 +4,7 @@ SOURCES := $(sort $(shell find cli control problems solvers -name '*.py'))
 # The editable install links file by file, so it is renewed when the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test lint install clean
+.PHONY: demo test benchmark lint install clean
 
 demo: $(INSTALLED)
 	$(BIN)/pdecontrol demo semilinear --output results/semilinear
@@ -18,6 +18,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+benchmark: $(INSTALLED) .venv-peers/installed
+	$(BIN)/python benchmarks/compare.py --plot docs/images/speed.png
+
+# The peers stay out of our environment. Two of them ask for another DOLFINx, hence --no-deps.
+.venv-peers/installed: | $(INSTALLED)
+	$(BIN)/python -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet dolfinx-solver-real scipy casadi pyadjoint-ad h5py petsctools
+	.venv-peers/bin/pip install --quiet --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat
+	@touch $@
+
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
@@ -26,4 +36,4 @@ $(INSTALLED): pyproject.toml
 	@rm -f .venv/installed-* && touch $@
 
 clean:
-	rm -rf .venv build *.egg-info
+	rm -rf .venv .venv-peers build *.egg-info

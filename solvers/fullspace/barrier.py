@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space import Vector
+from ..space import Vector, quotient
 from .program import Program
 
 TO_BOUNDARY = 0.99
@@ -43,6 +43,12 @@ class Barrier:
         """Of the barrier's value, free of the round-off in the values themselves."""
         return -self._space.dot(self._targets, np.log(self._distances(trial) / self._distances(x)))
 
+    def model_error(self, x: Vector, step: Vector) -> float:
+        """Its change along a step, less what its gradient and curvature make of it."""
+        model = self._space.dot(self.gradient(x) + self.curvature(x) * step / 2, step)
+        relative = self._signs * step[self._entries] / self._distances(x)
+        return -self._space.dot(self._targets, np.log1p(relative)) - model
+
     def gradient(self, x: Vector) -> Vector:
         return -self._scatter(self._signs * self._targets / self._distances(x))
 
@@ -60,18 +66,36 @@ class Barrier:
         return self._space.dot(self.memory.duals, self._distances(x))
 
     def longest_step(self, x: Vector, step: Vector) -> float:
-        """The share of a step that meets (3.15). It tends to the whole way with the parameter."""
-        fraction = max(TO_BOUNDARY, 1 - max(self.memory.parameter, 1e-8))
+        """The share of a step that meets (3.15). It allows for a fall of the parameter."""
+        fall = quotient(self.memory.parameter * self.total_weight, self.gap(x))
+        fraction = 1 - min(max(0.1 * fall, 1e-8), 1 - TO_BOUNDARY)
         return min(1.0, fraction * self._box.longest_step(self._space, x, step))
 
-    def update_duals(self, x: Vector, step: Vector | None, new_x: Vector) -> None:
+    def recentring(
+        self, x: Vector, step: Vector, offsets: Vector | float, share: float
+    ) -> tuple[Vector, Vector]:
+        """Gondzio's corrector, for a step that aims `offsets` beside the central path.
+
+        It returns further offsets, and their gradient. They lift the products of distance and
+        dual that this share of the step would leave far too small.
+        """
+        distances = self._distances(x) + share * self._signs * step[self._entries]
+        duals = (1 - share) * self.memory.duals + share * self._newton_duals(x, step, offsets)
+        products = distances * np.maximum(duals, 0.1 * self.memory.duals)
+        further = np.maximum(0.1 * self._targets - products, 0.0) / share
+        return further, -self._scatter(self._signs * further / self._distances(x))
+
+    def update_duals(
+        self, x: Vector, step: Vector | None, new_x: Vector, offsets: Vector | float = 0.0
+    ) -> None:
         """Newton's prediction (4.39) for the whole step, projected into (4.40)."""
         duals, central = self.memory.duals, self._targets / self._distances(new_x)
-        predicted = duals
-        if step is not None:
-            closer = self._signs * step[self._entries]
-            predicted = (self._targets - duals * closer) / self._distances(x)
+        predicted = duals if step is None else self._newton_duals(x, step, offsets)
         self.memory.duals = np.clip(predicted, 0.5 * np.minimum(duals, central), 1e10 * central)
+
+    def _newton_duals(self, x: Vector, step: Vector, offsets: Vector | float) -> Vector:
+        away = self._signs * step[self._entries]
+        return (self._targets + offsets - self.memory.duals * away) / self._distances(x)
 
     @property
     def _targets(self) -> Vector:

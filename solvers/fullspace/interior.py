@@ -112,10 +112,12 @@ class InteriorMethod[Own](ABC):
             barrier.memory.parameter = max(least, min(0.1 * parameter, parameter**1.5))
             self._barrier_lowered()
 
-    def _move(self, x: Vector, values: Values, newton_step: Vector | None) -> bool:
+    def _move(
+        self, x: Vector, values: Values, newton_step: Vector | None, offsets: Vector | float = 0.0
+    ) -> bool:
         """Go to x, unless the model cannot be linearised there."""
         old, duals = self.point, self.barrier.memory.duals
-        self.barrier.update_duals(old.x, newton_step, x)
+        self.barrier.update_duals(old.x, newton_step, x, offsets)
         try:
             self._settle(x, values)
         except Breakdown:

@@ -19,6 +19,7 @@ from .normal import normal_step
 
 ACCEPTABLE = 0.01  # eta_1
 SHARE_OF_PENALTY = 0.3  # of the predicted decrease, as in Byrd, Hribar and Nocedal
+CORRECTORS, BACKTRACKS = 4, 10
 LEAST_CURVATURE = 1e-7
 
 
@@ -82,28 +83,68 @@ class PrimalDual(InteriorMethod[PrimalDualMemory]):
         escape = self._way_down(hessian) if self.measures.error <= self._tol else None
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
         tangential = escape or gltr(point, gradient, hessian, own.radius, self.forcing)
-        whole = normal + tangential.step
+        correctors = 0 if tangential.on_boundary else CORRECTORS
+        whole, offsets = self._recentred(normal + tangential.step, hessian, correctors)
         share = self.barrier.longest_step(point.x, whole)
+        share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
-
-        reduction = point.reduction(step)
-        cost = point.space.dot(point.gradient + hessian(step) / 2, step)
-        needed = 0.0
-        if reduction > point.violation_noise:
-            needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
-        # The penalty may fall again, or one wild early iterate would shorten all later steps.
-        own.penalty = max(needed, 1e-6, own.penalty)
-        predicted = own.penalty * reduction - cost
         trial, ratio = self._try(step, predicted)
-        if trial and ratio >= ACCEPTABLE and not self._move(trial.x, trial.values, whole):
+        if trial and ratio >= ACCEPTABLE and not self._move(trial.x, trial.values, whole, offsets):
             ratio = -math.inf
-        if ratio >= GOOD_RATIO:
+        if ratio >= GOOD_RATIO:  # or one wild early iterate would shorten all later steps
             own.penalty = max(needed, own.penalty / 2)
         if escape:
             self._after_escape(ratio, share, predicted)
         else:
             self._update_radii(ratio, share, tangential, point.space.norm(normal))
-        return self._report(point, step, reduction, predicted, tangential.iterations)
+        return self._report(point, step, point.reduction(step), predicted, tangential.iterations)
+
+    def _prediction(
+        self, whole: Vector, share: float, hessian: LinearMap
+    ) -> tuple[float, float, float]:
+        """The share of the step to take, its predicted decrease, and the penalty that it needs.
+
+        The logarithms are known, so they count as they are, and the ratio judges the model alone.
+        """
+        point, own = self.point, self.memory.own
+        for _ in range(BACKTRACKS):
+            step, taken = share * whole, share
+            reduction, needed = point.reduction(step), 0.0
+            cost = point.space.dot(point.gradient + hessian(step) / 2, step)
+            if reduction > point.violation_noise:
+                needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
+            own.penalty = max(needed, 1e-6, own.penalty)
+            quadratic = own.penalty * reduction - cost
+            predicted = quadratic - self.barrier.model_error(point.x, step)
+            if predicted >= 1e-8 * quadratic - point.noise:
+                break
+            share /= 2
+        return taken, predicted, needed
+
+    def _recentred(
+        self, step: Vector, hessian: LinearMap, correctors: int
+    ) -> tuple[Vector, Vector | float]:
+        """Bend the step away from the few bounds that cut it short. That costs only solves."""
+        point, barrier, own = self.point, self.barrier, self.memory.own
+        offsets: Vector | float = 0.0
+
+        def gain(step: Vector) -> float:
+            step = barrier.longest_step(point.x, step) * step
+            cost = point.space.dot(gradient + hessian(step) / 2, step)
+            return worth * point.reduction(step) - cost
+
+        gradient = point.lagrangian_gradient(point.multiplier)
+        normal_cost = abs(point.space.dot(gradient + hessian(step), step))
+        worth = 2 * normal_cost / point.violation if point.violation > point.violation_noise else 0
+        for _ in range(correctors):
+            if (share := barrier.longest_step(point.x, step)) > 0.9:
+                break
+            further, push = barrier.recentring(point.x, step, offsets, min(1.0, 2 * share + 0.3))
+            bent = step + gltr(point, push, hessian, own.radius, 0.03).step
+            if barrier.longest_step(point.x, bent) < 1.05 * share or gain(bent) < gain(step) / 2:
+                break
+            step, offsets = bent, offsets + further
+        return step, offsets
 
     def _try(self, step: Vector, predicted: float) -> tuple[Trial | None, float]:
         """Step 3, with a second-order correction if the constraints' curvature spoils it."""
