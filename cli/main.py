@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -52,7 +53,9 @@ def _solve(arguments: argparse.Namespace, comm: MPI.Comm) -> int:
         require_writable(arguments.checkpoint, comm)
     options = {flag: getattr(arguments, flag) for flag in SOLVER_FLAGS if flag in arguments}
     with _stdout_to_stderr() if arguments.json else contextlib.nullcontext():
-        result = pc.solve(_problem(arguments), verbose=not arguments.json, **options)
+        problem = _problem(arguments)
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report `| head` as a crash
+        result = pc.solve(problem, verbose=not arguments.json, **options)
     if arguments.json and comm.rank == 0:
         print(as_json(result.summary()), flush=True)
     if arguments.output is not None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import Space, Vector
+from .space import Space, Vector, reduced
 
 MOST_VECTORS = 300
 MOST_BYTES = 2e8  # per rank
@@ -33,7 +33,7 @@ class LowRankCurvature:
     def learn(self, step: Vector, product: Vector, known: float) -> None:
         """`product` is the unknown part times `step`; `known` the rest's curvature along it."""
         vectors = self._vectors[: self._count]
-        overlap = self._space.comm.allreduce(vectors @ step)
+        overlap = reduced(self._space.comm, vectors @ step)
         estimated, true = float(overlap @ overlap), self._space.dot(step, product)
         if true - estimated > WORTH_KEEPING * (known + estimated):  # a symmetric rank-one update
             missing = (product - overlap @ vectors) / math.sqrt(true - estimated)
@@ -47,7 +47,7 @@ class LowRankCurvature:
 
     def apply(self, step: Vector) -> Vector:
         vectors = self._vectors[: self._count]
-        return self._space.comm.allreduce(vectors @ step) @ vectors
+        return reduced(self._space.comm, vectors @ step) @ vectors
 
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
         """From the inverse of A, that of A + U^T U, by Woodbury's formula."""
@@ -55,12 +55,12 @@ class LowRankCurvature:
             return inverse
         comm, vectors = self._space.comm, self._vectors[: self._count]
         solved = np.array([inverse(vector) for vector in vectors])
-        values, basis = np.linalg.eigh(comm.allreduce(vectors @ solved.T))
+        values, basis = np.linalg.eigh(reduced(comm, vectors @ solved.T))
         core = basis / (1 + np.maximum(values, 0.0)) @ basis.T
-        return lambda rhs: inverse(rhs) - core @ comm.allreduce(solved @ rhs) @ solved
+        return lambda rhs: inverse(rhs) - core @ reduced(comm, solved @ rhs) @ solved
 
     def _compress(self) -> None:
-        gram = self._space.comm.allreduce(self._vectors / self._space.weights @ self._vectors.T)
+        gram = reduced(self._space.comm, self._vectors / self._space.weights @ self._vectors.T)
         self._count = 3 * self._capacity // 4
         largest = np.linalg.eigh(gram)[1][:, -self._count :]
         self._vectors[: self._count] = largest.T @ self._vectors

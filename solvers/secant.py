@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import Space, Vector
+from .space import Space, Vector, reduced
 
 type Pair = tuple[Vector, Vector]
 """A step, and the change of gradient along it."""
@@ -20,7 +20,7 @@ def bfgs(space: Space, initial: LinearMap, pairs: list[Pair]) -> LinearMap:
     count = 0
 
     def apply(vector: Vector) -> Vector:
-        overlap = space.comm.allreduce(terms[:count] @ vector)
+        overlap = reduced(space.comm, terms[:count] @ vector)
         return initial(vector) + (signs[:count] * overlap) @ terms[:count]
 
     for step, change in pairs:

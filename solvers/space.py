@@ -13,7 +13,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 type Vector = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
@@ -59,7 +59,7 @@ class Space:
         return Space(self.comm, self.weights * factor, self.parts)
 
     def dot(self, a: Vector, b: Vector) -> float:
-        return self.comm.allreduce(float(a @ b))
+        return float(reduced(self.comm, a @ b))
 
     def norm(self, step: Vector) -> float:
         return math.sqrt(self.dot(step, self.weights * step))
@@ -68,16 +68,23 @@ class Space:
         return math.sqrt(self.dot(gradient, gradient / self.weights))
 
     def sum(self, values: Vector | Mask) -> float:
-        return self.comm.allreduce(float(values.sum()))
+        return float(reduced(self.comm, values.sum()))
 
     def max(self, values: Vector, default: float = 0.0) -> float:
-        return self.comm.allreduce(float(values.max(initial=default)), MPI.MAX)
+        return float(reduced(self.comm, values.max(initial=default), MPI.MAX))
 
     def min(self, values: Vector, default: float = math.inf) -> float:
         return -self.max(-values, -default)
 
     def any(self, mask: Mask) -> bool:
-        return self.comm.allreduce(bool(mask.any()), MPI.LOR)
+        return bool(reduced(self.comm, mask.any()))
+
+
+def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Vector:
+    """One MPI reduction. mpi4py's own `allreduce` pickles, and takes several messages."""
+    result = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
 
 
 def first_index(comm: MPI.Comm, local_size: int) -> int:

@@ -35,6 +35,13 @@ CASES = {
     "no test function": lambda s: {"equation": s.y * s.v * s.dx - s.u * s.dx},
     "one residual form": lambda s: {"equation": s.y * s.v * s.dx == s.u * s.v * s.dx},
     "not linear in its test function": lambda s: {"equation": (s.y * s.v - s.u) * s.dx},
+    "an Interpolate": lambda s: {"objective": ufl.Interpolate(s.y**2, s.V) * s.dx},
+    "an ExternalOperator": lambda s: {
+        "equation": ufl.ExternalOperator(s.y, function_space=s.V) * s.v * s.dx
+    },
+    "a Cofunction": lambda s: {"equation": s.y * s.v * s.dx + ufl.Cofunction(s.V.dual())},
+    "a complex number": lambda s: {"equation": (1j * s.y - s.u) * s.v * s.dx},
+    "Use ufl.split": lambda s: {"objective": (fem.Function(s.V, s.y.x) - s.u) ** 2 * s.dx},
     "does not appear in the equation": lambda s: {"equation": s.u * s.v * s.dx},
     "appears nowhere": lambda s: {"control": fem.Function(s.V)},
     "must be a fem.Function": lambda s: {"state": s.v},

@@ -1,14 +1,10 @@
 """dolfinx-adjoint with L-BFGS-B. The objective is scaled so that its regularisation is about 1."""
 
-import contextlib
-import io
 import os
 import runpy
 import sys
 from pathlib import Path
 from types import SimpleNamespace
-
-from mpi4py import MPI
 
 import dolfinx_adjoint as da
 import numpy as np

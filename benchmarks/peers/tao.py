@@ -50,11 +50,12 @@ class Reduced:
     def objective(self, tao, x, gradient):
         model, y = self.model, self.model.y.x.array
         u = model.u.x.array[:] = self.scale * x.array_r
-        for count in range(50):
+        before = y.copy()
+        for _ in range(50):
             y -= (step := self.solve(fem.assemble_vector(self.residual).array))
             if np.abs(step).max() <= 1e-7 * np.abs(y).max():  # what is left is far smaller
                 break
-        if count:
+        if np.abs(y - before).max() > 1e-7 * np.abs(y).max():
             self.factorize()
         misfit = self.mass @ y - self.load
         p = self.adjoint.x.array[:] = -self.solve(misfit)

@@ -12,10 +12,21 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError, refuse_if
 from .field import Source
 from .timeline import describe
+
+UNSUPPORTED = {
+    ufl.ExternalOperator: "an ExternalOperator",
+    ufl.Interpolate: "an Interpolate",
+    ufl.classes.CoordinateDerivative: "a derivative by the coordinates",
+    ufl.classes.ComplexValue: "a complex number",
+    ufl.classes.CellAvg: "cell_avg",
+    ufl.classes.FacetAvg: "facet_avg",
+}
+MEASURES = ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
 
 
 def listed(value: Any) -> list[Any]:
@@ -53,6 +64,7 @@ def require_unknowns(states: Sequence[Any], controls: Sequence[Any], others: Seq
 def scalar_form(form: Any, what: str) -> ufl.Form:
     if isinstance(form, ufl.core.expr.Expr):
         raise ModelError(f"{what} is an expression, not a scalar form. Multiply it by a measure.")
+    _require_supported(form, what)
     if not isinstance(form, ufl.Form) or form.empty():
         raise ModelError(f"{what} must be a scalar UFL form, not {form!r:.80}.")
     if _arguments(form):
@@ -79,6 +91,11 @@ def residual_forms(equation: Any, states: Sequence[fem.Function]) -> list[ufl.Fo
                 f"{state.name!r}: use ufl.TestFunction(state.function_space)."
             )
         forms[index] = ufl.replace(form, {tests[0]: ufl.TestFunction(state.function_space)})
+        try:
+            # The compiler would notice too, but on rank 0 alone.
+            check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+        except ArityMismatch as error:
+            raise ModelError(f"The equation is not linear in its test function: {error}") from None
     return forms
 
 
@@ -93,22 +110,44 @@ def require_finite(comm: MPI.Comm, sources: Iterable[Source], what: str) -> None
         refuse_if(comm, not np.isfinite(values).all(), message)
 
 
+def require_no_views(comm: MPI.Comm, form: ufl.Form, unknowns: Sequence[fem.Function]) -> None:
+    """UFL takes a view for another function, and would miss its share of the derivatives."""
+    others = [each for each in form.coefficients() if not any(each is known for known in unknowns)]
+    shared = any(
+        isinstance(other, fem.Function) and np.shares_memory(other.x.array, unknown.x.array)
+        for other in others
+        for unknown in unknowns
+    )
+    message = "A form holds a view of a state or control, from sub() or split(). Use ufl.split."
+    refuse_if(comm, shared, message)
+
+
+def _require_supported(form: Any, what: str) -> None:
+    if isinstance(form, ufl.FormSum | ufl.Cofunction):
+        raise ModelError(f"{what} holds a Cofunction, which is not supported. Write its integral.")
+    for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+        if integral.integral_type() not in MEASURES:
+            raise ModelError(
+                f"{what} holds a {integral.integral_type()} integral, which is not supported."
+            )
+        for node in unique_pre_traversal(integral.integrand()):
+            for kind, name in UNSUPPORTED.items():
+                if isinstance(node, kind):
+                    raise ModelError(f"{what} holds {name}, which is not supported.")
+
+
 def _residual(form: Any) -> ufl.Form:
     if isinstance(form, ufl.equation.Equation):
         if not isinstance(form.rhs, int | float) or form.rhs:
             raise ModelError("Write the equation as one residual form F, in place of a == L.")
         form = form.lhs
+    _require_supported(form, "The equation")
     if not isinstance(form, ufl.Form) or form.empty():
         raise ModelError(f"The equation must be a UFL form, not {form!r:.80}.")
     if any(argument.number() > 0 for argument in _arguments(form)):
         raise ModelError("The equation holds a trial function. Write the state in its place.")
     if not all(ufl.algorithms.extract_arguments(term) for term in _terms(form)):
         raise ModelError("The equation has a term with no test function.")
-    try:
-        # The compiler would notice too, but on rank 0 alone.
-        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
-    except ArityMismatch as error:
-        raise ModelError(f"The equation is not linear in its test function: {error}") from None
     return form
 
 

@@ -12,7 +12,7 @@ from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
-from ..solvers.space import Space, Vector
+from ..solvers.space import Space, Vector, reduced
 from .assembly import MatrixAssembler
 from .equation import Jacobian, Residual, mesh_dimension
 from .functional import Functional
@@ -196,8 +196,6 @@ class Linearization:
         rows = np.array([integral.gradient(self._x) for integral in model.integrals])
         model.require_finite(rows.ravel(), "a constraint's derivative")
         return Maps(
-            lambda step: np.concatenate(
-                [equation.apply(step), comm.allreduce(rows @ step)[:owned]]
-            ),
+            lambda step: np.concatenate([equation.apply(step), reduced(comm, rows @ step)[:owned]]),
             lambda y: equation.apply_transpose(y[:first]) + comm.bcast(y[first:]) @ rows,
         )

@@ -11,7 +11,7 @@ from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
 from ..linear.solver import Setup, SolverPool
 from ..linear.square import Placed, SquareMatrix
-from ..solvers.space import Vector
+from ..solvers.space import Vector, reduced
 from .assembly import MatrixAssembler, VectorAssembler
 from .multigrid import multigrid_suits, rigid_body_modes
 from .system import System
@@ -137,7 +137,7 @@ class Jacobian:
         self._counts["state_solves"] += 1
         layout, solution = self._layout, np.zeros_like(rhs)
         boundary, rhs = rhs[self._rows], rhs.copy()
-        if self._has_dirichlet and layout.comm.allreduce(int(boundary.any())):
+        if self._has_dirichlet and reduced(layout.comm, boundary.any()):
             lifted = np.zeros_like(rhs)
             lifted[self._rows] = boundary
             rhs -= self.by_state.apply(lifted)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.matrices import BlockOperator
-from ..solvers.space import Vector
+from ..solvers.space import Vector, reduced
 from .assembly import MatrixAssembler, VectorAssembler, local_sum
 from .kernels import Derivatives
 from .layout import Layout
@@ -58,7 +58,7 @@ class Functional:
         if (origin := self._origin) is not None:
             step = x - origin.x
             bend = self.hessian(x).apply(step)
-            terms = self._layout.comm.allreduce(np.array([origin.gradient @ step, bend @ step / 2]))
+            terms = reduced(self._layout.comm, np.array([origin.gradient @ step, bend @ step / 2]))
             value = origin.value + float(terms.sum())
             if abs(origin.value) + np.abs(terms).sum() <= CANCELLATION * abs(value):
                 return _Expansion(x, value, origin.gradient + bend)
@@ -70,7 +70,7 @@ class Functional:
         for step in self._layout.walk(x):
             local += local_sum(self._kernels.value, step)
             local += sum(misfit.local_value(step, x) for misfit in self._misfits)
-        return float(self._layout.comm.allreduce(local))
+        return float(reduced(self._layout.comm, local))
 
     def _assembled_gradient(self, x: Vector) -> Vector:
         gradient = np.zeros(self._layout.size)

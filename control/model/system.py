@@ -140,6 +140,8 @@ class System:
             for control in self.layout.controls
             if control.field.source is not control.function
         }
+        unknowns = [each.function for each in self.layout.unknowns]
+        checks.require_no_views(self.layout.comm, form, unknowns)
         form = fix_quadrature(form)
         return ufl.replace(form, stand_ins) if stand_ins else form
 

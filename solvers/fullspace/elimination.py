@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..protocol import AugmentedSolver, ConstrainedLinearization, ConstrainedModel, split
-from ..space import Vector
+from ..space import Vector, reduced
 
 TIGHT = 1e-9  # a projection must not drift off the linearised equation
 
@@ -23,8 +23,8 @@ def eliminating_solver(
     def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
         by_state, by_control = split(model, a)
         adjoint = linear.solve_adjoint(by_state, TIGHT)
-        reduced = by_control - linear.control_jacobian.apply_transpose(adjoint)
-        control = movable * inverse(movable * reduced)
+        remainder = by_control - linear.control_jacobian.apply_transpose(adjoint)
+        control = movable * inverse(movable * remainder)
         state = linear.solve_state(b - linear.control_jacobian.apply(control), TIGHT)
         return np.concatenate([state, control]), adjoint
 
@@ -45,13 +45,13 @@ def with_side_rows(
     zeros = model.states.zeros()
     rows = np.array([linear.jacobian.apply_transpose(np.concatenate([zeros, e])) for e in units])
     steps, adjoints = map(np.array, zip(*(solve(row, zeros) for row in rows), strict=True))
-    schur = sides.comm.allreduce(rows @ steps.T + units * softness[first:] @ units.T)
+    schur = reduced(sides.comm, rows @ steps.T + units * softness[first:] @ units.T)
     scale = np.where(np.diag(schur) > 0, np.diag(schur), np.inf) ** -0.5
     core = np.outer(scale, scale) * np.linalg.pinv(np.outer(scale, scale) * schur, rcond=1e-10)
 
     def solve_with_sides(a: Vector, b: Vector) -> tuple[Vector, Vector]:
         step, adjoint = solve(a, b[:first])
-        side = core @ sides.comm.allreduce(rows @ step - units @ b[first:])
+        side = core @ reduced(sides.comm, rows @ step - units @ b[first:])
         return step - side @ steps, np.concatenate([adjoint - side @ adjoints, side @ units])
 
     return solve_with_sides

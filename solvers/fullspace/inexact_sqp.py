@@ -86,9 +86,9 @@ class InexactSqp(InteriorMethod[InexactSqpMemory]):
         own.multiplier = own.multiplier + length * found.multiplier_step
         if length < 0.1:
             own.multiplier = self.point.multiplier
-        own.shift = next_shift(
-            system.shift, length, point.barrier.longest_step(point.x, found.step)
-        )
+        longest = point.barrier.longest_step(point.x, found.step)
+        own.penalty = self._eased(own.penalty, length / longest)
+        own.shift = next_shift(system.shift, length, longest)
         return self._report(
             point, length * found.step, length * reduction, length * slope, system.iterations
         )

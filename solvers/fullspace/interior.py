@@ -18,6 +18,7 @@ from .units import Units, units_of
 FIRST_PARAMETER = 0.1
 BLOCKED = 0.05  # a step that removes less than this share of the violation
 PATIENCE = 6
+OUTGROWN = 5.0  # the norm of a part of x, which is at most 1 where its unit was measured
 
 
 @dataclass
@@ -44,7 +45,7 @@ class InteriorMethod[Own](ABC):
         factorize: bool | None,
         memory: InteriorMemory[Own] | None,
     ) -> None:
-        self._tol = tol
+        self._tol, self._factorize = tol, factorize
         if memory is not None:
             self.memory, self.program = memory, Program(model, memory.units, factorize)
             self.barrier = Barrier(self.program, memory.barrier)
@@ -86,6 +87,8 @@ class InteriorMethod[Own](ABC):
     def step(self) -> StepReport:
         if self.memory.blocked >= PATIENCE:
             return self._restore()
+        if self._has_outgrown_its_units():
+            self._measure_units_anew()
         self._lower_barrier()
         return self._step()
 
@@ -98,6 +101,26 @@ class InteriorMethod[Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         return min(0.03, max(math.sqrt(error) * 0.1, 0.1 * self._tol / error, 1e-6))
+
+    def _has_outgrown_its_units(self) -> bool:
+        space, x = self.program.variables, self.program.free * self.memory.x
+        sizes = (space.dot(space.weights[part], x[part] ** 2) for part in space.parts[:-1])
+        return not self.program.is_algebraic and max(sizes) > OUTGROWN**2
+
+    def _measure_units_anew(self) -> None:
+        """Those of a start far from the solution make every radius and shift the wrong size."""
+        memory, old = self.memory, self.program.units
+        memory.units = units_of(self.program.model, self.x)
+        memory.units.singular |= old.singular
+        self.program = Program(self.program.model, memory.units, self._factorize)
+        self.barrier = Barrier(self.program, memory.barrier)
+        ratio = old.objective / memory.units.objective
+        memory.barrier.duals = ratio * memory.barrier.duals
+        memory.barrier.parameter *= ratio
+        if ratio < 0.1:  # the barrier was far too low for the way that is left
+            self.barrier.centre(memory.x, max(memory.barrier.parameter, 0.1 * FIRST_PARAMETER))
+        self._settle(memory.x, self.program.evaluate(memory.x))
+        memory.own = self._fresh_memory()
 
     def _lower_barrier(self) -> None:
         """Once a barrier problem is solved about as well as it stands for the real one."""
@@ -119,13 +142,18 @@ class InteriorMethod[Own](ABC):
         old, duals = self.point, self.barrier.memory.duals
         self.barrier.update_duals(old.x, newton_step, x, offsets)
         try:
-            self._settle(x, values)
+            self._settle(x, values, old.multiplier if self.measures.error < 1e-3 else None)
         except Breakdown:
             self.barrier.memory.duals = duals
             self._settle(old.x, old.values)
             return False
         self.memory.x = x
         return True
+
+    def _eased(self, penalty: float, length: float) -> float:
+        """A penalty from a wild early iterate would cut every later step along a curved path."""
+        is_ahead = self.measures.infeasibility < 1e-2 * self.measures.optimality
+        return penalty / 4 if is_ahead and length < 0.5 else penalty
 
     def _report(
         self, start: Point, step: Vector, reduction: float, gain: float, inner_iterations: int
@@ -143,14 +171,14 @@ class InteriorMethod[Own](ABC):
             negligible=not moved or abs(gain) <= start.noise,
         )
 
-    def _settle(self, x: Vector, values: Values) -> None:
+    def _settle(self, x: Vector, values: Values, guess: Vector | None = None) -> None:
         try:
-            self.point = Point(self.program, self.barrier, x, values)
+            self.point = Point(self.program, self.barrier, x, values, guess)
         except SingularJacobian:
             if not self.program.eliminates:
                 raise
             self.program.units.singular, self.program.eliminates = True, False
-            self.point = Point(self.program, self.barrier, x, values)
+            self.point = Point(self.program, self.barrier, x, values, guess)
         self.measures = self.point.measure()
 
     def _start_from(self, x: Vector, parameter: float, margin: float = 1e-2) -> None:

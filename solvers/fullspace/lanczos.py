@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..protocol import LinearMap
-from ..space import Vector
+from ..space import Vector, reduced
 from .point import Point
 
 LIMIT = 300
@@ -88,7 +88,7 @@ def _subspaces(point: Point, start: Vector, hessian: LinearMap) -> Iterator[_Sub
         residual = hessian(primal[k])
         tridiagonal[k, k], size = space.dot(primal[k], residual), space.dual_norm(residual)
         for _ in range(2):
-            residual -= space.comm.allreduce(primal[: k + 1] @ residual) @ dual[: k + 1]
+            residual -= reduced(space.comm, primal[: k + 1] @ residual) @ dual[: k + 1]
         step, residual, norm = projected(residual)
         tridiagonal[k + 1, k] = norm
         values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])

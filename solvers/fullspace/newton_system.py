@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..protocol import LinearMap
-from ..space import Space, Vector
+from ..space import Space, Vector, reduced
 from .point import Point
 
 LIMIT = 300
@@ -119,7 +119,7 @@ def gmres(
             directions[k] = precondition(basis[k])
             new = apply(directions[k])
             for _ in range(2):  # one pass of classical Gram-Schmidt loses orthogonality
-                overlap = space.comm.allreduce(basis[: k + 1] @ (space.weights * new))
+                overlap = reduced(space.comm, basis[: k + 1] @ (space.weights * new))
                 new -= overlap @ basis[: k + 1]
                 hessenberg[: k + 1, k] += overlap
             hessenberg[k + 1, k] = space.norm(new)

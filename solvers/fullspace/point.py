@@ -14,7 +14,10 @@ from .program import FLATTEST, Program, ProgramLinearization, has_state_bounds
 
 
 class Point:
-    def __init__(self, program: Program, barrier: Barrier, x: Vector, values: Values) -> None:
+    def __init__(
+        self, program: Program, barrier: Barrier, x: Vector, values: Values, guess: Vector | None
+    ) -> None:
+        """`guess` is a multiplier. Solving only for its error keeps more digits."""
         self.program, self.barrier, self.x, self.values = program, barrier, x, values
         self.linear = ProgramLinearization(program, x)
         self._curvature = barrier.curvature(x)
@@ -24,8 +27,10 @@ class Point:
         self.violation = program.equations.norm(values.residual)
         self.newton = self.correction(values.residual)
         gradient = self.linear.gradient + barrier.multipliers
+        guess = program.equations.zeros() if guess is None else guess
+        gradient = gradient + self.linear.apply_transpose(guess)
         step, multiplier = self.solve(-gradient, program.equations.zeros())
-        self.multiplier = multiplier
+        self.multiplier = guess + multiplier
         """The least-squares multiplier."""
         self._dual_residual = gradient + self.linear.apply_transpose(multiplier)
         self.dual_error = math.sqrt(abs(self.space.dot(self._dual_residual, step)))

@@ -88,6 +88,7 @@ class Trins(InteriorMethod[TrinsMemory]):
             own.omega = min(10 * own.omega, 1e20)
         elif length < 0.5 * longest and normal_length > PSI * point.space.norm(step):
             own.omega = max(2 * length, 0.1) * normal_length / steepness
+        own.penalty = self._eased(own.penalty, length / longest)
         own.shift = next_shift(system.shift, length, longest)
         return self._report(
             point, length * step, length * reduction, length * slope, system.iterations
