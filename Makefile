@@ -10,7 +10,7 @@ demo: $(INSTALLED)
 	$(BIN)/pdecontrol demo semilinear --output results/semilinear
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 -m "not launches"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not launches"
 	$(BIN)/pytest -q -m launches
 
 lint: $(INSTALLED)

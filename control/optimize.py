@@ -1,7 +1,6 @@
 """`solve`: runs a method on a problem."""
 
 import os
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from .output.table import print_ending, print_row
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
-from .solvers.driver import Driver, Halt, Iteration, Standing
+from .solvers.driver import Driver, Halt, Iteration, Standing, stopwatch
 from .solvers.methods import MethodOptions, Run, options_for, require_limits
 from .solvers.protocol import Breakdown
 from .solvers.space import Vector
@@ -60,7 +59,6 @@ def solve(
         checkpoint: A folder that receives every iterate. If it holds one, the solve resumes.
         time_limit: Seconds after which no further iteration begins.
     """
-    started = time.perf_counter()
     if not isinstance(problem, BaseProblem):
         raise TypeError(f"solve takes a Problem or a TransientProblem, not {problem!r:.80}.")
     if callback is not None and not callable(callback):
@@ -69,6 +67,7 @@ def solve(
     require_limits(tol, max_iterations)
     system = problem._system
     comm = system.layout.comm
+    clock = stopwatch(comm)
     stop_requests, prints = StopRequests(comm, time_limit), verbose and comm.rank == 0
 
     def observe(running: Standing, history: list[Iteration]) -> None:
@@ -78,7 +77,7 @@ def solve(
             checkpoints.save(running, run.options, history)
         answer = None
         if callback is not None:
-            system.store(system.gauges.centred(running.x))
+            system.store(model.for_user(running.x))
             with together(comm):
                 answer = callback(history[-1])
         stop_requests.check(by_callback=answer is True or answer is np.True_)
@@ -90,7 +89,7 @@ def solve(
             latest = run = Run(model, options)
             checkpoints = None if checkpoint is None else Checkpoints(checkpoint, model)
             saved = checkpoints.load(options) if checkpoints else None
-            driver = Driver(tol, max_iterations, observe, saved.history if saved else [], started)
+            driver = Driver(tol, max_iterations, observe, saved.history if saved else [], clock)
             if saved:
                 run.options = saved.options
                 if prints:
@@ -99,7 +98,7 @@ def solve(
     except Breakdown as error:
         raise ModelError(f"At the start, {error}. Choose another start.") from None
     finally:
-        system.store(system.gauges.centred(latest.method.x) if latest and latest.method else start)
+        system.store(model.for_user(latest.method.x) if latest and latest.method else start)
     assert run.method is not None
     if checkpoints is not None and not checkpoints.is_current:
         ending = Halt(ending.status, f"{ending.message} The last iterate is in no checkpoint.")
@@ -115,7 +114,6 @@ def _result(
     system, layout = problem._system, model.layout
     adjoint, multipliers = np.split(method.multiplier.copy(), [layout.state_size])
     adjoint[model.dirichlet_rows] = 0.0
-    has_state_bounds = any(bound.variable in layout.states for bound in system.bounds)
 
     def copies(given: Any, variables: list[Variable], values: Vector, name: str) -> Any:
         if not isinstance(given, list | tuple):
@@ -135,13 +133,13 @@ def _result(
         infeasibility=method.measures.infeasibility,
         counts={name: model.counts[name] for name in COUNTS},
         history=tuple(driver.history),
-        state=like_state(system.gauges.centred(method.x), "state"),
+        state=like_state(model.for_user(method.x), "state"),
         control=copies(problem.control, layout.controls, method.x, "control"),
         adjoint=like_state(adjoint, "adjoint"),
         multipliers=layout.comm.bcast(multipliers),
         state_multiplier=(
-            like_state(method.bound_multiplier, "state_multiplier") if has_state_bounds else None
+            like_state(method.bound_multiplier, "state_multiplier") if system.state_bounds else None
         ),
-        seconds=layout.comm.bcast(time.perf_counter() - driver.started),
+        seconds=driver.clock(),
         _comm=layout.comm,
     )

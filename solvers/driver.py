@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
 
+from mpi4py import MPI
+
 from .protocol import Breakdown, SingularJacobian
 from .space import Vector
 
@@ -104,6 +106,12 @@ class Method(Standing, Protocol):
         """Asked at a first-order point: False if the next step can still leave it downhill."""
 
 
+def stopwatch(comm: MPI.Comm) -> Callable[[], float]:
+    """The seconds since now, the same on all ranks."""
+    started = time.perf_counter()
+    return lambda: float(comm.bcast(time.perf_counter() - started))
+
+
 @dataclass
 class Driver:
     tol: float
@@ -111,7 +119,7 @@ class Driver:
     observe: Callable[[Standing, list[Iteration]], None]
     """Sees the history after every iteration, and may raise `Halt`."""
     history: list[Iteration] = field(default_factory=list)
-    started: float = field(default_factory=time.perf_counter)
+    clock: Callable[[], float] = field(default_factory=lambda: stopwatch(MPI.COMM_SELF))
 
     def __post_init__(self) -> None:
         self._last = self.max_iterations + max(len(self.history) - 1, 0)
@@ -151,7 +159,7 @@ class Driver:
             step=report.length,
             accepted=report.accepted,
             inner_iterations=report.inner_iterations,
-            seconds=time.perf_counter() - self.started,
+            seconds=self.clock(),
             method=method.name,
         )
         self.history.append(row)

@@ -6,12 +6,14 @@ import ufl
 from dolfinx import fem
 from models import WORLD, Square, integral, largest, smallest, solve
 from pytest import approx
-from test_full_space import each_method
 
 import pdecontrol as pc
 from pdecontrol.problems import bratu, heat_probe, semilinear
 
-pytestmark = pytest.mark.parallel
+parallel = pytest.mark.parallel
+on_ranks_once = pytest.mark.parametrize(
+    "method", [pytest.param("primal-dual", marks=parallel), "inexact-sqp", "trins", "dci"]
+)
 
 
 class Heating(Square):
@@ -24,7 +26,7 @@ class Heating(Square):
         return self.problem(self.J, self.F, **rest)
 
 
-@pytest.mark.three_ranks
+@parallel
 @pytest.mark.parametrize("method", [None, "inexact-sqp", "trins", "dci"])
 def test_semilinear_with_a_ceiling(method):
     result = solve(semilinear(32, state_upper=0.02), method)
@@ -47,6 +49,7 @@ def test_state_and_adjoint_solves_reach_it_too(build):
     assert result.objective == approx(reference, rel=1e-7)
 
 
+@parallel
 def test_the_heat_probes_ceiling_has_the_right_multiplier():
     def run(ceiling):
         return solve(heat_probe(8, steps=10, upper=None, state_upper=ceiling), tol=1e-9)
@@ -57,7 +60,7 @@ def test_the_heat_probes_ceiling_has_the_right_multiplier():
     assert WORLD.allreduce(result.state_multiplier.array.sum()) == approx(-slope, rel=1e-3)
 
 
-@each_method
+@on_ranks_once
 def test_a_budget_has_the_right_multiplier(method):
     s = Heating()
     budget = s.constant(5.0)
@@ -70,7 +73,7 @@ def test_a_budget_has_the_right_multiplier(method):
     assert result.multipliers == approx([(optima[0] - optima[1]) / 0.02], rel=1e-3)
 
 
-@each_method
+@on_ranks_once
 def test_nonlinear_equalities_inactive_and_repeated_constraints(method):
     s = Heating()
     energy, mean = s.u**2 * s.dx, s.y * s.x[0] * s.dx
@@ -82,6 +85,7 @@ def test_nonlinear_equalities_inactive_and_repeated_constraints(method):
     assert result.multipliers[2] == approx(0, abs=1e-8)
 
 
+@parallel
 def test_running_and_terminal_constraints_in_time():
     s = Square(4)
     before, dt = fem.Function(s.V), s.constant(0)
@@ -103,6 +107,7 @@ def test_running_and_terminal_constraints_in_time():
     assert result.multipliers == approx([-3, 0], abs=1e-6)
 
 
+@parallel
 def test_dirichlet_data_may_lie_on_a_state_bound():
     s = Square(12)
     J = ((s.y - s.wave(2)) ** 2 + 1e-4 * s.u**2) * s.dx
@@ -132,7 +137,7 @@ IMPOSSIBLE = {
 }
 
 
-@each_method
+@on_ranks_once
 @pytest.mark.parametrize("culprit", IMPOSSIBLE)
 def test_impossible_constraints_are_named(method, culprit):
     result = pc.solve(IMPOSSIBLE[culprit](Heating(8)), method, verbose=False)

@@ -13,8 +13,6 @@ from test_command import run
 
 import pdecontrol as pc
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.fixture
 def demo(monkeypatch):
@@ -40,12 +38,14 @@ def test_the_heat_probe_written_out(demo):
     assert demo("heat_probe")[1].objective == approx(4.303533408881e-5, rel=1e-7)
 
 
+@pytest.mark.parallel
 def test_moving_spot(demo):
     _, result = demo("moving_spot", N=10, STEPS=8)
     assert result.objective < 0.6 * result.history[0].objective
     assert 0 <= smallest(result.control.array) < 1e-9
 
 
+@pytest.mark.parallel
 def test_obstacle_flow(demo, folder):
     names, result = demo("obstacle_flow", N=6)
     result.save(folder)
@@ -53,12 +53,14 @@ def test_obstacle_flow(demo, folder):
     assert result.objective < 0.9 * names["problem"].solve_state()
 
 
+@pytest.mark.parallel
 def test_conductivity(demo):
     names, _ = demo("conductivity", N=24)
     truth = names["true_log_conductivity"](names["x"])
     assert l2_error(names["u"], truth) < 0.4 * integral(truth**2 * ufl.dx) ** 0.5
 
 
+@pytest.mark.parallel
 def test_dirichlet_control(demo):
     """Maurer and Mittelmann's differences give 0.196525, with an error near 0.009."""
     _, result = demo("dirichlet_control", N=32)
@@ -66,12 +68,14 @@ def test_dirichlet_control(demo):
     assert largest(result.state) == approx(3.5, abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_hot_plate(demo):
     _, result = demo("hot_plate", N=3)
     assert largest(result.state) == approx(465, abs=1e-4)
     assert np.all(result.control[4:] > result.control[2:4])  # more power where the draught is
 
 
+@pytest.mark.parallel
 def test_run_and_check(monkeypatch, folder):
     monkeypatch.setenv("N", "16")
     model = ROOT / "demos" / "semilinear.py"

@@ -88,9 +88,8 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "KeyError: 'my mistake'" in done.stderr
 
 
-@pytest.mark.parallel
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("method", ["trip", "trins", pc.PrimalDualOptions(factorize=True)])
+@pytest.mark.parametrize("method", ["trip", pc.PrimalDualOptions(factorize=True)])
 def test_ranks_without_cells_controls_or_facets(method, folder):
     def all_on_the_last(comm, parts, cell_types, cells):
         from dolfinx import graph

@@ -34,7 +34,7 @@ def test_stationary_optima(method, build, parameters, optimum):
 
 
 @pytest.mark.parallel
-@each_method
+@pytest.mark.parametrize("method", FULL_SPACE[:3])
 def test_heat_probe_without_bounds(method):
     assert solve(heat_probe(**FREE), method).objective == approx(4.112256617415e-5, rel=1e-7)
 

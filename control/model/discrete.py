@@ -55,6 +55,7 @@ class DiscreteModel:
         pairs = np.reshape([limits(each) for each in system.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
         self._system, self._resources = system, resources
+        self._state_box = system.box() if system.state_bounds else None
         steps = len(layout.timeline.steps)
         self._dimension = mesh_dimension(system) + (steps > 3)
         self.factorization_is_cheap = is_affordable(self.states.size, self._dimension)
@@ -72,11 +73,15 @@ class DiscreteModel:
             self.layout.comm, shape, pieces, self._dimension, self._resources, self.counts
         )
 
+    def for_user(self, x: Vector) -> Vector:
+        """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""
+        x = self._system.gauges.centred(x)
+        return x if self._state_box is None else self._state_box.project(x)
+
     def name_worst(self, bounds: Vector, rows: Vector) -> str:
         first, comm = self.states.local_size, self.layout.comm
         totals = dict(zip(self._system.constraint_names, comm.bcast(rows[first:]), strict=True))
-        state_bounds = [b for b in self._system.bounds if b.variable in self.layout.states]
-        for bound in state_bounds:
+        for bound in self._system.state_bounds:
             slots = bound.variable.slots.values()
             totals[bound.name] = self.states.sum(np.array([bounds[slot].sum() for slot in slots]))
         totals["state equation, within the bounds,"] = self.states.sum(rows[:first])

@@ -51,6 +51,7 @@ class System:
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
         self.layout, self.bounds, self.memory_budget = layout, bounds, memory_budget
+        self.state_bounds = [bound for bound in bounds if bound.variable in layout.states]
         self.dirichlet = Dirichlet(layout, checks.listed(bcs or []))
         objective = [(self._prepared(form), steps) for form, steps in objective]
         equations = [self._prepared(form) for form in equations]

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..driver import StepReport
-from ..protocol import ConstrainedModel
 from ..space import quotient
 from ..trust_region import Exit, decrease_ratio, truncated_cg
-from .interior import PATIENCE, InteriorMemory, InteriorMethod
+from .interior import PATIENCE, InteriorMethod
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
 from .point import Point
@@ -46,17 +45,8 @@ class DciMemory:
     """How far the Lagrangian lies below L_ref."""
 
 
-class Dci(InteriorMethod[DciMemory]):
+class Dci(InteriorMethod[DciOptions, DciMemory]):
     name = "dci"
-
-    def __init__(
-        self,
-        model: ConstrainedModel,
-        options: DciOptions,
-        tol: float,
-        memory: InteriorMemory[DciMemory] | None = None,
-    ) -> None:
-        super().__init__(model, tol, options.factorize, memory)
 
     def _fresh_memory(self) -> DciMemory:
         radius = 10 * max(self.program.variables.norm(self.point.x), 1.0)

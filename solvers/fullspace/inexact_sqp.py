@@ -8,10 +8,9 @@ from typing import Literal
 
 from ..driver import Halt, Status, StepReport
 from ..options import require_choice
-from ..protocol import ConstrainedModel
 from ..space import Vector
-from .interior import InteriorMemory, InteriorMethod
-from .line_search import acceptable_trials, merit_noise
+from .interior import InteriorMethod
+from .line_search import merit_noise
 from .newton_system import Candidate, NewtonSystem, next_shift
 
 KAPPA_1 = EPSILON = TAU = 0.1
@@ -46,20 +45,10 @@ class InexactSqpMemory:
     shift: float = 0.0
 
 
-class InexactSqp(InteriorMethod[InexactSqpMemory]):
+class InexactSqp(InteriorMethod[InexactSqpOptions, InexactSqpMemory]):
     """Algorithms A and B, with the forcing terms and the correction of section 6."""
 
     name = "inexact-sqp"
-
-    def __init__(
-        self,
-        model: ConstrainedModel,
-        options: InexactSqpOptions,
-        tol: float,
-        memory: InteriorMemory[InexactSqpMemory] | None = None,
-    ) -> None:
-        self._options = options
-        super().__init__(model, tol, options.factorize, memory)
 
     def _fresh_memory(self) -> InexactSqpMemory:
         point = self.point
@@ -78,11 +67,7 @@ class InexactSqp(InteriorMethod[InexactSqpMemory]):
         slope = own.penalty * reduction - point.space.dot(point.gradient, found.step)
         if slope < -merit_noise(point, own.penalty) and self._options.termination == "residual":
             raise Halt(Status.STALLED, "The step is uphill. Use the default termination tests.")
-        length = 0.0
-        for share, trial in acceptable_trials(point, found.step, max(slope, 0.0), own.penalty):
-            if self._move(trial.x, trial.values, found.step):
-                length = share
-                break
+        length = self._search(found.step, slope, own.penalty)
         own.multiplier = own.multiplier + length * found.multiplier_step
         if length < 0.1:
             own.multiplier = self.point.multiplier

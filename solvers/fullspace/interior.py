@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ConstrainedModel, SingularJacobian, Values
 from ..space import EPSILON, Vector, quotient
 from .barrier import Barrier, BarrierMemory
+from .line_search import acceptable_trials
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
@@ -33,7 +35,12 @@ class InteriorMemory[Own]:
     """The number of successive steps that were."""
 
 
-class InteriorMethod[Own](ABC):
+class InteriorOptions(Protocol):
+    @property
+    def factorize(self) -> bool | None: ...
+
+
+class InteriorMethod[Options: InteriorOptions, Own](ABC):
     """Algorithm 3.2 of Conn et al. A subclass takes the steps on each barrier problem."""
 
     name: str
@@ -41,11 +48,11 @@ class InteriorMethod[Own](ABC):
     def __init__(
         self,
         model: ConstrainedModel,
+        options: Options,
         tol: float,
-        factorize: bool | None,
-        memory: InteriorMemory[Own] | None,
+        memory: InteriorMemory[Own] | None = None,
     ) -> None:
-        self._tol, self._factorize = tol, factorize
+        self._options, self._tol, factorize = options, tol, options.factorize
         if memory is not None:
             self.memory, self.program = memory, Program(model, memory.units, factorize)
             self.barrier = Barrier(self.program, memory.barrier)
@@ -112,7 +119,7 @@ class InteriorMethod[Own](ABC):
         memory, old = self.memory, self.program.units
         memory.units = units_of(self.program.model, self.x)
         memory.units.singular |= old.singular
-        self.program = Program(self.program.model, memory.units, self._factorize)
+        self.program = Program(self.program.model, memory.units, self._options.factorize)
         self.barrier = Barrier(self.program, memory.barrier)
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals
@@ -149,6 +156,13 @@ class InteriorMethod[Own](ABC):
             return False
         self.memory.x = x
         return True
+
+    def _search(self, step: Vector, slope: float, penalty: float) -> float:
+        """Move along a step that promises the decrease `slope`. Returns the share taken."""
+        for length, trial in acceptable_trials(self.point, step, max(slope, 0.0), penalty):
+            if self._move(trial.x, trial.values, step):
+                return length
+        return 0.0
 
     def _eased(self, penalty: float, length: float) -> float:
         """A penalty from a wild early iterate would cut every later step along a curved path."""

@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass, replace
 
 from ..driver import StepReport
-from ..protocol import ConstrainedModel, LinearMap
+from ..protocol import LinearMap
 from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
-from .interior import FIRST_PARAMETER, InteriorMemory, InteriorMethod
+from .interior import FIRST_PARAMETER, InteriorMethod
 from .lanczos import LanczosStep, gltr, negative_curvature
 from .line_search import Trial, corrected, merit_decrease, merit_noise, trial_at
 from .normal import normal_step
@@ -42,18 +42,8 @@ class PrimalDualMemory:
     """The length of the next step off a saddle."""
 
 
-class PrimalDual(InteriorMethod[PrimalDualMemory]):
+class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     name = "primal-dual"
-
-    def __init__(
-        self,
-        model: ConstrainedModel,
-        options: PrimalDualOptions,
-        tol: float,
-        memory: InteriorMemory[PrimalDualMemory] | None = None,
-    ) -> None:
-        self._options = options
-        super().__init__(model, tol, options.factorize, memory)
 
     def _fresh_memory(self) -> PrimalDualMemory:
         radius = max(self.program.variables.norm(self.point.x), 1.0)

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..driver import StepReport
-from ..protocol import ConstrainedModel
 from ..space import Vector
-from .interior import InteriorMemory, InteriorMethod
-from .line_search import acceptable_trials, merit_noise
+from .interior import InteriorMethod
+from .line_search import merit_noise
 from .newton_system import LEAST_CURVATURE, Candidate, NewtonSystem, next_shift
 from .normal import normal_step, steepest_descent
 from .point import Point
@@ -43,17 +42,8 @@ class TrinsMemory:
     """The second term in the minimum of (2.13)."""
 
 
-class Trins(InteriorMethod[TrinsMemory]):
+class Trins(InteriorMethod[TrinsOptions, TrinsMemory]):
     name = "trins"
-
-    def __init__(
-        self,
-        model: ConstrainedModel,
-        options: TrinsOptions,
-        tol: float,
-        memory: InteriorMemory[TrinsMemory] | None = None,
-    ) -> None:
-        super().__init__(model, tol, options.factorize, memory)
 
     def _fresh_memory(self) -> TrinsMemory:
         return TrinsMemory(self.point.multiplier)
@@ -75,11 +65,7 @@ class Trins(InteriorMethod[TrinsMemory]):
         slope = own.penalty * reduction - point.space.dot(point.gradient, step)
         longest = point.barrier.longest_step(point.x, step)
         multipliers = self._dual_path(found, system)
-        length = 0.0
-        for share, trial in acceptable_trials(point, step, max(slope, 0.0), own.penalty):
-            if self._move(trial.x, trial.values, step):
-                length = share
-                break
+        length = self._search(step, slope, own.penalty)
         own.multiplier, own.previous_error = multipliers(length)
         if length < 0.1:
             own.multiplier = self.point.multiplier

@@ -1,0 +1,91 @@
+"""How time, memory and iterations grow:  python benchmarks/scaling.py [STUDY ...]"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import ENVIRONMENT, HERE, measure, ours
+
+BIN = Path(sys.executable).parent
+
+
+def show(name, run, base=None):
+    peak = run["peak"] / 1e9
+    ratios = (
+        f"{run['seconds'] / base['seconds']:.1f} | {run['bytes'] / base['bytes']:.1f}"
+        if base
+        else " | "
+    )
+    print(
+        f"| {name} | {run['iterations']} | {run['seconds']:.1f} | {peak:.2f} | {ratios} |",
+        flush=True,
+    )
+    return run
+
+
+def mesh():
+    for n in (16, 64):
+        show(f"n = {n}", ours("semilinear", n))
+    base = show("n = 324", ours("semilinear", 324))
+    fine = show("n = 1024, against 324", ours("semilinear", 1024), base)
+    show("n = 1024 on two ranks, against one", ours("semilinear", 1024, ranks=2), fine)
+
+
+def cube():
+    base = show("3D, n = 29", ours("cube", 29))
+    show("3D, n = 64, against 29", ours("cube", 64), base)
+
+
+def gamma():
+    base = show("n = 256, gamma = 1e-2", ours("semilinear", 256, gamma=1e-2))
+    for value in (1e-5, 1e-7):
+        show(f"gamma = {value}, against 1e-2", ours("semilinear", 256, gamma=value), base)
+
+
+def steps():
+    base = show("moving spot, n = 32, 20 steps", ours("moving-spot", 32, steps=20))
+    show("200 steps, against 20", ours("moving-spot", 32, steps=200), base)
+
+
+def start_up():
+    def seconds(*words):
+        started = time.perf_counter()
+        subprocess.run(words, env=ENVIRONMENT, capture_output=True, check=True)
+        return time.perf_counter() - started
+
+    imports = sys.executable, "-c", "from mpi4py import MPI; import dolfinx"
+    demo = BIN / "pdecontrol", "demo", "semilinear"
+    extra = statistics.median(seconds(*demo) - seconds(*imports) for _ in range(5))
+    print(f"\nThe demo ends {extra:.1f} s later than an import of DOLFINx.")
+
+
+def collectives():
+    """Counted through MPI's profiling interface, so PETSc's and MUMPS' are among them."""
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "count.so"
+        include = BIN.parent / "include"
+        subprocess.run(
+            ["cc", "-shared", "-fPIC", f"-I{include}", "-o", library, HERE / "collectives.c"],
+            check=True,
+        )
+        for options in ([], ["-pc_type", "gamg"]):
+            words = "env", f"LD_PRELOAD={library}", sys.executable, HERE / "collectives.py", library
+            count = measure(BIN / "mpirun", "-n", 2, *words, *options)["count"]
+            print(f"\n{count:.0f} collectives a step with {' '.join(options) or 'the defaults'}.")
+
+
+STUDIES = {study.__name__: study for study in (mesh, cube, gamma, steps, start_up, collectives)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", choices=STUDIES, metavar="STUDY")
+    studies = parser.parse_args().studies or STUDIES
+    print(
+        "| case | iterations | seconds | peak GB | time ratio | memory ratio |\n" + "|---" * 6 + "|"
+    )
+    for name in studies:
+        STUDIES[name]()
