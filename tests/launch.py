@@ -15,7 +15,7 @@ ENVIRONMENT = os.environ | {
 
 def command(words, ranks=1, seconds=120):
     mpirun = [shutil.which("mpirun", path=ENVIRONMENT["PATH"]), "-n", ranks] if ranks > 1 else []
-    return [str(word) for word in ["timeout", "-k", 5, seconds, *mpirun, *words]]
+    return [str(word) for word in ["timeout", "--foreground", "-k", 5, seconds, *mpirun, *words]]
 
 
 def launch(*words, ranks=1, seconds=120, **options):

@@ -42,8 +42,9 @@ class Matrix:
 
     def absolute_row_sums(self) -> Vector:
         pointers, _, values = self.mat.getValuesCSR()
-        rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
-        return np.bincount(rows, np.abs(values), len(pointers) - 1).astype(float)
+        sums, filled = np.zeros(len(pointers) - 1), np.diff(pointers) > 0
+        sums[filled] = np.add.reduceat(np.abs(values, out=values), pointers[:-1][filled])
+        return sums
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ class Trip:
             tangential = self._way_down()
         if tangential is None:
             problem = self._tangential_problem(point.gradient + share * gradient_change)
-            tangential = problem.solve(memory.forcing, floor=0.2 * self._tol * point.gradient_scale)
+            tangential = problem.solve(memory.forcing, floor=0.5 * self._tol * point.gradient_scale)
         whole = quadratic.lift(tangential.step) if tangential.lifted is None else tangential.lifted
         whole = whole.copy()
         state = split(self._model, whole)[0]
