@@ -53,7 +53,9 @@ class InexactSqp(InteriorMethod[InexactSqpOptions, InexactSqpMemory]):
     def _fresh_memory(self) -> InexactSqpMemory:
         point = self.point
         dual = point.space.dual_norm(point.lagrangian_gradient(point.multiplier))
-        return InexactSqpMemory(point.multiplier, beta=max(dual / (point.violation + 1), 1.0))
+        return InexactSqpMemory(
+            self._first_multiplier(), beta=max(dual / (point.violation + 1), 1.0)
+        )
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
@@ -70,7 +72,7 @@ class InexactSqp(InteriorMethod[InexactSqpOptions, InexactSqpMemory]):
         length = self._search(found.step, slope, own.penalty)
         own.multiplier = own.multiplier + length * found.multiplier_step
         if length < 0.1:
-            own.multiplier = self.point.multiplier
+            own.multiplier = self._first_multiplier()
         longest = point.barrier.longest_step(point.x, found.step)
         own.penalty = self._eased(own.penalty, length / longest)
         own.shift = next_shift(system.shift, length, longest)

@@ -20,6 +20,7 @@ from .units import Units, units_of
 FIRST_PARAMETER = 0.1
 BLOCKED = 0.05  # a step that removes less than this share of the violation
 PATIENCE = 6
+FAR_FROM_FEASIBLE = 0.3
 OUTGROWN = 5.0  # the norm of a part of x, which is at most 1 where its unit was measured
 
 
@@ -32,7 +33,9 @@ class InteriorMemory[Own]:
     barrier: BarrierMemory
     own: Own
     blocked: int = 0
-    """The number of successive steps that were."""
+    """The number of successive steps that were blocked."""
+    provisional: bool = False
+    """Whether the units date from far outside the feasible set, where a control may seem idle."""
 
 
 class InteriorOptions(Protocol):
@@ -65,6 +68,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory = InteriorMemory(
             self.point.x, self.program.units, self.barrier.memory, self._fresh_memory()
         )
+        self.memory.provisional = self._is_far
 
     @abstractmethod
     def _fresh_memory(self) -> Own:
@@ -94,7 +98,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def step(self) -> StepReport:
         if self.memory.blocked >= PATIENCE:
             return self._restore()
-        if self._has_outgrown_its_units():
+        if self._has_outgrown_its_units() or (self.memory.provisional and not self._is_far):
             self._measure_units_anew()
         self._lower_barrier()
         return self._step()
@@ -109,6 +113,10 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             error = max(error, self.point.dual_error)
         return min(0.03, max(math.sqrt(error) * 0.1, 0.1 * self._tol / error, 1e-6))
 
+    @property
+    def _is_far(self) -> bool:
+        return self.measures.infeasibility > FAR_FROM_FEASIBLE and not self.program.is_algebraic
+
     def _has_outgrown_its_units(self) -> bool:
         space, x = self.program.variables, self.program.free * self.memory.x
         sizes = (space.dot(space.weights[part], x[part] ** 2) for part in space.parts[:-1])
@@ -118,6 +126,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """Those of a start far from the solution make every radius and shift the wrong size."""
         memory, old = self.memory, self.program.units
         memory.units = units_of(self.program.model, self.x)
+        memory.provisional = memory.provisional and self._is_far
         memory.units.singular |= old.singular
         self.program = Program(self.program.model, memory.units, self._options.factorize)
         self.barrier = Barrier(self.program, memory.barrier)
@@ -157,6 +166,10 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory.x = x
         return True
 
+    def _first_multiplier(self) -> Vector:
+        """Far from feasible, an adjoint is large and wrong, and its curvature misleads."""
+        return self.program.equations.zeros() if self._is_far else self.point.multiplier
+
     def _search(self, step: Vector, slope: float, penalty: float) -> float:
         """Move along a step that promises the decrease `slope`. Returns the share taken."""
         for length, trial in acceptable_trials(self.point, step, max(slope, 0.0), penalty):
@@ -191,8 +204,13 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         except SingularJacobian:
             if not self.program.eliminates:
                 raise
-            self.program.units.singular, self.program.eliminates = True, False
-            self.point = Point(self.program, self.barrier, x, values, guess)
+            self.program.eliminates = False
+            try:
+                self.point = Point(self.program, self.barrier, x, values, guess)
+            except Breakdown:
+                self.program.eliminates = True  # the point is to blame
+                raise
+            self.program.units.singular = True
         self.measures = self.point.measure()
 
     def _start_from(self, x: Vector, parameter: float, margin: float = 1e-2) -> None:

@@ -46,7 +46,7 @@ class Trins(InteriorMethod[TrinsOptions, TrinsMemory]):
     name = "trins"
 
     def _fresh_memory(self) -> TrinsMemory:
-        return TrinsMemory(self.point.multiplier)
+        return TrinsMemory(self._first_multiplier())
 
     def _barrier_lowered(self) -> None:
         self.memory.own.previous_error = math.inf
@@ -68,7 +68,7 @@ class Trins(InteriorMethod[TrinsOptions, TrinsMemory]):
         length = self._search(step, slope, own.penalty)
         own.multiplier, own.previous_error = multipliers(length)
         if length < 0.1:
-            own.multiplier = self.point.multiplier
+            own.multiplier = self._first_multiplier()
         normal_length = point.space.norm(normal)
         if length == longest and normal_length >= 0.99 * own.omega * steepness:
             own.omega = min(10 * own.omega, 1e20)
