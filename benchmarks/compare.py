@@ -15,7 +15,7 @@ NAMES = {
 # For each case: its size, and each peer with the multiple of our time at which it is stopped.
 CASES = {
     "semilinear": (512, {"forward": 1, "tao": 25, "adjoint": 25, "ipopt": 25}),
-    "state-bound": (256, {"ipopt": 6}),
+    "state-bound": (256, {"ipopt": 4}),
     "heat-probe": (20, {"adjoint": 25}),
     "moving-spot": (16, {"adjoint": 10}),
     "obstacle-flow": (24, {"adjoint": 10}),

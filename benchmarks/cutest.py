@@ -26,7 +26,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, lsq_linear
 import pdecontrol as pc
 
 TOLERANCE = 1e-6
-SECONDS = 30  # for one problem
+SECONDS = 20  # for one problem
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Dirichlet control with a ceiling on the state.
 
-Example 5.1 of Maurer and Mittelmann, "Optimization techniques for solving elliptic control
-problems with control and state constraints. Part 1: Boundary control".
+It is Maurer and Mittelmann's boundary example 5.1.
 """
 
 import os

@@ -1,5 +1,6 @@
-"""GLTR: Gould, Lucidi, Roma and Toint, "Solving the trust-region subproblem using the Lanczos
-method", along the linearised constraints and in the preconditioner's norm.
+"""The generalised Lanczos trust-region method (GLTR), as in section 5 of Conn et al.
+
+It works along the linearised constraints, and in the preconditioner's norm.
 """
 
 import math

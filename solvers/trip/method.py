@@ -14,7 +14,7 @@ from ..space import EPSILON, Vector, quotient
 from ..trust_region import ACCEPTABLE_RATIO, GOOD_RATIO, next_radius
 from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
-from .quadratic import Accuracy, Quadratic, quadratic_model
+from .quadratic import Accuracy, Quadratic, quadratic_model, useful_accuracy
 from .tangential import Region, TangentialProblem, TangentialStep
 
 TO_BOUNDARY = 0.99995  # sigma, section 5.8
@@ -109,7 +109,8 @@ class Trip:
         memory.penalty = merit.needed_penalty / (4 if ratio >= GOOD_RATIO else 1)
         self._update_radii(step, ratio)
         small = step.state_length <= SMALL_CHANGE * point.state_size
-        if not (accepted and small) or step.tangential.truncated:
+        nearly_linear = self._point.violation <= SMALL_CHANGE * step.state_length
+        if not (accepted and (small or nearly_linear)) or step.tangential.truncated:
             self._learnt.forget()
         moved = self._model.variables.any(np.abs(step.whole) > 10 * EPSILON * np.abs(point.x))
         return StepReport(
@@ -213,7 +214,8 @@ class Trip:
             self._settle(old.x, old.values, old.newton, old.multiplier)
             raise
         memory.x = trial.x
-        memory.forcing = min(0.1, quotient(self.measures.error, error) ** 2)  # Eisenstat, Walker
+        forcing = quotient(self.measures.error, error) ** 2  # Eisenstat and Walker's
+        memory.forcing = min(0.1, max(forcing, useful_accuracy(self.measures.error)))
         memory.scales.remember(self._point, step.normal_length)
         if self._options.hessian == "full-bfgs":
             memory.pairs.append((trial.x - old.x, self._secant_gradient(step) - before))
@@ -246,7 +248,7 @@ class Trip:
         self.measures = point.measure()
         for _ in range(8):
             # The next step can square the error only if the gradient is that accurate.
-            needed = 0.1 * max(min(self.measures.error, 1) ** 2, self._tol)
+            needed = max(0.3 * min(self.measures.error, 1) ** 2, 0.1 * self._tol)
             if point.multiplier_error <= needed:
                 break
             point.refine_multiplier(self._accuracy.of(needed / point.multiplier_error))

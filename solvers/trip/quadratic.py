@@ -14,6 +14,11 @@ LOOSEST_SOLVE = 1e-2
 TIGHT_SOLVE = 1e-10
 
 
+def useful_accuracy(error: float) -> float:
+    """A Newton step squares the error at best, so more relative accuracy is wasted on it."""
+    return min(0.1 * error, 1e-3)
+
+
 class Accuracy:
     """The relative tolerances of state and adjoint solves."""
 
@@ -28,10 +33,12 @@ class Accuracy:
         return min(max(needed, TIGHT_SOLVE), LOOSEST_SOLVE) if self._inexact else TIGHT_SOLVE
 
     def tie(self, measures: Measures, relative_radius: float) -> None:
-        """(6.49) and (6.50), but never tighter than `tol` can make use of."""
+        """(6.49) and (6.50), but never tighter than the step or `tol` can make use of."""
         enough = self._tol / max(measures.error, self._tol)
         tied = min(measures.infeasibility, relative_radius)
-        self.of_step = self.of(LOOSEST_SOLVE * max(tied, enough))
+        self.of_step = self.of(
+            max(LOOSEST_SOLVE * tied, 0.1 * enough, useful_accuracy(measures.error))
+        )
 
 
 class Quadratic:
