@@ -32,7 +32,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	@sh scripts/create-venv.sh
-	$(BIN)/python -m pip install --quiet -e '.[dev]' --config-settings editable_mode=strict
+	$(BIN)/python -m pip install --quiet --no-compile -e '.[dev]' --config-settings editable_mode=strict
 	@rm -f .venv/installed-* && touch $@
 
 clean:

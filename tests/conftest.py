@@ -20,6 +20,8 @@ settings.load_profile("seeded")
 
 # One worker may have to wait while another compiles the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+# The meshes are small, so compiling takes longer than assembling.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 
 def pytest_exception_interact(report):

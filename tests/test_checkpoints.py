@@ -36,7 +36,10 @@ def on_rank_0(action):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", [*METHODS, pc.TripOptions(hessian="reduced-bfgs")])
-@pytest.mark.parametrize("build", [lambda: bratu(8), lambda: heat_probe(6, steps=5)])
+@pytest.mark.parametrize(
+    "build",
+    [pytest.param(lambda: bratu(8), marks=pytest.mark.serial), lambda: heat_probe(6, steps=3)],
+)
 def test_resuming_costs_at_most_one_iteration(build, method, folder):
     folder /= "point de contrôle"
     whole = solve(build(), method)

@@ -116,6 +116,7 @@ def test_several_controls_with_their_own_bounds_and_units():
     assert result.control[0] == approx(2.5e9, rel=1e-6)
 
 
+@pytest.mark.serial
 def test_a_coefficient_field_with_h1_regularisation():
     iterations = []
     for n in (8, 32):

@@ -36,6 +36,7 @@ def test_a_nonlinear_model_has_second_order_remainders():
 
 
 @pytest.mark.parametrize("factors", [{}, {"objective": 1e12, "equation": 1e-9}, {"unit": 1e8}])
+@pytest.mark.serial
 def test_units_do_not_matter(factors):
     assert pc.check_derivatives(semilinear(**factors))
 

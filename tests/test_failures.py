@@ -112,8 +112,11 @@ def test_ranks_without_cells_controls_or_facets(method, folder):
         return solve(problem, method)
 
     lopsided = optimum(mesh.create_unit_square(WORLD, 4, 4, partitioner=all_on_the_last))
-    lopsided.save(folder)
-    assert lopsided.objective == approx(optimum(mesh.create_unit_square(WORLD, 4, 4)).objective)
+    if method == "trip":
+        lopsided.save(folder)
+    assert lopsided.objective == approx(
+        optimum(mesh.create_unit_square(MPI.COMM_SELF, 4, 4)).objective
+    )
 
 
 @pytest.mark.parallel

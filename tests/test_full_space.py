@@ -24,7 +24,7 @@ each_method = pytest.mark.parametrize("method", FULL_SPACE)
         (semilinear, FREE, 0.1085995605721),
         (semilinear, {}, 0.1102635852687),
         (bratu, FREE, 2.314479864290e-3),
-        (bratu, {}, 2.314479864290e-3),
+        pytest.param(bratu, {}, 2.314479864290e-3, marks=pytest.mark.serial),
         (bratu, {"lam": 8, **FREE}, 3.298386220758e-3),
     ],
 )

@@ -41,6 +41,7 @@ def test_maurer_mittelmann_distributed_example_4():
 @pytest.mark.parametrize(
     ("n", "optimum"), [(16, 0.1109032092673), (64, 0.1100991820032), (128, 0.1100580304432)]
 )
+@pytest.mark.serial
 def test_iterations_do_not_grow_with_the_mesh(n, optimum):
     result = solve(semilinear(n))
     assert result.objective == approx(optimum, rel=1e-7)
@@ -63,6 +64,7 @@ def test_state_and_control_move_together():
 
 
 @pytest.mark.parametrize(("element", "order"), [(("Lagrange", 1), 2), (("DG", 0), 1)])
+@pytest.mark.serial
 def test_poisson_control_converges_to_the_exact_one(element, order):
     gamma, errors = 1e-3, []
     for n in (16, 32):

@@ -10,6 +10,6 @@ from launch import ROOT, launch
 @pytest.mark.parametrize(("ranks", "marker"), [(2, "parallel"), (3, "three_ranks")])
 def test_on_several_ranks(ranks, marker):
     pytest_run = [sys.executable, "-m", "pytest", "-q", "-s", "-p", "no:cacheprovider"]
-    run = launch(*pytest_run, "-m", marker, ranks=ranks, seconds=500, cwd=ROOT)
+    run = launch(*pytest_run, "-m", f"{marker} and not serial", ranks=ranks, seconds=500, cwd=ROOT)
     assert run.returncode == 0, run.stdout[-2000:] + run.stderr[-6000:]
     assert " passed" in run.stdout

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.parallel
     ],
 )
 @pytest.mark.parametrize("height", [1, 300])  # the high target takes rejected steps
+@pytest.mark.serial
 def test_units_do_not_matter(factors, height):
     unit, upper = factors.get("unit", 1), 5 * height**2
     plain = solve(semilinear(12, height=height, bounds=(-1000, upper)))
@@ -55,6 +56,7 @@ def test_a_solution_that_is_zero_is_recognised():
 
 
 @pytest.mark.parametrize("start", [5, 50, -1000, -1e9])
+@pytest.mark.serial
 def test_a_start_on_or_outside_a_bound_moves_inside(start):
     optimum = solve(semilinear()).objective
     problem = semilinear()
@@ -97,6 +99,7 @@ def test_an_unconverged_run_says_so_and_leaves_the_last_accepted_iterate():
     assert np.array_equal(problem.state.x.array, seen[-2])
 
 
+@pytest.mark.serial
 def test_a_tolerance_below_round_off_stalls():
     result = pc.solve(semilinear(), tol=1e-30, verbose=False)
     assert result.status == "stalled"
@@ -159,6 +162,7 @@ def test_solve_state_finds_a_manufactured_solution_or_says_why_not():
         ({"petsc_options": {"pc_type": "no_such"}}, "no_such"),
     ],
 )
+@pytest.mark.serial
 def test_bad_options_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         pc.solve(semilinear(), **options)

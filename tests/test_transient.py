@@ -43,8 +43,10 @@ class Heat(Square):
     ("parameters", "optimum", "active"),
     [
         ({}, 4.303533408881e-5, 67),
-        ({"gamma": 1e-2}, 4.316012531904e-5, 34),
-        ({"lower": None, "upper": None}, 4.112256617415e-5, 0),
+        pytest.param({"gamma": 1e-2}, 4.316012531904e-5, 34, marks=pytest.mark.serial),
+        pytest.param(
+            {"lower": None, "upper": None}, 4.112256617415e-5, 0, marks=pytest.mark.serial
+        ),
     ],
 )
 def test_heat_probe_optima(parameters, optimum, active):
@@ -55,6 +57,7 @@ def test_heat_probe_optima(parameters, optimum, active):
 
 
 @pytest.mark.parametrize(("n", "steps", "error"), [(20, 100, 1.118e-4), (40, 400, 2.80e-5)])
+@pytest.mark.serial
 def test_heat_probe_manufactured_state(n, steps, error):
     problem = heat_probe(n, steps=steps)
     problem.set_trajectory(problem.control, lambda t: 2 + np.exp(-t))
@@ -65,6 +68,7 @@ def test_heat_probe_manufactured_state(n, steps, error):
     assert largest(np.abs(states.array - exact)) == approx(error, rel=5e-3)
 
 
+@pytest.mark.serial
 def test_mittelmann_parabolic_problem_converges():
     def optimum(steps):
         length, third = np.pi / 4, np.exp(1 / 3)
