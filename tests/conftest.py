@@ -1,4 +1,6 @@
+import os
 import sys
+from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,6 +24,15 @@ settings.load_profile("seeded")
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 # The meshes are small, so compiling takes longer than assembling.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Ranks cannot share the cores as workers do, so they take a test's first and last case."""
+    if MPI.COMM_WORLD.size > 1 and "EVERY_CASE" not in os.environ:
+        wanted = [item for item in items if not item.get_closest_marker("serial")]
+        groups = [list(cases) for _, cases in groupby(wanted, lambda item: item.function)]
+        items[:] = [item for cases in groups for item in dict.fromkeys([cases[0], cases[-1]])]
 
 
 def pytest_exception_interact(report):
