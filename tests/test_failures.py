@@ -161,7 +161,9 @@ def test_nan_at_the_start_names_the_form(method, form):
 
 
 def resident_bytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    """Without shared pages: MPI touches its fixed ring of message buffers only little by little."""
+    resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
+    return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
 
 
 def free_communicators():
