@@ -161,9 +161,7 @@ def test_nan_at_the_start_names_the_form(method, form):
 
 
 def resident_bytes():
-    """Without shared pages: MPI touches its fixed ring of message buffers only little by little."""
-    resident, shared = map(int, Path("/proc/self/statm").read_text().split()[1:3])
-    return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def free_communicators():
@@ -185,7 +183,8 @@ def test_nothing_leaks_over_200_solves():
     def solve_many(count):
         for index in range(count):
             pc.solve(problems[index % 3], max_iterations=1, verbose=False)
-        return resident_bytes(), free_communicators(), PETSc.Options().getAll()
+        free = free_communicators()  # first, since MPI keeps the memory that this takes
+        return resident_bytes(), free, PETSc.Options().getAll()
 
     (before, free, options), (after, still_free, options_later) = solve_many(30), solve_many(200)
     assert after - before < 2e6
