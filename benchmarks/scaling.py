@@ -67,11 +67,8 @@ def collectives():
     """Counted through MPI's profiling interface, so PETSc's and MUMPS' are among them."""
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "count.so"
-        include = BIN.parent / "include"
-        subprocess.run(
-            ["cc", "-shared", "-fPIC", f"-I{include}", "-o", library, HERE / "collectives.c"],
-            check=True,
-        )
+        flags = ["-shared", "-fPIC", "-o", library, HERE / "collectives.c"]
+        subprocess.run([BIN / "mpicc", *flags], env=ENVIRONMENT | {"MPICH_CC": "cc"}, check=True)
         for options in ([], ["-pc_type", "gamg"]):
             words = "env", f"LD_PRELOAD={library}", sys.executable, HERE / "collectives.py", library
             count = measure(BIN / "mpirun", "-n", 2, *words, *options)["count"]
