@@ -28,6 +28,7 @@ def main():
     parser.add_argument("cases", nargs="*", choices=CASES, metavar="CASE")
     parser.add_argument("--peers", default=HERE.parent / ".venv-peers/bin/python")
     parser.add_argument("--n", type=int, help="another size")
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="PEER")
     parser.add_argument("--plot", metavar="FILE")
     arguments, bars = parser.parse_args(), {}
     print("| case | n | solver | runs | seconds | against ours | |\n|---|---|---|---|---|---|---|")
@@ -39,6 +40,8 @@ def main():
             flush=True,
         )
         for peer, patience in peers.items():
+            if peer not in arguments.only:
+                continue
             script, limit = HERE / "peers" / f"{peer}.py", patience * own["seconds"]
             run = measure(arguments.peers, script, case, n, own["objective"], limit)
             ratio, arrived = run["seconds"] / own["seconds"], run["error"] <= ACCURACY

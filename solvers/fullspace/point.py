@@ -90,6 +90,7 @@ class Point:
         """A bound on the round-off in the objective."""
         slopes = np.abs(self.linear.gradient) + np.abs(self.barrier.multipliers)
         size = abs(self.values.objective) + self.space.dot(slopes, np.abs(self.x))
+        size += self.barrier.gap(self.x)
         return (10 if self.program.is_algebraic else 1e3) * EPSILON * size
 
     @cached_property
@@ -105,7 +106,8 @@ class Point:
     def gap_scale(self) -> float:
         """What the barrier's gap is small against."""
         if self.program.is_algebraic:
-            return self._slope * self.barrier.total_weight
+            value = max(abs(self.values.objective), 1 / self.program.units.objective)
+            return min(self._slope * self.barrier.total_weight, 10 * value)
         return abs(self.values.objective) + 1e-6 * self._gradient_scale**2
 
     @cached_property
@@ -121,7 +123,8 @@ class Point:
         gradient[program.slacks] *= np.where(room[program.slacks] < 1, 1, self._row_sizes)
         attainable = 1e-4 * self._row_sizes * space.max(np.abs(program.without_slacks(self.x)))
         residual = np.abs(self.values.residual) / (np.minimum(self._row_sizes, 1.0) + attainable)
-        return space.max(np.abs(gradient) * room) / self._slope, space.max(residual)
+        gap = quotient(self.barrier.gap(self.x), self.gap_scale)
+        return max(space.max(np.abs(gradient) * room) / self._slope, gap), space.max(residual)
 
     @property
     def _row_sizes(self) -> Vector:
