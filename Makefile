@@ -3,6 +3,8 @@ BIN := .venv/bin
 SOURCES := $(sort $(shell find cli control problems solvers -name '*.py'))
 # The editable install links file by file, so it is renewed when the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
+# The tests' forms stay out of the user's cache, and what other jobs left there out of the tests.
+PYTEST := XDG_CACHE_HOME="$(CURDIR)/.venv/cache" $(BIN)/pytest -q
 
 .PHONY: demo test benchmark lint install clean
 
@@ -10,8 +12,8 @@ demo: $(INSTALLED)
 	$(BIN)/pdecontrol demo semilinear --output results/semilinear
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not launches"
-	$(BIN)/pytest -q -m launches
+	$(PYTEST) -n 2 --dist worksteal -m "not launches"
+	$(PYTEST) -m launches
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx.jit
+import ffcx.codegeneration.jit
 import numpy as np
 import pytest
 import ufl
@@ -158,6 +160,20 @@ def test_nan_at_the_start_names_the_form(method, form):
     )
     with pytest.raises(pc.ModelError, match=f"At the start, the {form} is not finite"):
         pc.solve(problem, method, verbose=False)
+
+
+@pytest.mark.parallel
+def test_locks_that_a_killed_job_left_in_the_cache_of_forms(folder, monkeypatch, recwarn):
+    def locked(name, objects, cache, timeout):
+        if cache == folder:
+            (folder / f"{name}.c").touch()
+        return lookup(name, objects, cache, 0)
+
+    optimum, lookup = solve(semilinear(4)).objective, ffcx.codegeneration.jit.get_cached_module
+    monkeypatch.setattr(ffcx.codegeneration.jit, "get_cached_module", locked)
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
+    assert solve(semilinear(4)).objective == approx(optimum)
+    assert any(str(folder) in str(each.message) for each in recwarn) == (WORLD.rank == 0)
 
 
 def resident_bytes():

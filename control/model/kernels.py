@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import ufl
@@ -9,6 +10,7 @@ from dolfinx import fem
 
 from ..errors import ModelError
 from .calculus import compilable_pieces, derivative, fills_cells, has_kinks, inputs
+from .jit import compiled
 from .layout import Layout, Variable
 
 
@@ -64,8 +66,9 @@ class Compiler:
         return result
 
     def compile(self, form: ufl.Form, what: str, **options: Any) -> fem.Form:
+        settings = {"entity_maps": self._entity_maps, "form_compiler_options": options}
         try:
-            return fem.form(form, entity_maps=self._entity_maps, form_compiler_options=options)
+            return compiled(self.layout.comm, partial(fem.form, form, **settings))
         except Exception as error:
             meshes = len(ufl.domain.extract_domains(form))
             hint = " It spans several meshes: check entity_maps." if meshes > 1 else ""

@@ -1,6 +1,7 @@
 """What users write for a bound, a start or a datum, turned into the values of a field."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..errors import ModelError, together
 from ..solvers.space import Vector
 from .field import Field
+from .jit import compiled
 
 
 class Interpolator:
@@ -83,8 +85,9 @@ class Interpolator:
             if any(mesh != space.ufl_domain() for mesh in ufl.domain.extract_domains(value)):
                 self._refuse("is written on another mesh than the function that it belongs to")
             if (id(space), value) not in self._compiled:
-                points = space.element.interpolation_points
-                self._compiled[id(space), value] = fem.Expression(value, points, space.mesh.comm)
+                points, comm = space.element.interpolation_points, space.mesh.comm
+                expression = partial(fem.Expression, value, points, comm)
+                self._compiled[id(space), value] = compiled(comm, expression)
             value = self._compiled[id(space), value]
         with together(space.mesh.comm):
             target.interpolate(value)
