@@ -1,13 +1,16 @@
-"""The PETSc options that users give."""
+"""PETSc options: those that users give, and their way into PETSc."""
 
 import re
 import sys
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count, pairwise
 
 type Options = dict[str, str | None]
 
 SOLVER_OPTION = re.compile(r"(ksp|pc|mat|mg|sub|fieldsplit|redundant)_")
+
+_serial_numbers = count()
 
 
 def user_options(given: Mapping[str, object] | None) -> Options:
@@ -21,6 +24,25 @@ def user_options(given: Mapping[str, object] | None) -> Options:
         if re.match(r"-[a-z]", word):
             outside[word[1:]] = None if re.match(r"--?[a-z]", following) else following
     return options | {key: value for key, value in outside.items() if SOLVER_OPTION.match(key)}
+
+
+def new_prefix() -> str:
+    return f"pdecontrol{next(_serial_numbers)}_"
+
+
+@contextmanager
+def installed(prefix: str, options: Options) -> Iterator[None]:
+    """PETSc's database is global, so options stay in it only while they are read."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
 
 
 def _text(value: object) -> str | None:

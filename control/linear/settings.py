@@ -7,11 +7,13 @@ from functools import cache
 from petsc4py import PETSc
 
 from .matrices import Resources
-from .options import Options
+from .options import Options, installed
 
 FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
 
-# Unknowns up to which a factorisation, reused for tens of solves, beats multigrid, by dimension.
+# Unknowns from which multigrid on lattices is tried first, by dimension.
+LATTICE_FROM = {1: math.inf, 2: 20_000, 3: 3_000}
+# Unknowns up to which a factorisation, reused for tens of solves, beats algebraic multigrid.
 DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 30_000}
 # Up to here PETSc's own factorisation, with its quicker solves, beats that of MUMPS.
 NATIVE_LIMIT = {1: math.inf, 2: 20_000, 3: 1_000}
@@ -90,13 +92,12 @@ def _has_single_precision() -> bool:
         mat = scratch.own(
             PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=PETSc.COMM_SELF)
         )
-        pc, database = scratch.own(PETSc.PC().create(PETSc.COMM_SELF)), PETSc.Options("probe_")
+        pc = scratch.own(PETSc.PC().create(PETSc.COMM_SELF))
         pc.setOptionsPrefix("probe_")
         pc.setOperators(mat)
         pc.setType("lu")
         pc.setFactorSolverType("mumps")
-        database["pc_precision"] = "single"
-        scratch.callback(database.delValue, "pc_precision")
+        scratch.enter_context(installed("probe_", {"pc_precision": "single"}))
         try:
             pc.setUp()
         except PETSc.Error:

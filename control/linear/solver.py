@@ -1,52 +1,21 @@
 """One PETSc KSP, whose factorisation or preconditioner outlives the matrix it was made for."""
 
-import itertools
 import math
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
 from .matrices import Resources
-from .options import Options
+from .operand import Operand, Setup, Source
+from .options import installed, new_prefix
 from .settings import Recipe, Traits, recipes
 
 CHECKED_SOLVES = 4  # after these, a factorisation is trusted
-
-_serial_numbers = itertools.count()
-
-
-class Source(Protocol):
-    """A square matrix whose values change from time to time."""
-
-    @property
-    def version(self) -> object: ...
-
-    def copy_into(self, mat: PETSc.Mat | None) -> PETSc.Mat:
-        """Its present values, in `mat` if that is given and can be reused."""
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What the solvers of one family of matrices have in common."""
-
-    resources: Resources
-    dimension: int
-    multigrid_suits: bool
-    overrides: Options = field(default_factory=dict)
-    fixed: NDArray[np.int32] | None = None
-    """Owned rows and columns to leave out. Right-hand sides are zero there."""
-    near_null_space: list[Vector] = field(default_factory=list)
-    counts: Counter[str] = field(default_factory=Counter)
-    changes: bool = False
 
 
 class LinearSolver:
@@ -56,16 +25,14 @@ class LinearSolver:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._mat: PETSc.Mat = None
+        self._operand = Operand(setup.fixed, setup.resources)
         self._ksp: PETSc.KSP = None
-        self._vectors: list[PETSc.Vec] = []
-        self._loaded: tuple[Source, object] | None = None
         self._recipe = Recipe({}, 0)
         self._untried: list[Recipe] = []
         self._stale, self._checks = False, 0
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
-        self._prefix = f"pdecontrol{next(_serial_numbers)}_"
+        self._prefix = new_prefix()
         setup.resources.callback(self._destroy)
 
     def solve(
@@ -89,8 +56,11 @@ class LinearSolver:
         return solution
 
     def prepare(self, source: Source) -> None:
-        if self._loaded != (source, source.version):
-            self._load(source)
+        if self._operand.load(source):
+            self._stale = True
+            if self._wasted < self._recipe.rebuild_cost:
+                symmetric = not self._recipe.is_direct and self._operand.is_symmetric()
+                self._choose_krylov_method(symmetric)
         if self._stale and self._wasted >= self._recipe.rebuild_cost:
             self._rebuild()
 
@@ -111,35 +81,17 @@ class LinearSolver:
         """External factorisations take communicators, of which MPI has about two thousand."""
         return math.inf if "pc_factor_mat_ordering_type" in self._recipe.options else 256
 
-    def _load(self, source: Source) -> None:
-        mat = source.copy_into(self._mat)
-        if mat is not self._mat:
-            if self._mat is not None:
-                self._mat.destroy()
-            self._mat = mat
-            mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            self._vectors = self._vectors or [mat.createVecRight() for _ in range(3)]
-            self._attach_near_null_space()
-            if self._ksp is not None:
-                self._ksp.setOperators(mat)
-        if self._setup.fixed is not None:
-            typical = mat.getDiagonal(self._vectors[0]).norm(PETSc.NormType.N1) / mat.getSize()[0]
-            rows = self._setup.fixed + mat.getOwnershipRange()[0]
-            mat.zeroRowsColumns(rows.astype(PETSc.IntType), typical or 1.0)
-        self._loaded, self._stale = (source, source.version), True
-        if self._wasted < self._recipe.rebuild_cost:
-            self._choose_krylov_method(
-                symmetric=not self._recipe.is_direct and self._is_symmetric()
-            )
+    @property
+    def _mat(self) -> PETSc.Mat:
+        return self._operand.mat
 
     def _rebuild(self) -> None:
         traits = Traits(
             size=self._mat.getSize()[0],
             dimension=self._setup.dimension,
             ranks=self._mat.comm.size,
-            symmetric=self._is_symmetric(),
-            elliptic=self._setup.multigrid_suits
-            and self._mat.getDiagonal(self._vectors[0]).min()[1] > 0,
+            symmetric=self._operand.is_symmetric(),
+            elliptic=self._setup.multigrid_suits and self._operand.diagonal().min()[1] > 0,
             changes=self._setup.changes,
         )
         choices = recipes(traits, self._setup.overrides)
@@ -161,6 +113,8 @@ class LinearSolver:
                 self._ksp.destroy()
             self._ksp = PETSc.KSP().create(self._mat.comm)
             self._ksp.setOptionsPrefix(self._prefix)
+            if not recipe.is_direct:
+                self._attach_near_null_space()
         self._ksp.setOperators(self._mat)  # without this, KSP sees no need to refactorise
         self._choose_krylov_method(self._symmetric)
         self._ksp.getPC().setReusePreconditioner(False)
@@ -185,8 +139,7 @@ class LinearSolver:
     def _attempt(
         self, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
-        ksp, recipe, (b, x, residual) = self._ksp, self._recipe, self._vectors
-        multiply = self._mat.multTranspose if transpose else self._mat.mult
+        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._operand.vectors
         b.array_w[:] = rhs
         size = b.norm()
         if not 0 < size < math.inf:
@@ -194,8 +147,7 @@ class LinearSolver:
         direct = ksp.getType() == "preonly"
         if guess is not None and not direct:
             x.array_w[:] = guess
-            multiply(x, residual)
-            residual.aypx(-1, b)
+            residual = self._operand.residual(b, x, transpose)
             if (left := residual.norm()) <= rtol * size:
                 return guess.copy()
             if left < size:
@@ -227,24 +179,13 @@ class LinearSolver:
         if self._checks <= CHECKED_SOLVES if direct else not recipe.is_direct:
             # A factorisation of a singular matrix often "succeeds", and a left-preconditioned
             # method never sees the true residual.
-            multiply(x, residual)
-            residual.axpy(-1, b)
+            residual = self._operand.residual(b, x, transpose)
             if not residual.norm() <= (recipe.trusted_residual if direct else 1e2) * size:
                 return None
         return x.array.copy()
 
-    def _is_symmetric(self) -> bool:
-        probe, product, transposed = self._vectors
-        probe.array_w[:] = np.sin(np.arange(*probe.getOwnershipRange()) ** 1.5)
-        self._mat.mult(probe, product)
-        self._mat.multTranspose(probe, transposed)
-        # Row by row, since the rows of a coupled system can differ by many orders.
-        scale = np.abs(product.array_r) + np.abs(self._mat.getDiagonal(probe).array_r)
-        differs = (np.abs(product.array_r - transposed.array_r) > 1e-9 * scale).any()
-        return not self._mat.comm.tompi4py().allreduce(int(differs))
-
     def _attach_near_null_space(self) -> None:
-        if modes := self._setup.near_null_space:
+        if modes := self._setup.near_null_space():
             with Resources() as scratch:
                 vectors = [scratch.own(self._mat.createVecRight()) for _ in modes]
                 for vector, mode in zip(vectors, modes, strict=True):
@@ -254,26 +195,16 @@ class LinearSolver:
 
     @contextmanager
     def _options_installed(self) -> Iterator[None]:
-        """PETSc's database is global, so options stay in it only while they are read."""
-        database = PETSc.Options(self._prefix)
-
-        def used(key: str) -> bool:
-            return bool(PETSc.Options().used(self._prefix + key))
-
-        for key, value in self._recipe.options.items():
-            database[key] = value
+        options = self._recipe.options
         try:
-            yield
-            unused = [k for k in self._setup.overrides if k in self._recipe.options and not used(k)]
-            if unused and self._mat.comm.rank == 0:
-                warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
+            with installed(self._prefix, options):
+                yield
+                given = [key for key in self._setup.overrides if key in options]
+                unused = [key for key in given if not PETSc.Options().used(self._prefix + key)]
         except PETSc.Error as error:
-            raise ValueError(
-                f"PETSc refused the options {self._recipe.options}: {error}"
-            ) from error
-        finally:
-            for key in self._recipe.options:
-                del database[key]
+            raise ValueError(f"PETSc refused the options {options}: {error}") from error
+        if unused and self._mat.comm.rank == 0:
+            warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
 
     def _warn_of_fallback(self) -> None:
         if self._setup.overrides and self._mat.comm.rank == 0:
@@ -281,37 +212,5 @@ class LinearSolver:
             warnings.warn(message, stacklevel=2)
 
     def _destroy(self) -> None:
-        for petsc_object in (self._ksp, self._mat, *self._vectors):
-            if petsc_object is not None:
-                petsc_object.destroy()
-
-
-class SolverPool:
-    """Solvers for a series of matrices. If memory is short, neighbours share one."""
-
-    def __init__(self, setup: Setup, sources: list[Source], budget: float) -> None:
-        self._setup, self._sources, self._budget = setup, sources, budget
-        order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
-        self._order, self._distinct = [order[source] for source in sources], len(order)
-        self._solvers = [LinearSolver(setup)]
-        self._sized = self._distinct == 1
-
-    def solve(
-        self,
-        index: int,
-        rhs: Vector,
-        rtol: float,
-        guess: Vector | None = None,
-        transpose: bool = False,
-    ) -> Vector:
-        if not self._sized:
-            self._fill()
-        solver = self._solvers[self._order[index] * len(self._solvers) // self._distinct]
-        return solver.solve(self._sources[index], rhs, rtol, guess, transpose)
-
-    def _fill(self) -> None:
-        first = self._solvers[0]
-        first.prepare(self._sources[0])
-        count = min(self._distinct, self._budget // first.bytes, first.most_instances)
-        self._solvers += [LinearSolver(self._setup) for _ in range(int(count) - 1)]
-        self._sized = True
+        if self._ksp is not None:
+            self._ksp.destroy()

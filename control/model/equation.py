@@ -3,17 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from ..linear.matrices import Block, BlockOperator, Matrix, Resources
+from ..linear.operand import Setup
 from ..linear.options import Options
-from ..linear.solver import Setup, SolverPool
+from ..linear.pool import SolverPool
 from ..linear.square import Placed, SquareMatrix
 from ..solvers.space import Vector, reduced
 from .assembly import MatrixAssembler, VectorAssembler
-from .multigrid import multigrid_suits, rigid_body_modes
+from .multigrid import lattice_suits, multigrid_suits, owned_points, rigid_body_modes
 from .system import System
 from .workspace import Workspace
 
@@ -201,14 +202,15 @@ def mesh_dimension(system: System) -> int:
 
 
 def solver_setup(system: System, workspace: Workspace, overrides: Options) -> Setup:
-    fields = [state.field for state in system.layout.states]
+    field, *others = (state.field for state in system.layout.states)
     return Setup(
         workspace.resources,
         dimension=mesh_dimension(system),
-        multigrid_suits=len(fields) == 1 and multigrid_suits(fields[0]),
+        multigrid_suits=not others and multigrid_suits(field),
         overrides=overrides,
         fixed=system.dirichlet.step_rows if system.dirichlet.exists else None,
-        near_null_space=rigid_body_modes(fields[0]) if len(fields) == 1 else [],
+        near_null_space=list if others else partial(rigid_body_modes, field),
+        points=partial(owned_points, field) if not others and lattice_suits(field) else None,
         counts=workspace.counts,
         changes=any(
             k.varies for k in system.equations.first if k.arguments[1] in system.layout.states

@@ -5,7 +5,7 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..linear.matrices import Resources
 from ..linear.options import Options
-from ..linear.solver import LinearSolver
+from ..linear.pool import SolverPool
 from ..solvers.protocol import Breakdown
 from ..solvers.space import Space, Vector
 from .assembly import MatrixAssembler, local_sum
@@ -28,8 +28,11 @@ class ForwardSolver:
         self._misfits = [Misfit(each, resources) for each in system.observations]
         kernels = [k for k in system.equations.first if k.arguments[1] in self._layout.states]
         self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
-        self._matrix = step_matrices(system, self._jacobian)[0]
-        self._solver = LinearSolver(solver_setup(system, workspace, overrides))
+        setup, matrix = (
+            solver_setup(system, workspace, overrides),
+            step_matrices(system, self._jacobian)[0],
+        )
+        self._solver = SolverPool(setup, [matrix], system.memory_budget)
         self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
         self._work = np.zeros(self._layout.state_size)
 
@@ -103,6 +106,6 @@ class ForwardSolver:
         lifted[fixed] = 0.0
         if guess is not None:
             guess[fixed] = 0.0
-        correction = self._solver.solve(self._matrix, -lifted, rtol, guess)
+        correction = self._solver.solve(0, -lifted, rtol, guess)
         correction[fixed] = boundary[fixed]
         return correction

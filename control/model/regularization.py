@@ -5,7 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from ..linear.matrices import Block, BlockOperator, Resources
-from ..linear.solver import Setup, SolverPool
+from ..linear.operand import Setup
+from ..linear.pool import SolverPool
 from ..linear.square import SquareMatrix
 from ..solvers.protocol import LinearMap
 from ..solvers.space import Space, Vector

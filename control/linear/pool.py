@@ -1,0 +1,49 @@
+"""The solvers for a series of matrices, such as those of all time steps."""
+
+from ..solvers.space import Vector
+from .matrices import Resources
+from .multigrid import LatticeMultigrid
+from .operand import Setup, Source
+from .solver import LinearSolver
+
+
+class SolverPool:
+    """Multigrid on lattices goes first, where it applies, and one instance serves all matrices.
+
+    After that each matrix has its own solver. If memory is short, neighbours share one.
+    """
+
+    def __init__(self, setup: Setup, sources: list[Source], budget: float) -> None:
+        self._setup, self._sources, self._budget = setup, sources, budget
+        order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
+        self._order, self._distinct = [order[source] for source in sources], len(order)
+        self._solvers = [LinearSolver(setup)]
+        self._sized = self._distinct == 1
+        self._lattices = setup.resources.enter_context(Resources())
+        applies = setup.points is not None and not setup.overrides
+        self._multigrid = LatticeMultigrid(setup, self._lattices) if applies else None
+
+    def solve(
+        self,
+        index: int,
+        rhs: Vector,
+        rtol: float,
+        guess: Vector | None = None,
+        transpose: bool = False,
+    ) -> Vector:
+        task = self._sources[index], rhs, rtol, guess, transpose
+        if self._multigrid is not None:
+            if (solution := self._multigrid.solve(*task)) is not None:
+                return solution
+            self._multigrid = None
+            self._lattices.close()
+        if not self._sized:
+            self._fill()
+        return self._solvers[self._order[index] * len(self._solvers) // self._distinct].solve(*task)
+
+    def _fill(self) -> None:
+        first = self._solvers[0]
+        first.prepare(self._sources[0])
+        count = min(self._distinct, self._budget // first.bytes, first.most_instances)
+        self._solvers += [LinearSolver(self._setup) for _ in range(int(count) - 1)]
+        self._sized = True

@@ -1,0 +1,148 @@
+"""Multigrid on lattices: its coarse grids, its error estimate, and when it steps aside."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from models import WORLD, Square, distance, semilinear, solve
+from pytest import approx
+
+import pdecontrol as pc
+from pdecontrol.linear import lattice, settings
+from pdecontrol.linear.matrices import Resources
+from pdecontrol.linear.multigrid import LatticeMultigrid
+from pdecontrol.model.discrete import DiscreteModel
+
+pytestmark = pytest.mark.parallel
+
+DIRECT = {"pc_type": "lu"}
+
+
+@pytest.fixture(autouse=True)
+def served(monkeypatch):
+    """Lets lattices take small problems, and lists for each solve whether they did."""
+    for dimension in (2, 3):
+        monkeypatch.setitem(settings.LATTICE_FROM, dimension, 10)
+        monkeypatch.setitem(lattice.COARSEST, dimension, 100)
+    outcomes, original = [], LatticeMultigrid.solve
+
+    def recording(*arguments):
+        solution = original(*arguments)
+        outcomes.append(solution is not None)
+        return solution
+
+    monkeypatch.setattr(LatticeMultigrid, "solve", recording)
+    return outcomes
+
+
+@pytest.mark.three_ranks
+@given(st.integers(2, 3), st.integers(1, 3), st.integers(0, 100))
+def test_interpolations_keep_constants_and_leave_out_fixed_values(dimension, components, seed):
+    random = np.random.default_rng([seed, WORLD.rank])
+    count = 0 if WORLD.rank == 2 else 900
+    points, free = random.random((count, dimension)), random.random((count, components)) < 0.9
+    with Resources() as scratch:
+        mats = list(map(scratch.own, lattice.interpolations(WORLD, points, free)))
+        ones = scratch.own(mats[-1].createVecRight())
+        ones.set(1.0)
+        for mat in reversed(mats):
+            ones = scratch.own(mat @ ones)
+        assert ones.array == approx(1.0 * free.ravel(), abs=1e-4)
+        assert mats[0].getSize()[1] < mats[0].getSize()[0] / 2
+
+
+def distorted(n=32):
+    s = Square(n)
+    x = s.y.function_space.mesh.geometry.x
+    x[:, :2] += 0.08 * np.sin(5 * x[:, 1::-1])
+    return s
+
+
+def diffusion(s, wind=0.0):
+    F = (s.laplace + (s.constant(wind) * s.y.dx(0) + s.y**3 - s.u) * s.v) * s.dx
+    return s.problem(((s.y - 1) ** 2 + 1e-3 * s.u**2) * s.dx, F, bounds=(0, 15))
+
+
+def elasticity():
+    domain = mesh.create_unit_cube(WORLD, 7, 7, 7)
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    stress = ufl.grad(y) + ufl.grad(y).T
+    clamped = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    return pc.Problem(
+        objective=((y[1] - 1) ** 2 + ufl.dot(u, u)) * ufl.dx,
+        equation=(ufl.inner(stress, ufl.grad(v)) - ufl.dot(u, v)) * ufl.dx,
+        state=y,
+        control=u,
+        bcs=[fem.dirichletbc(np.zeros(3), clamped, V)],
+    )
+
+
+MODELS = {
+    "curved": lambda: diffusion(distorted()),
+    "elastic": elasticity,
+    "unsymmetric": lambda: diffusion(Square(32), wind=10),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_optimum_is_that_of_a_direct_solver(name, served):
+    exact, result = solve(MODELS[name](), petsc_options=DIRECT), solve(MODELS[name]())
+    assert len(served) > 10 and all(served[:20])
+    assert result.objective == approx(exact.objective, rel=1e-8)
+    assert result.iterations <= exact.iterations + 1
+
+
+def test_most_solves_take_a_cycle_or_two(served):
+    counts = solve(semilinear(128)).counts
+    assert all(served)
+    assert counts["krylov_iterations"] < 3 * len(served)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+@pytest.mark.parametrize("wind", [0, 10])
+@pytest.mark.parametrize("roughness", [0, 100])
+def test_errors_are_as_small_as_was_asked(rtol, wind, roughness, served):
+    system = diffusion(distorted(), wind)._system
+    with Resources() as resources:
+        models = [DiscreteModel(system, resources, options) for options in ({}, DIRECT)]
+        space = models[0].states
+        rhs = space.weights * (1 + roughness * space.random())
+        rhs[models[0].dirichlet_rows] = 0.0
+        inexact, exact = (model.linearize(model.start) for model in models)
+        for name in ("solve_state", "solve_adjoint"):
+            found, true = getattr(inexact, name)(rhs, rtol), getattr(exact, name)(rhs, 1e-12)
+            assert 0 < space.norm(found - true) <= rtol * space.norm(true)
+    assert served == [True, True]
+
+
+def test_it_steps_aside_where_it_converges_slowly(served):
+    result, exact = (
+        solve(diffusion(Square(32), wind=3000), petsc_options=options) for options in ({}, DIRECT)
+    )
+    assert served == [False]
+    assert result.objective == approx(exact.objective, rel=1e-8)
+
+
+def test_it_steps_aside_for_many_tight_solves(served):
+    result = solve(semilinear(32), pc.TripOptions(inexact=False))
+    assert served[0] and not served[-1]
+    assert result.objective == approx(solve(semilinear(32)).objective, rel=1e-8)
+
+
+def test_a_singular_matrix_is_still_noticed(served):
+    s = Square(32)
+    J, F = ((s.y - s.x[0]) ** 2 + s.u**2) * s.dx, (s.laplace - s.u * s.v) * s.dx
+    assert pc.solve(s.problem(J, F, bcs=[]), "trip", verbose=False).status == "singular_jacobian"
+    assert served == [False]
+
+
+def test_a_forward_solve(served):
+    problems = [diffusion(Square(32)) for _ in range(2)]
+    for problem, options in zip(problems, ({}, DIRECT), strict=True):
+        problem.control.x.array[:] = 15.0
+        problem.solve_state(petsc_options=options)
+    assert served[0]
+    assert distance(problems[0].state, problems[1].state) < 1e-9
