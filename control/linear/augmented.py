@@ -128,7 +128,7 @@ class AugmentedMatrix:
         residual.array_w[:] = rhs
         size = left = residual.norm()
         for _ in range(4):
-            if left <= 1e-10 * size:
+            if left <= 1e-8 * size:
                 break
             self._pc.apply(residual, x)
             solution += x.array_r

@@ -56,7 +56,7 @@ class Traits:
 def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
     """Solvers in the order to try them. The last one pivots, and is never the user's."""
     factorization = "cholesky" if traits.symmetric else "lu"
-    cost = 0 if traits.size < 1000 else 25 if traits.dimension < 3 else 50
+    cost = 0 if traits.size < 1000 else 12 if traits.dimension < 3 else 50
     pivoting = Recipe(_pivoting(factorization, traits), cost)
     if overrides.get("pc_type") in ("lu", "cholesky"):
         first = Recipe(_pivoting(str(overrides["pc_type"]), traits), pivoting.rebuild_cost)

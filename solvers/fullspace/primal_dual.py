@@ -73,8 +73,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         escape = self._way_down(hessian) if self.measures.error <= self._tol else None
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
         tangential = escape or gltr(point, gradient, hessian, own.radius, self.forcing)
-        correctors = 0 if tangential.on_boundary else CORRECTORS
-        whole, offsets = self._recentred(normal + tangential.step, hessian, correctors)
+        whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
@@ -112,7 +111,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         return taken, predicted, needed
 
     def _recentred(
-        self, step: Vector, hessian: LinearMap, correctors: int
+        self, step: Vector, hessian: LinearMap, tangential: LanczosStep
     ) -> tuple[Vector, Vector | float]:
         """Bend the step away from the few bounds that cut it short. That costs only solves."""
         point, barrier, own = self.point, self.barrier, self.memory.own
@@ -123,14 +122,22 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             cost = point.space.dot(gradient + hessian(step) / 2, step)
             return worth * point.reduction(step) - cost
 
+        def bend(push: Vector) -> Vector:
+            if tangential.iterations > 2:
+                return gltr(point, push, hessian, own.radius, 0.03).step
+            # The preconditioner has proved close to the Hessian, so one projection will do.
+            downhill = -point.project(push)
+            curvature = point.space.dot(downhill, hessian(downhill))
+            return downhill * (-point.space.dot(push, downhill) / curvature if curvature > 0 else 0)
+
         gradient = point.lagrangian_gradient(point.multiplier)
         normal_cost = abs(point.space.dot(gradient + hessian(step), step))
         worth = 2 * normal_cost / point.violation if point.violation > point.violation_noise else 0
-        for _ in range(correctors):
+        for _ in range(0 if tangential.on_boundary else CORRECTORS):
             if (share := barrier.longest_step(point.x, step)) > 0.9:
                 break
             further, push = barrier.recentring(point.x, step, offsets, min(1.0, 2 * share + 0.3))
-            bent = step + gltr(point, push, hessian, own.radius, 0.03).step
+            bent = step + bend(push)
             if barrier.longest_step(point.x, bent) < 1.05 * share or gain(bent) < gain(step) / 2:
                 break
             step, offsets = bent, offsets + further
