@@ -43,6 +43,7 @@ class MatrixAssembler:
         self.matrices: dict[Kernel, dict[int, Matrix]] = {}
         self._values: dict[Matrix, list[Vector]] = {}
         self._holds: dict[Matrix, int] = {}
+        self._finite: dict[Matrix, bool] = {}
         for kernel in kernels:
             shared: dict[int, Matrix] = {}
             for label in dict.fromkeys(kernel.classes.values()):
@@ -57,12 +58,18 @@ class MatrixAssembler:
         """Whether `update` has nothing left to do."""
         return bool(self._holds or not self.matrices) and not any(k.varies for k in self.matrices)
 
+    @property
+    def is_finite(self) -> bool:
+        """On this rank."""
+        return all(self._finite.values())
+
     def update(self, step: int) -> None:
         for kernel, matrices in self.matrices.items():
             if (matrix := matrices.get(step)) is None:
                 continue
             if kernel.varies or self._holds.get(matrix) != kernel.classes[step]:
-                self._workspace.patterns.of(kernel).assemble(kernel, matrix, self._values[matrix])
+                pattern = self._workspace.patterns.of(kernel)
+                self._finite[matrix] = pattern.assemble(kernel, matrix, self._values[matrix])
                 self._holds[matrix] = kernel.classes[step]
                 self._workspace.counts["matrix_assemblies"] += 1
 

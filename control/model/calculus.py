@@ -4,36 +4,7 @@ from collections import defaultdict
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-
-
-def fix_quadrature(form: ufl.Form) -> ufl.Form:
-    """Give each integral the rule that DOLFINx would choose for it, for good.
-
-    UFL estimates a higher degree for the derivative of exp(y) * v than for the term itself,
-    and a Jacobian integrated by another rule is not the residual's.
-    """
-
-    def measure(integral: ufl.Integral) -> tuple[object, ...]:
-        metadata = repr(sorted(integral.metadata().items()))
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), metadata
-
-    degrees: dict[tuple[object, ...], int] = defaultdict(int)
-    for integral in form.integrals():
-        integrand = expand_derivatives(integral.integrand())
-        degree = estimate_total_polynomial_degree(integrand)
-        degree += compute_integrand_scaling_factor(integral)[1]
-        degrees[measure(integral)] = max(degrees[measure(integral)], degree)
-
-    def fixed(integral: ufl.Integral) -> ufl.Integral:
-        metadata = integral.metadata()
-        if metadata.get("quadrature_degree", -1) >= 0:
-            return integral
-        degree = degrees[measure(integral)]
-        return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
-
-    return ufl.Form([fixed(integral) for integral in form.integrals()])
+from ufl.algorithms import expand_derivatives
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:

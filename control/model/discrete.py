@@ -131,8 +131,12 @@ class DiscreteModel:
         self.counts["linearizations"] += 1
         return Linearization(self, x)
 
-    def require_finite(self, values: Vector, what: str) -> None:
-        if not math.isfinite(self.states.dot(values, values)):
+    def require_finite(self, values: Vector | list[MatrixAssembler], what: str) -> None:
+        if isinstance(values, list):
+            is_finite = all(assembler.is_finite for assembler in values)
+        else:
+            is_finite = math.isfinite(values @ values)
+        if reduced(self.layout.comm, not is_finite):
             raise Breakdown(f"{what} is not finite")
 
 
@@ -147,7 +151,7 @@ class Linearization:
         if not jacobian.assembler.is_settled:
             for step in model.layout.walk(x):
                 jacobian.assembler.update(step)
-            model.require_finite(jacobian.whole.apply(np.ones_like(x)), "the equation's derivative")
+            model.require_finite([jacobian.assembler], "the equation's derivative")
         self.jacobian = self._with_side_rows(jacobian.whole) if model.integrals else jacobian.whole
         self.row_sizes, self.state_jacobian_shifted = jacobian.row_sizes, jacobian.shifted
         self.state_jacobian, self.control_jacobian = jacobian.by_state, jacobian.by_control
@@ -156,7 +160,7 @@ class Linearization:
     @cached_property
     def objective_hessian(self) -> LinearMap:
         hessian = self._model.objective.hessian(self._x)
-        self._model.require_finite(hessian.apply(np.ones_like(self._x)), "the objective's Hessian")
+        self._model.require_finite([self._model.objective.second], "the objective's Hessian")
         return hessian.apply
 
     @cached_property
@@ -185,7 +189,8 @@ class Linearization:
                 product += weight * hessian.apply(step)
             return product
 
-        model.require_finite(apply(np.ones(size)), "the equation's second derivative")
+        assemblers = [model.curvature, *(integral.second for integral in model.integrals)]
+        model.require_finite(assemblers, "the equation's second derivative")
         return apply
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:

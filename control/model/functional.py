@@ -41,6 +41,7 @@ class Functional:
         self._hessian = BlockOperator((layout.size, layout.size), self.hessian_blocks)
         self._is_quadratic = kernels.is_polynomial(kernels.second)
         self._origin: _Expansion | None = None
+        self._latest: _Expansion | None = None
 
     def value(self, x: Vector) -> float:
         return self._expanded(x).value if self._is_quadratic else self._assembled_value(x)
@@ -55,6 +56,11 @@ class Functional:
         return self._hessian
 
     def _expanded(self, x: Vector) -> _Expansion:
+        if self._latest is None or reduced(self._layout.comm, (self._latest.x != x).any()):
+            self._latest = self._expansion_at(x.copy())
+        return self._latest
+
+    def _expansion_at(self, x: Vector) -> _Expansion:
         if (origin := self._origin) is not None:
             step = x - origin.x
             bend = self.hessian(x).apply(step)

@@ -12,6 +12,7 @@ from ..errors import ModelError
 from .calculus import compilable_pieces, derivative, fills_cells, has_kinks, inputs
 from .jit import compiled
 from .layout import Layout, Variable
+from .quadrature import with_fewest_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,8 @@ class Compiler:
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
             traits = fills_cells(piece), varies and has_kinks(piece, iterate)
-            kernels.append(Kernel(self.compile(piece, what), arguments, varies, classes, *traits))
+            form = self.compile(with_fewest_points(piece) if len(arguments) == 2 else piece, what)
+            kernels.append(Kernel(form, arguments, varies, classes, *traits))
         return kernels
 
 

@@ -1,5 +1,7 @@
 """Assembly into DOLFINx's own sparse matrix, which is twice as fast as inserting into PETSc's."""
 
+import math
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.cpp.la import BlockMode
@@ -56,7 +58,8 @@ class Pattern:
         self._first = self._first or matrix
         return matrix, values
 
-    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> None:
+    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
+        """Returns whether this rank's values are finite."""
         self._scratch.data[:] = 0.0
         fem.assemble_matrix(self._scratch, kernel.form)
         self._scratch.scatter_reverse()
@@ -64,6 +67,7 @@ class Pattern:
             target[:] = self._scratch.data[entries]
         matrix.mat.stateIncrease()
         matrix.version += 1
+        return all(math.isfinite(each @ each) for each in values)
 
 
 class InsertedPattern:
@@ -77,11 +81,12 @@ class InsertedPattern:
         mat.assemble()
         return Matrix(mat, resources), []
 
-    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> None:
+    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
         matrix.mat.zeroEntries()
         petsc.assemble_matrix(matrix.mat, kernel.form)
         matrix.mat.assemble()
         matrix.version += 1
+        return math.isfinite(matrix.mat.norm())
 
 
 class Patterns:

@@ -15,13 +15,14 @@ from ..solvers.box import Box
 from ..solvers.space import Space, Vector
 from . import checks
 from .bounds import Bounds
-from .calculus import fix_quadrature, inputs
+from .calculus import inputs
 from .dirichlet import Dirichlet
 from .gauge import Gauges
 from .kernels import Compiler
 from .layout import Layout, Variable
 from .metric import cell_weights, control_weights
 from .misfit import Observation
+from .quadrature import fix_quadrature
 from .timeline import describe
 
 type Term = tuple[ufl.Form, range]

@@ -6,12 +6,10 @@ correction which it calls for, so the units of the equations drop out.
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..protocol import LinearMap, Values
-from ..reduced import ReducedPoint
+from ..protocol import Values
 from ..space import EPSILON, Vector, quotient
 from ..trust_region import decrease_ratio
+from .quadratic import Quadratic
 from .tangential import TangentialStep
 
 
@@ -43,15 +41,14 @@ class Trial:
 class Merit:
     """The merit function for one step, with the penalty that this step needs."""
 
-    def __init__(
-        self, point: ReducedPoint, hessian: LinearMap, step: CompositeStep, penalty: float
-    ) -> None:
+    def __init__(self, quadratic: Quadratic, step: CompositeStep, penalty: float) -> None:
+        point, normal = quadratic.point, quadratic.normal
         self._point, self._step = point, step
         linear, s, dot = point.linearization, step.whole, point.model.variables.dot
         self._constraint_term = dot(point.multiplier, point.values.residual)
         linear_residual = point.values.residual + linear.jacobian.apply(s)
         gain = self._constraint_term - dot(step.multiplier, linear_residual)
-        gain -= dot(linear.gradient + 0.5 * hessian(s), s)
+        gain -= dot(linear.gradient + 0.5 * quadratic.hessian(s), s)
 
         restored = point.violation**2 * step.normal_share * (2 - step.normal_share)
         if point.violation > 100 * EPSILON * point.state_size:
@@ -62,8 +59,7 @@ class Merit:
         self._length = max(step.state_length, 1e-2 * point.state_size)
         stake = abs(gain) + abs(self._constraint_term) * step.normal_share or 1.0
         self._penalty = max(penalty, stake / self._length**2 if self._length else 0.0)
-        normal = np.concatenate([point.newton, point.model.controls.zeros()])
-        if point.violation and not dot(normal, hessian(normal)):
+        if point.violation and not dot(normal, quadratic.normal_product):
             # A reduced Hessian knows nothing of what a normal step costs, so the penalty must.
             cost = abs(dot(normal, linear.objective_hessian(normal)))
             self._penalty = max(self._penalty, 2 * cost / point.violation**2)

@@ -96,7 +96,7 @@ class Trip:
         if point.violation > AMPLIFIED * max(memory.least_violation, point.state_size):
             raise SingularJacobian("the linearised state equation is nearly singular")
         step = self._composite_step()
-        merit = Merit(point, self._model_here().hessian, step, memory.penalty)
+        merit = Merit(self._model_here(), step, memory.penalty)
         try:
             trial = self._trial(step)
             ratio = merit.ratio(trial)

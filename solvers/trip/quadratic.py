@@ -50,6 +50,7 @@ class Quadratic:
     def __init__(self, point: ReducedPoint, hessian: LinearMap, accuracy: Accuracy) -> None:
         self.point, self.hessian, self._accuracy = point, hessian, accuracy
         self._last: tuple[Vector, float, Vector] | None = None
+        self._last_product: tuple[Vector, Vector] | None = None
 
     def lift(self, step: Vector, rtol: float | None = None) -> Vector:
         """W step. Curvature, product and trust region ask for the same one in turn."""
@@ -68,18 +69,30 @@ class Quadratic:
 
     def curvature(self, step: Vector, rtol: float | None = None) -> float:
         lifted = self.lift(step, rtol)
-        return self.point.model.variables.dot(lifted, self.hessian(lifted))
+        return self.point.model.variables.dot(lifted, self._times_hessian(lifted))
 
     def product(self, step: Vector, rtol: float | None = None) -> Vector:
-        return self.point.reduce(self.hessian(self.lift(step, rtol)), self._accuracy.of(rtol))[0]
+        product = self._times_hessian(self.lift(step, rtol))
+        return self.point.reduce(product, self._accuracy.of(rtol))[0]
+
+    def _times_hessian(self, lifted: Vector) -> Vector:
+        if self._last_product is None or self._last_product[0] is not lifted:
+            self._last_product = lifted, self.hessian(lifted)
+        return self._last_product[1]
+
+    @cached_property
+    def normal(self) -> Vector:
+        return np.concatenate([self.point.newton, self.point.model.controls.zeros()])
+
+    @cached_property
+    def normal_product(self) -> Vector:
+        return self.hessian(self.normal)
 
     @cached_property
     def normal_response(self) -> tuple[Vector, Vector]:
         """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
-        step = np.concatenate([self.point.newton, self.point.model.controls.zeros()])
-        return self.point.reduce(
-            self.hessian(step), self._accuracy.of(100 * self._accuracy.of_step)
-        )
+        rtol = self._accuracy.of(100 * self._accuracy.of_step)
+        return self.point.reduce(self.normal_product, rtol)
 
 
 class ReducedQuadratic(Quadratic):

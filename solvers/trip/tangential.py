@@ -113,7 +113,7 @@ class TangentialProblem:
         shift = self._bound_term(origin, gradient) + FLATTEST * metric.weights
         rhs = np.sqrt(metric.weights) * metric.random()
         rtol = 0.1 / math.sqrt(metric.size)  # a random vector holds that little of an eigenvector
-        found = self._cg(rhs, shift, rtol, solve_rtol=1e-3)
+        found = self._cg(rhs, shift, rtol, solve_rtol=1e-2)
         if found.exit is not Exit.NEGATIVE_CURVATURE:
             return None
         far = self._reach(origin, gradient, found.direction) * found.direction
@@ -157,7 +157,7 @@ class TangentialProblem:
     ) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
         embed = self._embedding(at, gradient)
-        found = self._cg(gradient, shift, rtol, solve_rtol=min(rtol, 0.1 * ROUGH), embed=embed)
+        found = self._cg(gradient, shift, rtol, solve_rtol=min(rtol, 0.2 * ROUGH), embed=embed)
         self._iterations += found.iterations
         if found.exit is Exit.NEGATIVE_CURVATURE and embed is None:
             onward = self._reach(at, gradient, found.direction) * found.direction
