@@ -9,7 +9,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-REPEATS, PATIENCE = 3, 30  # no repetition begins after so many seconds
+REPEATS, PATIENCE = 5, 40  # no repetition begins after so many seconds
 
 
 def measure(*words):

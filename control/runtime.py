@@ -20,7 +20,7 @@ def numerical_work(comm: MPI.Comm) -> Iterator[Resources]:
     with Resources() as resources:
         resources.callback(PETSc.garbage_cleanup, comm)
         # Overflow at a trial point is expected, and is dealt with by a shorter step.
-        resources.enter_context(np.errstate(over="ignore", invalid="ignore"))
+        resources.enter_context(np.errstate(over="ignore", invalid="ignore", divide="ignore"))
         if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
             # Idle BLAS threads spin on the cores that the other ranks need.
             resources.enter_context(threadpool_limits(1, user_api="blas"))

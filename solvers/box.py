@@ -56,6 +56,8 @@ class Box:
     def move_inside(self, space: Space, x: Vector, fraction: float) -> Vector:
         """Put entries on or beyond a bound inside it, by a fraction of their typical size."""
         touched, x = self.touched_by(x), self.project(x)
+        if not space.any(touched):
+            return x
         width = self.upper - self.lower
         margin = space.zeros()
         for part in space.parts:

@@ -1,10 +1,17 @@
 """Symbolic work on UFL forms."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from operator import mul
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+
+from .quadrature import spoils_other_rules
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -15,6 +22,44 @@ def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
     return expand_derivatives(ufl.derivative(form, function, argument))
 
 
+@dataclass(frozen=True)
+class Factor:
+    """A product of numbers and scalar Constants, each with the power 1 or -1."""
+
+    powers: tuple[tuple[ufl.core.expr.Expr, int], ...] = ()
+
+    @property
+    def value(self) -> float:
+        return float(np.prod([np.float64(float(base)) ** power for base, power in self.powers]))
+
+
+def factored(form: ufl.Form) -> tuple[Factor, ufl.Form]:
+    """A single integral as a factor times the rest. Several mass matrices then have one form."""
+    if len(form.integrals()) != 1:
+        return Factor(), form
+    (integral,) = form.integrals()
+    powers = list(_powers(integral.integrand()))
+    rest = reduce(mul, [base for base, _ in powers if not _is_number(base)])
+    factor = Factor(tuple(each for each in powers if _is_number(each[0])))
+    return factor, ufl.Form([integral.reconstruct(rest)])
+
+
+def _powers(expression: ufl.core.expr.Expr) -> Iterator[tuple[ufl.core.expr.Expr, int]]:
+    operands = expression.ufl_operands
+    if isinstance(expression, ufl.classes.Product):
+        for operand in operands:
+            yield from _powers(operand)
+    elif isinstance(expression, ufl.classes.Division) and _is_number(operands[1]):
+        yield from _powers(operands[0])
+        yield operands[1], -1
+    else:
+        yield expression, 1
+
+
+def _is_number(expression: ufl.core.expr.Expr) -> bool:
+    return isinstance(expression, ufl.classes.ScalarValue | fem.Constant)
+
+
 def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
     """Split a form, since DOLFINx takes one mesh, and one set of tags per kind of integral."""
     tags: dict[tuple[object, str], list[object]] = defaultdict(list)
@@ -23,12 +68,12 @@ def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
         data = integral.subdomain_data()
         if data is not None and not any(data is other for other in known):
             known.append(data)
-    pieces: dict[tuple[object, int], list[ufl.Integral]] = defaultdict(list)
+    pieces: dict[tuple[object, int, bool], list[ufl.Integral]] = defaultdict(list)
     for integral in form.integrals():
         known = tags[integral.ufl_domain(), integral.integral_type()]
         data = integral.subdomain_data()
         index = next((i for i, other in enumerate(known) if other is data), 0)
-        pieces[integral.ufl_domain(), index].append(
+        pieces[integral.ufl_domain(), index, spoils_other_rules(integral, form)].append(
             integral.reconstruct(subdomain_data=known[index]) if known else integral
         )
     return [ufl.Form(integrals) for integrals in pieces.values()]

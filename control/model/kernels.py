@@ -9,7 +9,15 @@ import ufl
 from dolfinx import fem
 
 from ..errors import ModelError
-from .calculus import compilable_pieces, derivative, fills_cells, has_kinks, inputs
+from .calculus import (
+    Factor,
+    compilable_pieces,
+    derivative,
+    factored,
+    fills_cells,
+    has_kinks,
+    inputs,
+)
 from .jit import compiled
 from .layout import Layout, Variable
 from .quadrature import with_fewest_points
@@ -28,6 +36,10 @@ class Kernel:
     fills_cells: bool
     """Whether it couples the values within each cell of their mesh, and no others."""
     has_kinks: bool
+    factor: Factor
+    """By which a matrix is multiplied after assembly."""
+    content: str | None
+    """If the form reads no data: a key that is equal for forms with equal values."""
 
 
 @dataclass
@@ -105,8 +117,18 @@ class Compiler:
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
             traits = fills_cells(piece), varies and has_kinks(piece, iterate)
-            form = self.compile(with_fewest_points(piece) if len(arguments) == 2 else piece, what)
-            kernels.append(Kernel(form, arguments, varies, classes, *traits))
+            factor, rest = Factor(), piece
+            if len(arguments) == 2:
+                factor, rest = factored(with_fewest_points(piece))
+            is_plain = not inputs(rest) and all(
+                i.subdomain_data() is None for i in rest.integrals()
+            )
+            content = rest.signature() if is_plain else None
+            kernels.append(
+                Kernel(
+                    self.compile(rest, what), arguments, varies, classes, *traits, factor, content
+                )
+            )
         return kernels
 
 

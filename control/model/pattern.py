@@ -28,6 +28,7 @@ class Pattern:
         pointers = self._scratch.indptr[: rows.size + 1].astype(PETSc.IntType)
         indices = self._scratch.indices[: pointers[-1]].astype(PETSc.IntType, copy=False)
         self._first: Matrix | None = None
+        self._content: str | None = None  # of the scratch matrix
         # PETSc keeps the columns of other ranks in a second block, sorted by global index.
         is_own = indices < columns.size
         self._blocks: list[tuple[Indices, Indices, Indices | slice]] = []
@@ -60,11 +61,13 @@ class Pattern:
 
     def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
         """Returns whether this rank's values are finite."""
-        self._scratch.data[:] = 0.0
-        fem.assemble_matrix(self._scratch, kernel.form)
-        self._scratch.scatter_reverse()
+        if kernel.content is None or kernel.content != self._content:
+            self._scratch.data[:] = 0.0
+            fem.assemble_matrix(self._scratch, kernel.form)
+            self._scratch.scatter_reverse()
+            self._content = kernel.content
         for target, (_, _, entries) in zip(values, self._blocks, strict=True):
-            target[:] = self._scratch.data[entries]
+            np.multiply(self._scratch.data[entries], kernel.factor.value, out=target)
         matrix.mat.stateIncrease()
         matrix.version += 1
         return all(math.isfinite(each @ each) for each in values)
@@ -85,6 +88,7 @@ class InsertedPattern:
         matrix.mat.zeroEntries()
         petsc.assemble_matrix(matrix.mat, kernel.form)
         matrix.mat.assemble()
+        matrix.mat.scale(kernel.factor.value)
         matrix.version += 1
         return math.isfinite(matrix.mat.norm())
 

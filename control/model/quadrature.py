@@ -64,10 +64,45 @@ def with_fewest_points(form: ufl.Form) -> ufl.Form:
             continue
         for term in _terms(expand_derivatives(integral.integrand())):
             degree = metadata["quadrature_degree"]
-            if integral.ufl_domain().is_piecewise_linear_simplex_domain() and _is_polynomial(term):
-                degree = min(degree, estimate_total_polynomial_degree(term))
+            if _is_constant_on_cells(integral.reconstruct(term)):
+                degree = 0
+            elif _is_affine(integral) and _is_polynomial(term):
+                exact = max(estimate_total_polynomial_degree(term), 2)  # see `spoils_other_rules`
+                degree = min(degree, exact)
             integrals.append(integral.reconstruct(term, metadata={"quadrature_degree": degree}))
     return ufl.Form(integrals)
+
+
+def spoils_other_rules(integral: ufl.Integral, form: ufl.Form) -> bool:
+    """FFCx takes all that a rule of one point evaluates for constant on the cell, and hands
+    those values to the form's other rules. Such an integral must be compiled by itself.
+    """
+    neighbours = form.integrals_by_type(integral.integral_type())
+    return (
+        _has_one_point(integral)
+        and not all(map(_has_one_point, neighbours))
+        and not _is_constant_on_cells(integral)
+    )
+
+
+def _has_one_point(integral: ufl.Integral) -> bool:
+    metadata = integral.metadata()
+    if (rule := metadata.get("quadrature_rule")) == "custom":
+        return len(metadata["quadrature_weights"]) == 1
+    return rule != "vertex" and metadata.get("quadrature_degree") in (0, 1)
+
+
+def _is_affine(integral: ufl.Integral) -> bool:
+    return bool(integral.ufl_domain().is_piecewise_linear_simplex_domain())
+
+
+def _is_constant_on_cells(integral: ufl.Integral) -> bool:
+    integrand = expand_derivatives(integral.integrand())
+    return (
+        _is_affine(integral)
+        and _is_polynomial(integrand)
+        and estimate_total_polynomial_degree(integrand) == 0
+    )
 
 
 def _terms(expression: classes.Expr) -> Iterator[classes.Expr]:

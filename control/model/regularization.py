@@ -102,13 +102,13 @@ class _OwnBlock:
         if self._stiff:
             return self._factorized(shift, diagonal)
 
-        bound = self._bound + shift
+        first, *later = (1 / (node * (self._bound + shift)) for node in CHEBYSHEV_NODES)
 
         def iterate(rhs: Vector) -> Vector:
             """Chebyshev's iteration, which is linear and needs no reduction."""
-            solution = rhs / (CHEBYSHEV_NODES[0] * bound)
-            for node in CHEBYSHEV_NODES[1:]:
-                solution += (rhs - self.apply(solution) - shift * solution) / (node * bound)
+            solution = first * rhs
+            for weights in later:
+                solution += weights * (rhs - self.apply(solution) - shift * solution)
             return solution
 
         return iterate

@@ -157,7 +157,7 @@ class TangentialProblem:
     ) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
         embed = self._embedding(at, gradient)
-        found = self._cg(gradient, shift, rtol, solve_rtol=min(rtol, 0.2 * ROUGH), embed=embed)
+        found = self._cg(gradient, shift, rtol, solve_rtol=min(rtol, 0.1 * ROUGH), embed=embed)
         self._iterations += found.iterations
         if found.exit is Exit.NEGATIVE_CURVATURE and embed is None:
             onward = self._reach(at, gradient, found.direction) * found.direction
