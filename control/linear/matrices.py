@@ -10,6 +10,9 @@ from petsc4py import PETSc
 
 from ..solvers.space import Vector
 
+# Of entries to trace. A mass matrix's entries sum to more than its trace; a stiffness' cancel.
+MASS_LIKE = 0.3
+
 
 class Resources(ExitStack):
     """Destroys PETSc objects on all ranks at once, which garbage collection cannot."""

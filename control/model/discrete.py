@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..constraint import limits
-from ..linear.augmented import AugmentedMatrix, Pieces, is_affordable
+from ..linear.augmented import AugmentedMatrix, is_affordable
 from ..linear.matrices import BlockOperator, Resources
 from ..linear.options import Options
+from ..linear.pieces import Pieces
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
@@ -63,15 +64,15 @@ class DiscreteModel:
     @cached_property
     def augmented_matrix(self) -> AugmentedMatrix:
         pieces = Pieces(
+            self.layout.comm,
+            (self.states.local_size, self.variables.local_size),
+            self._dimension,
             self.objective.hessian_blocks,
             self.jacobian.blocks,
             self.dirichlet_rows,
             self.residual.imposed,
         )
-        shape = self.states.local_size, self.variables.local_size
-        return AugmentedMatrix(
-            self.layout.comm, shape, pieces, self._dimension, self._resources, self.counts
-        )
+        return AugmentedMatrix(pieces, self._resources, self.counts)
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""

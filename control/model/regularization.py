@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..linear.matrices import Block, BlockOperator, Resources
+from ..linear.matrices import MASS_LIKE, Block, BlockOperator, Resources
 from ..linear.operand import Setup
 from ..linear.pool import SolverPool
 from ..linear.square import SquareMatrix
@@ -87,9 +87,8 @@ class _OwnBlock:
         self._diagonal = np.maximum(diagonal, 0.0) if self._usable else space.zeros()
         if not self._usable:
             return self._diagonal
-        # A mass matrix's entries sum to more than its trace; a stiffness matrix's cancel.
         share = max(space.sum(self.apply(np.ones_like(diagonal))) / trace, 0.0)
-        self._stiff = share < 0.3
+        self._stiff = share < MASS_LIKE
         return share * self._diagonal
 
     def apply(self, step: Vector) -> Vector:
