@@ -4,7 +4,7 @@ import argparse
 
 from matplotlib.figure import Figure
 from peers.common import ACCURACY
-from timing import HERE, measure, ours
+from timing import HERE, measure, ours, run_once
 
 NAMES = {
     "forward": "one forward solve",
@@ -14,8 +14,8 @@ NAMES = {
 }
 # For each case: its size, and each peer with the multiple of our time at which it is stopped.
 CASES = {
-    "semilinear": (512, {"forward": 1, "tao": 25, "adjoint": 25, "ipopt": 25}),
-    "state-bound": (256, {"ipopt": 4}),
+    "semilinear": (512, {"forward": 1, "tao": 25, "adjoint": 25, "ipopt": 100}),
+    "state-bound": (256, {"ipopt": 10}),
     "heat-probe": (20, {"adjoint": 25}),
     "moving-spot": (16, {"adjoint": 10}),
     "obstacle-flow": (24, {"adjoint": 10}),
@@ -34,16 +34,16 @@ def main():
     print("| case | n | solver | runs | seconds | against ours | |\n|---|---|---|---|---|---|---|")
     for case in arguments.cases or CASES:
         n, peers = arguments.n or CASES[case][0], CASES[case][1]
-        own = ours(case, n)
-        print(
-            f"| {case} | {n} | pdecontrol | {own['runs']} | {own['seconds']:.1f} | 1 | |",
-            flush=True,
-        )
-        for peer, patience in peers.items():
-            if peer not in arguments.only:
-                continue
-            script, limit = HERE / "peers" / f"{peer}.py", patience * own["seconds"]
-            run = measure(arguments.peers, script, case, n, own["objective"], limit)
+        pilot = run_once(ours(case, n))
+        python, optimum, seconds = arguments.peers, pilot["objective"], pilot["seconds"]
+        commands = {
+            peer: [python, HERE / "peers" / f"{peer}.py", case, n, optimum, patience * seconds]
+            for peer, patience in peers.items()
+            if peer in arguments.only
+        }
+        own, *runs = measure(ours(case, n), *commands.values())
+        print(f"| {case} | {n} | pdecontrol | {own['runs']} | {own['seconds']:.1f} | 1 | |")
+        for peer, run in zip(commands, runs, strict=True):
             ratio, arrived = run["seconds"] / own["seconds"], run["error"] <= ACCURACY
             remark = "" if arrived else f"ended {run['error']:.0e} from the optimum "
             shown = f"{'' if arrived else '> '}{ratio:.2g}"

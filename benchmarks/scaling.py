@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import ENVIRONMENT, HERE, measure, ours
+from timing import ENVIRONMENT, HERE, measure, ours, run_once
 
 BIN = Path(sys.executable).parent
 
@@ -16,7 +16,7 @@ BIN = Path(sys.executable).parent
 def show(name, run, base=None):
     peak = run["peak"] / 1e9
     ratios = (
-        f"{run['seconds'] / base['seconds']:.1f} | {run['bytes'] / base['bytes']:.1f}"
+        f"{run['seconds'] / base['seconds']:.3g} | {run['bytes'] / base['bytes']:.1f}"
         if base
         else " | "
     )
@@ -24,31 +24,37 @@ def show(name, run, base=None):
         f"| {name} | {run['iterations']} | {run['seconds']:.1f} | {peak:.2f} | {ratios} |",
         flush=True,
     )
-    return run
 
 
 def mesh():
     for n in (16, 64):
-        show(f"n = {n}", ours("semilinear", n))
-    base = show("n = 324", ours("semilinear", 324))
-    fine = show("n = 1024, against 324", ours("semilinear", 1024), base)
-    show("n = 1024 on two ranks, against one", ours("semilinear", 1024, ranks=2), fine)
+        show(f"n = {n}", *measure(ours("semilinear", n)))
+    base, fine, shared = measure(
+        ours("semilinear", 324), ours("semilinear", 1024), ours("semilinear", 1024, ranks=2)
+    )
+    show("n = 324", base)
+    show("n = 1024, against 324", fine, base)
+    show("n = 1024 on two ranks, against one", shared, fine)
 
 
 def cube():
-    base = show("3D, n = 29", ours("cube", 29))
-    show("3D, n = 64, against 29", ours("cube", 64), base)
+    base, fine = measure(ours("cube", 29), ours("cube", 64))
+    show("3D, n = 29", base)
+    show("3D, n = 64, against 29", fine, base)
 
 
 def gamma():
-    base = show("n = 256, gamma = 1e-2", ours("semilinear", 256, gamma=1e-2))
-    for value in (1e-5, 1e-7):
-        show(f"gamma = {value}, against 1e-2", ours("semilinear", 256, gamma=value), base)
+    values = 1e-2, 1e-5, 1e-7
+    base, *runs = measure(*(ours("semilinear", 256, gamma=value) for value in values))
+    show("n = 256, gamma = 1e-2", base)
+    for value, run in zip(values[1:], runs, strict=True):
+        show(f"gamma = {value}, against 1e-2", run, base)
 
 
 def steps():
-    base = show("moving spot, n = 32, 20 steps", ours("moving-spot", 32, steps=20))
-    show("200 steps, against 20", ours("moving-spot", 32, steps=200), base)
+    base, long = measure(*(ours("moving-spot", 32, steps=count) for count in (20, 200)))
+    show("moving spot, n = 32, 20 steps", base)
+    show("200 steps, against 20", long, base)
 
 
 def start_up():
@@ -69,9 +75,9 @@ def collectives():
         library = Path(folder) / "count.so"
         flags = ["-shared", "-fPIC", "-o", library, HERE / "collectives.c"]
         subprocess.run([BIN / "mpicc", *flags], env=ENVIRONMENT | {"MPICH_CC": "cc"}, check=True)
-        for options in ([], ["-pc_type", "gamg"]):
+        for options in ([], ["-pc_type", "gamg"], ["-pc_type", "cholesky"]):
             words = "env", f"LD_PRELOAD={library}", sys.executable, HERE / "collectives.py", library
-            count = measure(BIN / "mpirun", "-n", 2, *words, *options)["count"]
+            count = run_once([BIN / "mpirun", "-n", 2, *words, *options])["count"]
             print(f"\n{count:.0f} collectives a step with {' '.join(options) or 'the defaults'}.")
 
 

@@ -48,6 +48,11 @@ class Measures:
     def error(self) -> float:
         return max(self.optimality, self.infeasibility)
 
+    @property
+    def is_far_from_feasible(self) -> bool:
+        """So far that an adjoint misleads."""
+        return self.infeasibility > 0.3
+
 
 @dataclass(frozen=True)
 class StepReport:

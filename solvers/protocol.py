@@ -109,7 +109,7 @@ class ControlLinearization(Linearization, Protocol):
     def control_block(self) -> ControlBlock: ...
 
     def solve_state(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
-        """Solve with the state Jacobian, to a residual of rtol times the right-hand side."""
+        """Solve with the state Jacobian, to a relative residual, or error in energy, of rtol."""
 
     def solve_adjoint(self, rhs: Vector, rtol: float) -> Vector:
         """The same with its transpose."""

@@ -22,8 +22,7 @@ class LowRankCurvature:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        per_rank = space.size / space.comm.size
-        self._capacity = max(min(MOST_VECTORS, int(MOST_BYTES / (16 * per_rank))), 4)
+        self._capacity = max(min(MOST_VECTORS, space.room_for_pairs(MOST_BYTES)), 4)
         self._vectors = np.empty((self._capacity, space.local_size))  # untouched rows cost nothing
         self._count = 0
 

@@ -55,6 +55,10 @@ class Space:
         for index in range(self.size):
             yield (np.arange(self.local_size) == index - first).astype(float)
 
+    def room_for_pairs(self, bytes_per_rank: float) -> int:
+        """How many pairs of vectors fit. All ranks give the same answer."""
+        return int(bytes_per_rank * self.comm.size / (16 * self.size))
+
     def scaled(self, factor: Vector | float) -> "Space":
         return Space(self.comm, self.weights * factor, self.parts)
 

@@ -19,7 +19,6 @@ from .units import Units, units_of
 FIRST_PARAMETER = 0.1
 BLOCKED = 0.05  # a step that removes less than this share of the violation
 PATIENCE = 6
-FAR_FROM_FEASIBLE = 0.3
 OUTGROWN = 5.0  # the norm of a part of x, which is at most 1 where its unit was measured
 
 
@@ -114,7 +113,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     @property
     def _is_far(self) -> bool:
-        return self.measures.infeasibility > FAR_FROM_FEASIBLE and not self.program.is_algebraic
+        return self.measures.is_far_from_feasible and not self.program.is_algebraic
 
     def _has_outgrown_its_units(self) -> bool:
         space, x = self.program.variables, self.program.free * self.memory.x

@@ -70,7 +70,7 @@ def negative_curvature(point: Point, hessian: LinearMap, least: float) -> Lanczo
 
 def _subspaces(point: Point, start: Vector, hessian: LinearMap) -> Iterator[_Subspace]:
     space, no_residual = point.space, point.program.equations.zeros()
-    limit = max(min(int(MOST_BYTES * space.comm.size / (16 * space.size)), LIMIT), 10)
+    limit = max(min(space.room_for_pairs(MOST_BYTES), LIMIT), 10)
     primal, dual = np.empty((2, limit, space.local_size))
     tridiagonal = np.zeros((limit + 1, limit + 1))
 

@@ -107,7 +107,7 @@ def gmres(
     space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
 ) -> Iterator[tuple[Vector, Vector]]:
     """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
-    restart = max(min(int(MOST_BYTES * space.comm.size / (16 * space.size)), LIMIT), 10)
+    restart = max(min(space.room_for_pairs(MOST_BYTES), LIMIT), 10)
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
     for _ in range(math.ceil(LIMIT / restart)):

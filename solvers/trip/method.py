@@ -18,7 +18,6 @@ from .quadratic import Accuracy, Quadratic, quadratic_model, useful_accuracy
 from .tangential import Region, TangentialProblem, TangentialStep
 
 TO_BOUNDARY = 0.99995  # sigma, section 5.8
-FAR_FROM_FEASIBLE = 0.3
 NEARLY_FEASIBLE = 0.1
 AMPLIFIED = 4.0  # a Newton correction that has grown as much since the best iterate
 SMALL_CHANGE = 0.02  # of the state: what was learnt about the Hessian outlives such a step
@@ -181,7 +180,7 @@ class Trip:
     def _update_radii(self, step: CompositeStep, ratio: float) -> None:
         memory, tangential, rejected = self.memory, step.tangential, ratio < ACCEPTABLE_RATIO
         state_radius = next_radius(memory.state_radius, step.state_length, ratio)
-        misled = self.measures.infeasibility > FAR_FROM_FEASIBLE and step.normal_share >= 0.01
+        misled = self.measures.is_far_from_feasible and step.normal_share >= 0.01
         if rejected and tangential.length and misled:
             memory.restoring = True
             if step.normal_length > step.tangent_length:
