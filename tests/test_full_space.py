@@ -9,6 +9,7 @@ from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.problems import bratu, heat_probe, semilinear
+from pdecontrol.solvers.fullspace.point import Point
 
 FULL_SPACE = ["inexact-sqp", "trins", "dci", "primal-dual"]
 FREE = {"lower": None, "upper": None}
@@ -107,6 +108,12 @@ def test_beyond_the_fold_trip_stops_early_and_the_default_converges():
     result = solve(bratu(32, lam=8))
     assert result.objective == approx(3.298386220758e-3, rel=1e-7)
     assert {row.method for row in result.history} == {"trip", "primal-dual"}
+
+
+def test_primal_dual_removes_a_violation_that_could_be_round_off(monkeypatch):
+    """The bound on round-off grows with the mesh. This is that of a fine one."""
+    monkeypatch.setattr(Point, "violation_noise", 1e-9)
+    assert solve(bratu(32, lam=8), "primal-dual").iterations <= 15
 
 
 @pytest.mark.parallel

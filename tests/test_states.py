@@ -12,6 +12,7 @@ from pytest import approx
 from ufl import avg, div, dot, dx, grad, inner, jump
 
 import pdecontrol as pc
+from pdecontrol.linear import ldl
 
 pytestmark = pytest.mark.parallel
 
@@ -115,9 +116,9 @@ def test_a_mixed_formulation_with_raviart_thomas_elements():
     check_and_recover(flux, s.x, s.u, 2.0, state=w, equation=F)
 
 
-def cavity(leak=0):
+def cavity(leak=0, n=4):
     """Navier-Stokes with walls all round, so that the pressure's level is free."""
-    s = Square(4)
+    s = Square(n)
     elements = [
         basix.ufl.element("P", "triangle", 2, shape=(2,)),
         basix.ufl.element("P", "triangle", 1),
@@ -141,6 +142,16 @@ def test_taylor_hood_with_a_free_pressure_level(method):
     problem.state.x.array[:] = 0
     assert problem.solve_state() < 1e-12
     assert l2_error(flow.p, flow.x[0] - 0.5) < 1e-5
+
+
+def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
+    """The pressure's zero diagonal delays many pivots."""
+    monkeypatch.setattr(ldl, "FIRST_ROOM", 1)
+    rooms, new_pc = [], ldl.Ldl._new_pc
+    monkeypatch.setattr(ldl.Ldl, "_new_pc", lambda self: rooms.append(self._room) or new_pc(self))
+    flow = cavity(n=16)
+    check_and_recover(*flow.parts, pc.PrimalDualOptions(factorize=True), **flow.model)
+    assert max(rooms) > 1
 
 
 def test_an_objective_may_choose_the_pressure_level():

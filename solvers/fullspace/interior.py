@@ -1,5 +1,6 @@
 """What the full-space methods share: the barrier's outer iteration, and the way to phase 1."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
@@ -106,10 +107,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """The relative accuracy of a Newton step that keeps convergence superlinear."""
         if self.point.is_stiff:
             return 1e-6
-        error, power = max(self.measures.error, self._tol), 0.5
-        if self.barrier.total_weight:  # bounds cut most steps, which then gain far less
-            error, power = max(error, self.point.dual_error), 0.25
-        return min(0.03, max(0.1 * error**power, 0.1 * self._tol / error, 1e-6))
+        error = max(self.measures.error, self._tol)
+        if self.barrier.total_weight:
+            error = max(error, self.point.dual_error)
+        # Any looser, and a few nodes of a fine mesh block many steps.
+        return min(0.03, max(math.sqrt(error) * 0.1, 0.1 * self._tol / error, 1e-6))
 
     @property
     def _is_far(self) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from ..driver import StepReport
 from ..protocol import LinearMap
-from ..space import Vector
+from ..space import Vector, quotient
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import FIRST_PARAMETER, InteriorMethod
 from .lanczos import LanczosStep, gltr, negative_curvature
@@ -98,10 +98,11 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         point, own = self.point, self.memory.own
         for _ in range(BACKTRACKS):
             step, taken = share * whole, share
-            reduction, needed = point.reduction(step), 0.0
+            reduction = point.reduction(step)
             cost = point.space.dot(point.gradient + hessian(step) / 2, step)
-            if reduction > point.violation_noise:
-                needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
+            needed = quotient(max(cost, 0.0), (1 - SHARE_OF_PENALTY) * reduction)
+            if reduction <= point.violation_noise:  # the multiplier knows better what it costs
+                needed = min(needed, 2 * point.program.equations.dual_norm(point.multiplier))
             own.penalty = max(needed, 1e-6, own.penalty)
             quadratic = own.penalty * reduction - cost
             predicted = quadratic - self.barrier.model_error(point.x, step)
