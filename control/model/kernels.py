@@ -120,16 +120,16 @@ class Compiler:
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))
-            is_plain = not inputs(rest) and all(
-                i.subdomain_data() is None for i in rest.integrals()
-            )
-            content = rest.signature() if is_plain else None
+            form_of_rest = self.compile(rest, what)
             kernels.append(
-                Kernel(
-                    self.compile(rest, what), arguments, varies, classes, *traits, factor, content
-                )
+                Kernel(form_of_rest, arguments, varies, classes, *traits, factor, _content(rest))
             )
         return kernels
+
+
+def _content(form: ufl.Form) -> str | None:
+    is_tagged = any(integral.subdomain_data() is not None for integral in form.integrals())
+    return None if is_tagged or inputs(form) else str(form.signature())
 
 
 def _derive(form: ufl.Form, by: Variable, what: str) -> ufl.Form:
