@@ -30,7 +30,7 @@ class DciOptions:
     """Options of the method "dci"."""
 
     factorize: bool | None = None
-    """Project by the whole augmented matrix, not state and adjoint solves. None chooses."""
+    """Project by a factorised augmented matrix, not state and adjoint solves. None chooses."""
 
 
 @dataclass

@@ -28,7 +28,7 @@ class InexactSqpOptions:
     """The relative residual that a step must also reach. None tightens it near a solution."""
     precondition: bool = True
     factorize: bool | None = None
-    """Precondition by the whole augmented matrix, not state and adjoint solves. None chooses."""
+    """Precondition by a factorised augmented matrix, not state and adjoint solves. None chooses."""
 
     def __post_init__(self) -> None:
         require_choice("termination", self.termination, ("smart", "residual"))

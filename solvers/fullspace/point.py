@@ -98,6 +98,16 @@ class Point:
         shaken = self.linear.apply(self.space.random() * self.x)
         return 10 * EPSILON * self.program.equations.norm(shaken)
 
+    @cached_property
+    def unpriced_cost(self) -> float:
+        """What removing the violation may add to the objective, if it is too small to penalise.
+
+        Only for a PDE is the bound on round-off so far above what a step can reach.
+        """
+        if self.program.is_algebraic or self.violation > 2 * self.violation_noise:
+            return 0.0
+        return 2 * abs(self.space.dot(self.multiplier, self.values.residual))
+
     def measure(self) -> Measures:
         errors = self._pointwise_errors() if self.program.is_algebraic else self._field_errors()
         return Measures(self.values.objective * self.program.units.objective, *errors)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from ..driver import StepReport
 from ..protocol import LinearMap
-from ..space import Vector, quotient
+from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import FIRST_PARAMETER, InteriorMethod
 from .lanczos import LanczosStep, gltr, negative_curvature
@@ -30,7 +30,7 @@ class PrimalDualOptions:
     second_order: bool = True
     """Look for negative curvature before reporting convergence."""
     factorize: bool | None = None
-    """Project by the whole augmented matrix, not state and adjoint solves. None chooses."""
+    """Project by a factorised augmented matrix, not state and adjoint solves. None chooses."""
 
 
 @dataclass
@@ -98,15 +98,14 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         point, own = self.point, self.memory.own
         for _ in range(BACKTRACKS):
             step, taken = share * whole, share
-            reduction = point.reduction(step)
+            reduction, needed = point.reduction(step), 0.0
             cost = point.space.dot(point.gradient + hessian(step) / 2, step)
-            needed = quotient(max(cost, 0.0), (1 - SHARE_OF_PENALTY) * reduction)
-            if reduction <= point.violation_noise:  # the multiplier knows better what it costs
-                needed = min(needed, 2 * point.program.equations.dual_norm(point.multiplier))
+            if reduction > point.violation_noise:
+                needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
             own.penalty = max(needed, 1e-6, own.penalty)
             quadratic = own.penalty * reduction - cost
             predicted = quadratic - self.barrier.model_error(point.x, step)
-            if predicted >= 1e-8 * quadratic - point.noise:
+            if predicted >= 1e-8 * quadratic - point.noise - point.unpriced_cost:
                 break
             share /= 2
         return taken, predicted, needed
@@ -147,10 +146,11 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _try(self, step: Vector, predicted: float) -> tuple[Trial | None, float]:
         """Step 3, with a second-order correction if the constraints' curvature spoils it."""
         point, penalty = self.point, self.memory.own.penalty
+        noise = merit_noise(point, penalty) + point.unpriced_cost
 
         def ratio(trial: Trial | None) -> float:
             actual = merit_decrease(point, trial, penalty) if trial else -math.inf
-            return decrease_ratio(actual, predicted, merit_noise(point, penalty))
+            return decrease_ratio(actual, predicted, noise)
 
         trial = trial_at(point, step)
         if trial and ratio(trial) < GOOD_RATIO:

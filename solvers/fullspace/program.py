@@ -25,7 +25,7 @@ FLATTEST = 1e-3  # the curvature that a PDE's preconditioner adds to the objecti
 
 class Program:
     def __init__(self, model: ConstrainedModel, units: Units, factorize: bool | None) -> None:
-        """`factorize` chooses between the whole augmented matrix and state and adjoint solves."""
+        """`factorize` chooses between the augmented matrix and state and adjoint solves."""
         self.model, self.units = model, units
         comm, size = model.variables.comm, model.variables.local_size
         self.sides, self.slacks = slice(model.states.local_size, None), slice(size, None)

@@ -28,7 +28,7 @@ class TrinsOptions:
     """Options of the method "trins"."""
 
     factorize: bool | None = None
-    """Precondition by the whole augmented matrix, not state and adjoint solves. None chooses."""
+    """Precondition by a factorised augmented matrix, not state and adjoint solves. None chooses."""
 
 
 @dataclass
