@@ -1,11 +1,10 @@
 """Signals, exceptions, bad trial points, idle ranks and leaks."""
 
-import contextlib
 import gc
+import json
 import os
 import signal
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -17,11 +16,10 @@ import ufl
 from dolfinx import mesh
 from launch import launch
 from models import WORLD, Square, distance, semilinear, solve
-from petsc4py import PETSc
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.problems import bratu, heat_probe
+from pdecontrol.problems import bratu
 
 METHODS = ["trip", "inexact-sqp", "trins", "dci", "primal-dual"]
 IS_LAST = WORLD.rank == WORLD.size - 1
@@ -176,36 +174,18 @@ def test_locks_that_a_killed_job_left_in_the_cache_of_forms(folder, monkeypatch,
     assert any(str(folder) in str(each.message) for each in recwarn) == (WORLD.rank == 0)
 
 
-def resident_bytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
-def free_communicators():
-    """MPICH has about two thousand."""
-    taken = []
-    with contextlib.suppress(MPI.Exception):
-        while len(taken) < 3000:
-            taken.append(MPI.COMM_SELF.Dup())
-    for comm in taken:
-        comm.Free()
-    return len(taken)
-
-
-@pytest.mark.parallel
-def test_nothing_leaks_over_200_solves():
-    gc.collect()
-    problems = [semilinear(8), semilinear(8, state_bounds=(None, 0.02)), heat_probe(4, steps=2)]
-
-    def solve_many(count):
-        for index in range(count):
-            pc.solve(problems[index % 3], max_iterations=1, verbose=False)
-        free = free_communicators()  # first, since MPI keeps the memory that this takes
-        return resident_bytes(), free, PETSc.Options().getAll()
-
-    (before, free, options), (after, still_free, options_later) = solve_many(30), solve_many(200)
-    assert after - before < 2e6
-    assert still_free >= free
-    assert options_later == options
+@pytest.mark.launches
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_nothing_leaks_over_200_solves(ranks):
+    done = launch(sys.executable, "-m", "many_solves", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    by_rank = json.loads(done.stdout)
+    assert len(by_rank) == ranks
+    for before, after in by_rank:
+        assert after["resident"] - before["resident"] < 2e6
+        assert after["allocated"] - before["allocated"] < 2e5
+        assert after["free_communicators"] >= before["free_communicators"]
+        assert after["options"] == before["options"]
 
 
 @pytest.mark.parallel

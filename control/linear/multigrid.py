@@ -10,7 +10,7 @@ from ..solvers.space import Space, Vector, quotient
 from .lattice import interpolations
 from .matrices import Resources
 from .operand import Operand, Setup, Source
-from .options import Options, installed, new_prefix
+from .options import PREFIX, Options, installed
 from .settings import DIRECT_LIMIT
 
 # Jacobi by absolute row sums is stable with any factor below 2, so it needs no eigenvalues.
@@ -126,7 +126,7 @@ class LatticeMultigrid:
         if not is_first:
             self._ksp.setUp()
             return True
-        with installed(self._ksp.getOptionsPrefix(), CYCLE):
+        with installed(CYCLE):
             self._ksp.setFromOptions()
             self._ksp.setUp()
         return self._passes_probe()
@@ -144,7 +144,7 @@ class LatticeMultigrid:
         for interpolation in self._interpolations:
             self._levels.append(own(self._levels[-1].ptap(interpolation)))
         ksp = self._ksp = own(PETSc.KSP().create(mat.comm))
-        ksp.setOptionsPrefix(new_prefix())
+        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(mat)
         ksp.setType("fgmres")
         pc = ksp.getPC()

@@ -4,13 +4,13 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import count, pairwise
+from itertools import pairwise
 
 type Options = dict[str, str | None]
 
 SOLVER_OPTION = re.compile(r"(ksp|pc|mat|mg|sub|fieldsplit|redundant)_")
-
-_serial_numbers = count()
+# One for all solvers, since PETSc never frees a prefix that it has seen.
+PREFIX = "pdecontrol_"
 
 
 def user_options(given: Mapping[str, object] | None) -> Options:
@@ -26,16 +26,12 @@ def user_options(given: Mapping[str, object] | None) -> Options:
     return options | {key: value for key, value in outside.items() if SOLVER_OPTION.match(key)}
 
 
-def new_prefix() -> str:
-    return f"pdecontrol{next(_serial_numbers)}_"
-
-
 @contextmanager
-def installed(prefix: str, options: Options) -> Iterator[None]:
+def installed(options: Options) -> Iterator[None]:
     """PETSc's database is global, so options stay in it only while they are read."""
     from petsc4py import PETSc
 
-    database = PETSc.Options(prefix)
+    database = PETSc.Options(PREFIX)
     for key, value in options.items():
         database[key] = value
     try:

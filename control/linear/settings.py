@@ -7,7 +7,7 @@ from functools import cache
 from petsc4py import PETSc
 
 from .matrices import Resources
-from .options import Options, installed
+from .options import PREFIX, Options, installed
 
 FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
 
@@ -93,11 +93,11 @@ def _has_single_precision() -> bool:
             PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=PETSc.COMM_SELF)
         )
         pc = scratch.own(PETSc.PC().create(PETSc.COMM_SELF))
-        pc.setOptionsPrefix("probe_")
+        pc.setOptionsPrefix(PREFIX)
         pc.setOperators(mat)
         pc.setType("lu")
         pc.setFactorSolverType("mumps")
-        scratch.enter_context(installed("probe_", {"pc_precision": "single"}))
+        scratch.enter_context(installed({"pc_precision": "single"}))
         try:
             pc.setUp()
         except PETSc.Error:

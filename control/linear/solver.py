@@ -12,7 +12,7 @@ from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
 from .matrices import Resources
 from .operand import Operand, Setup, Source
-from .options import installed, new_prefix
+from .options import PREFIX, installed
 from .settings import Recipe, Traits, recipes
 
 CHECKED_SOLVES = 4  # after these, a factorisation is trusted
@@ -32,7 +32,6 @@ class LinearSolver:
         self._stale, self._checks = False, 0
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
-        self._prefix = new_prefix()
         setup.resources.callback(self._destroy)
 
     def solve(
@@ -112,7 +111,7 @@ class LinearSolver:
             if self._ksp is not None:
                 self._ksp.destroy()
             self._ksp = PETSc.KSP().create(self._mat.comm)
-            self._ksp.setOptionsPrefix(self._prefix)
+            self._ksp.setOptionsPrefix(PREFIX)
             if not recipe.is_direct:
                 self._attach_near_null_space()
         self._ksp.setOperators(self._mat)  # without this, KSP sees no need to refactorise
@@ -197,10 +196,10 @@ class LinearSolver:
     def _options_installed(self) -> Iterator[None]:
         options = self._recipe.options
         try:
-            with installed(self._prefix, options):
+            with installed(options):
                 yield
                 given = [key for key in self._setup.overrides if key in options]
-                unused = [key for key in given if not PETSc.Options().used(self._prefix + key)]
+                unused = [key for key in given if not PETSc.Options().used(PREFIX + key)]
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused the options {options}: {error}") from error
         if unused and self._mat.comm.rank == 0:
