@@ -15,6 +15,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from launch import launch
+from many_solves import free_communicators
 from models import WORLD, Square, distance, semilinear, solve
 from pytest import approx
 
@@ -86,6 +87,26 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert done.returncode == 1
     assert "in fail" in done.stderr
     assert "KeyError: 'my mistake'" in done.stderr
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_exception_that_drops_the_last_reference_to_a_mesh(ranks):
+    script = "import models, pdecontrol as pc; pc.solve(models.semilinear(4), tols=1)"
+    done = launch(sys.executable, "-c", script, ranks=ranks, seconds=60)
+    assert done.returncode == 1
+    assert "'tols'" in done.stderr
+    assert "SystemError" not in done.stderr
+
+
+def test_a_dropped_mesh_is_freed_with_the_next_problem():
+    def free_after(problems):
+        for _ in range(problems):
+            semilinear(2)
+        gc.collect()
+        return free_communicators()
+
+    assert free_after(2) <= free_after(10)
 
 
 @pytest.mark.three_ranks

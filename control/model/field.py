@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from ..solvers.space import Vector
+from .lifetime import delay_freeing
 
 type Source = fem.Function | fem.Constant
 type Component = tuple[fem.FunctionSpace, NDArray[np.int32]]
@@ -27,6 +28,7 @@ class Field:
             self.function = source
         self.space = self.function.function_space
         self.comm = self.space.mesh.comm
+        delay_freeing(self.space.mesh)
         dofmap = self.space.dofmap
         self.size: int = dofmap.index_map.size_local * dofmap.index_map_bs
 
