@@ -12,7 +12,7 @@ from pytest import approx
 from ufl import avg, div, dot, dx, grad, inner, jump
 
 import pdecontrol as pc
-from pdecontrol.linear import ldl
+from pdecontrol.linear import ldl, mumps
 
 pytestmark = pytest.mark.parallel
 
@@ -116,14 +116,18 @@ def test_a_mixed_formulation_with_raviart_thomas_elements():
     check_and_recover(flux, s.x, s.u, 2.0, state=w, equation=F)
 
 
-def cavity(leak=0, n=4):
-    """Navier-Stokes with walls all round, so that the pressure's level is free."""
-    s = Square(n)
+def taylor_hood(domain):
     elements = [
         basix.ufl.element("P", "triangle", 2, shape=(2,)),
         basix.ufl.element("P", "triangle", 1),
     ]
-    W = fem.functionspace(s.mesh, basix.ufl.mixed_element(elements))
+    return fem.functionspace(domain, basix.ufl.mixed_element(elements))
+
+
+def cavity(leak=0, n=4):
+    """Navier-Stokes with walls all round, so that the pressure's level is free."""
+    s = Square(n)
+    W = taylor_hood(s.mesh)
     w, force = fem.Function(W), fem.Function(space(s.mesh, "P", 1, (2,)))
     (velocity, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
     exact = ufl.as_vector([s.x[1] + s.constant(leak) * s.x[0], -s.x[0]])
@@ -146,12 +150,24 @@ def test_taylor_hood_with_a_free_pressure_level(method):
 
 def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
     """The pressure's zero diagonal delays many pivots."""
-    monkeypatch.setattr(ldl, "FIRST_ROOM", 1)
+    monkeypatch.setattr(mumps, "INDEFINITE_ROOM", 1)
     rooms, new_pc = [], ldl.Ldl._new_pc
     monkeypatch.setattr(ldl.Ldl, "_new_pc", lambda self: rooms.append(self._room) or new_pc(self))
     flow = cavity(n=16)
     check_and_recover(*flow.parts, pc.PrimalDualOptions(factorize=True), **flow.model)
     assert max(rooms) > 1
+
+
+def test_a_tiny_viscosity_is_not_taken_for_a_singular_matrix():
+    """Its small pivots are delayed, until MUMPS runs out of its usual room."""
+    s = Square(32)
+    w = fem.Function(taylor_hood(s.mesh))
+    (velocity, p), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    F = 1e-8 * (inner(grad(velocity), grad(v)) + dot(velocity, v))
+    F -= (p - s.u) * div(v) + q * div(velocity)
+    cost = (p - s.x[0]) ** 2 + 1e-3 * (s.u - s.x[0]) ** 2
+    solve(pc.Problem(objective=cost * dx, equation=F * dx, state=w, control=s.u), "trip")
+    assert l2_error(p, s.x[0]) < 1e-7
 
 
 def test_an_objective_may_choose_the_pressure_level():

@@ -3,12 +3,11 @@
 from petsc4py import PETSc
 
 from ..solvers.protocol import SingularJacobian
+from . import mumps
 from .matrices import Resources
 
 NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
-OUT_OF_ROOM = (-8, -9)  # for delayed pivots
 MINIMUM_FILL_UP_TO = 200_000  # unknowns in 2D, beyond which a nested dissection pays
-FIRST_ROOM, MOST_ROOM = 100, 10_000  # in per cent of MUMPS' estimate
 
 
 class Ldl:
@@ -17,7 +16,7 @@ class Ldl:
             raise ValueError("This problem needs a PETSc with MUMPS.")
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._mat, self._dimension, self._room = mat, dimension, FIRST_ROOM
+        self._mat, self._dimension, self._room = mat, dimension, mumps.INDEFINITE_ROOM
         self._resources = resources.enter_context(Resources())
         self._pc = self._new_pc()
 
@@ -26,12 +25,12 @@ class Ldl:
         while True:
             self._pc.setOperators(self._mat)
             self._pc.setUp()
-            if not (error := self._pc.getFactorMatrix().getMumpsInfog(1)) < 0:
+            if self._pc.getFactorMatrix().getMumpsInfog(1) >= 0:
                 return int(self._pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
-            may_fit = error in OUT_OF_ROOM and self._room < MOST_ROOM
-            self._room *= 4 if may_fit else 1
+            room = mumps.room_for_retry(self._pc)
+            self._room = room or self._room
             self._pc = self._new_pc()  # PETSc never again calls a MUMPS that has failed
-            if not may_fit:
+            if room is None:
                 raise SingularJacobian("the linearised constraints are dependent")
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
@@ -48,6 +47,6 @@ class Ldl:
         factor = pc.getFactorMatrix()
         is_small = self._dimension < 3 and self._mat.getSize()[0] <= MINIMUM_FILL_UP_TO
         factor.setMumpsIcntl(7, 2 if is_small else 7)
-        factor.setMumpsIcntl(14, self._room)
-        factor.setMumpsCntl(1, 1e-6)  # few delayed pivots; refinement makes up for them
+        factor.setMumpsIcntl(mumps.ROOM, self._room)
+        factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
         return pc

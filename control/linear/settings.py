@@ -6,6 +6,7 @@ from functools import cache
 
 from petsc4py import PETSc
 
+from . import mumps
 from .matrices import Resources
 from .options import PREFIX, Options, installed
 
@@ -51,6 +52,8 @@ class Traits:
     """A positive diagonal, in a space where algebraic multigrid usually works."""
     changes: bool
     """Whether its factorisation will mostly serve for other matrices."""
+    room: int | None = None
+    """For MUMPS' delayed pivots, once the usual room has proved too small."""
 
 
 def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
@@ -108,10 +111,14 @@ def _has_single_precision() -> bool:
 def _pivoting(factorization: str, traits: Traits) -> Options:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}
-    return {
+    room = traits.room or (mumps.ELLIPTIC_ROOM if traits.elliptic else mumps.INDEFINITE_ROOM)
+    options: Options = {
         "pc_type": factorization,
         "pc_factor_mat_solver_type": "mumps",
         # In 2D, minimum fill is found much sooner than a nested dissection, and is as good.
         "mat_mumps_icntl_7": "2" if traits.dimension < 3 else "7",
-        "mat_mumps_icntl_14": "100" if not traits.elliptic else "30",  # room for delayed pivots
+        "mat_mumps_icntl_14": str(room),
     }
+    if traits.room:
+        options["mat_mumps_cntl_1"] = str(mumps.LAX_PIVOTING)
+    return options

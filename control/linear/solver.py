@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
 from .matrices import Resources
+from .mumps import room_for_retry
 from .operand import Operand, Setup, Source
 from .options import PREFIX, installed
 from .settings import Recipe, Traits, recipes
@@ -32,6 +33,7 @@ class LinearSolver:
         self._stale, self._checks = False, 0
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
+        self._room: int | None = None
         setup.resources.callback(self._destroy)
 
     def solve(
@@ -49,6 +51,9 @@ class LinearSolver:
             elif self._untried:
                 self._warn_of_fallback()
                 self._build(self._untried.pop(0))
+            elif room := room_for_retry(self._ksp.getPC()):
+                self._room = room
+                self._rebuild()
             else:
                 self._wasted = math.inf
                 raise SingularJacobian("the linearised state equation is singular or not finite")
@@ -92,6 +97,7 @@ class LinearSolver:
             symmetric=self._operand.is_symmetric(),
             elliptic=self._setup.multigrid_suits and self._operand.diagonal().min()[1] > 0,
             changes=self._setup.changes,
+            room=self._room,
         )
         choices = recipes(traits, self._setup.overrides)
         # A solver that had to be given up once is not tried again.
