@@ -12,8 +12,8 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..problem import BaseProblem
-    from ..result import Result
+    from ..interface.problem import BaseProblem
+    from ..interface.result import Result
 
 LARGEST_INDEX = 2**31 - 1
 # Below what solves were seen to need, so that nothing is refused that would have fitted.
@@ -46,8 +46,8 @@ def panels(name: str, result: "Result") -> list[Callable[["Axes"], None]]:
     """What the picture shows beyond the fields."""
     if name != "heat-probe":
         return []
-    from ..model.points import PointSet
     from ..output.picture import sample
+    from ..unknowns.points import PointSet
 
     times = result.state.times
     inside = PointSet(result.state[0].function_space.mesh, np.array([[1.0]]))

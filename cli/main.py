@@ -20,7 +20,7 @@ from .arguments import parse
 from .model_file import load_problem
 
 if TYPE_CHECKING:
-    from ..problem import BaseProblem
+    from ..interface.problem import BaseProblem
 
 SOLVER_FLAGS = ("method", "tol", "max_iterations", "time_limit", "checkpoint", "petsc_options")
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..problem import BaseProblem
+    from ..interface.problem import BaseProblem
 
 
 def load_problem(path: Path) -> "BaseProblem":
     """Runs the file as a module, so what stands under `if __name__ == "__main__"` is left out."""
-    from ..problem import BaseProblem
+    from ..interface.problem import BaseProblem
 
     sys.path.insert(0, str(path.resolve().parent))
     words, sys.argv = sys.argv, [str(path)]

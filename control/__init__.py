@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel finds libmpi only after this)
 
 if TYPE_CHECKING:
-    from .algebraic import minimize
-    from .constraint import Constraint
+    from .compiled.constraint import Constraint
+    from .compiled.sensors import Sensors
     from .errors import CheckpointError, ConvergenceError, ModelError
-    from .optimize import solve
-    from .problem import Problem
-    from .result import Result
-    from .sensors import Sensors
+    from .interface.check_derivatives import DerivativeCheck, check_derivatives
+    from .interface.minimize import minimize
+    from .interface.problem import Problem
+    from .interface.result import Result
+    from .interface.solve import solve
+    from .interface.transient import TransientProblem
     from .solvers.driver import Iteration, Status
     from .solvers.fullspace import DciOptions, InexactSqpOptions, PrimalDualOptions, TrinsOptions
     from .solvers.trip import TripOptions
-    from .taylor import DerivativeCheck, check_derivatives
-    from .trajectory import Trajectory
-    from .transient import TransientProblem
+    from .unknowns.trajectory import Trajectory
 
 __all__ = [
     "CheckpointError",
@@ -48,26 +48,26 @@ __all__ = [
 
 # Names load on first use, so that `pdecontrol --help` does not wait for DOLFINx.
 _MODULES = {
-    "Sensors": "sensors",
+    "Sensors": "compiled.sensors",
     "CheckpointError": "errors",
-    "Constraint": "constraint",
-    "minimize": "algebraic",
+    "Constraint": "compiled.constraint",
+    "minimize": "interface.minimize",
     "DciOptions": "solvers.fullspace",
     "InexactSqpOptions": "solvers.fullspace",
     "PrimalDualOptions": "solvers.fullspace",
     "TrinsOptions": "solvers.fullspace",
     "ConvergenceError": "errors",
-    "DerivativeCheck": "taylor",
+    "DerivativeCheck": "interface.check_derivatives",
     "Iteration": "solvers.driver",
     "ModelError": "errors",
-    "Problem": "problem",
-    "Result": "result",
+    "Problem": "interface.problem",
+    "Result": "interface.result",
     "Status": "solvers.driver",
-    "Trajectory": "trajectory",
-    "TransientProblem": "transient",
+    "Trajectory": "unknowns.trajectory",
+    "TransientProblem": "interface.transient",
     "TripOptions": "solvers.trip",
-    "check_derivatives": "taylor",
-    "solve": "optimize",
+    "check_derivatives": "interface.check_derivatives",
+    "solve": "interface.solve",
 }
 
 if not TYPE_CHECKING:

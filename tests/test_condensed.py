@@ -7,7 +7,7 @@ from models import Square, largest, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.linear import augmented, condensed
+from pdecontrol.linear.augmented import condensed, matrix
 from pdecontrol.problems import heat_probe
 
 pytestmark = pytest.mark.parallel
@@ -16,10 +16,10 @@ pytestmark = pytest.mark.parallel
 @pytest.fixture
 def whole_factorizations(monkeypatch):
     """Small problems are condensed too, and the whole matrix's factorisations are listed."""
-    calls, factorize = [], augmented.WholeMatrix.factorize
-    monkeypatch.setattr(augmented, "CONDENSED_FROM", 0)
+    calls, factorize = [], matrix.WholeMatrix.factorize
+    monkeypatch.setattr(matrix, "CONDENSED_FROM", 0)
     monkeypatch.setattr(
-        augmented.WholeMatrix, "factorize", lambda *a: calls.append(a) or factorize(*a)
+        matrix.WholeMatrix, "factorize", lambda *a: calls.append(a) or factorize(*a)
     )
     return calls
 
@@ -72,7 +72,7 @@ def one_number():
 def test_it_agrees_with_the_whole_matrix(build, whole_factorizations, monkeypatch):
     result = solve(build())
     assert not whole_factorizations
-    monkeypatch.setattr(augmented, "CONDENSED_FROM", np.inf)
+    monkeypatch.setattr(matrix, "CONDENSED_FROM", np.inf)
     assert result.objective == approx(solve(build()).objective, rel=1e-7)
     assert whole_factorizations
 

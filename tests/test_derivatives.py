@@ -8,8 +8,8 @@ from models import Square, semilinear
 from pytest import approx
 
 import pdecontrol as pc
+from pdecontrol.compiled import problem as compiled_problem
 from pdecontrol.linear.matrices import BlockOperator
-from pdecontrol.model import system
 
 pytestmark = pytest.mark.parallel
 
@@ -51,7 +51,7 @@ def test_an_exactly_quadratic_model_passes():
 
 
 def test_derivatives_by_another_quadrature_rule_fail(monkeypatch):
-    monkeypatch.setattr(system, "fix_quadrature", lambda form: form)
+    monkeypatch.setattr(compiled_problem, "fix_quadrature", lambda form: form)
     s = Square(2)
     s.y.interpolate(lambda x: 9 * x[0] * x[1])
     F = (s.laplace + (ufl.exp(s.y) - s.u) * s.v) * ufl.dx

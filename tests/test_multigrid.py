@@ -10,10 +10,11 @@ from models import WORLD, Square, distance, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.linear import lattice, settings
+from pdecontrol.discrete.model import DiscreteModel
+from pdecontrol.linear import settings
 from pdecontrol.linear.matrices import Resources
-from pdecontrol.linear.multigrid import LatticeMultigrid
-from pdecontrol.model.discrete import DiscreteModel
+from pdecontrol.linear.multigrid import lattice
+from pdecontrol.linear.multigrid.geometric import LatticeMultigrid
 
 pytestmark = pytest.mark.parallel
 

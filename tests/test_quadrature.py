@@ -8,8 +8,8 @@ from models import WORLD, Square, integral, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.model.calculus import factored
-from pdecontrol.model.quadrature import with_fewest_points
+from pdecontrol.forms.calculus import factored
+from pdecontrol.forms.quadrature import with_fewest_points
 
 pytestmark = pytest.mark.parallel
 

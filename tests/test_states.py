@@ -12,7 +12,8 @@ from pytest import approx
 from ufl import avg, div, dot, dx, grad, inner, jump
 
 import pdecontrol as pc
-from pdecontrol.linear import ldl, mumps
+from pdecontrol.linear import mumps
+from pdecontrol.linear.augmented import ldl
 
 pytestmark = pytest.mark.parallel
 

@@ -2,9 +2,9 @@
 
 from ..solvers.space import Vector
 from .matrices import Resources
-from .multigrid import LatticeMultigrid
-from .operand import Setup, Source
+from .multigrid.geometric import LatticeMultigrid
 from .solver import LinearSolver
+from .working_matrix import Setup, Source
 
 
 class SolverPool:

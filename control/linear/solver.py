@@ -12,9 +12,9 @@ from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
 from .matrices import Resources
 from .mumps import room_for_retry
-from .operand import Operand, Setup, Source
 from .options import PREFIX, installed
 from .settings import Recipe, Traits, recipes
+from .working_matrix import Operand, Setup, Source
 
 CHECKED_SOLVES = 4  # after these, a factorisation is trusted
 

@@ -18,7 +18,7 @@ from ..solvers.driver import Iteration
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..result import Result
+    from ..interface.result import Result
 
 FORMAT, FORMAT_VERSION = "pdecontrol result", 1
 MANIFEST = "result.json"

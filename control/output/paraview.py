@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import io
 
 from ..errors import together
-from ..result import Result
+from ..interface.result import Result
 from .series import Numbers, Series, series_of
 
 

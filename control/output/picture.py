@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import together
-from ..model.points import PointSet, bounding_box
-from ..result import Result
+from ..interface.result import Result
 from ..solvers.space import Vector
+from ..unknowns.points import PointSet, bounding_box
 from .series import Numbers, Series, series_of
 
 type Panel = Callable[[Axes], None]

@@ -8,11 +8,11 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..model.checks import listed
-from ..model.field import Field
-from ..result import Result
+from ..compiled.checks import listed
+from ..interface.result import Result
 from ..solvers.space import Vector
-from ..trajectory import Trajectory
+from ..unknowns.field import Field
+from ..unknowns.trajectory import Trajectory
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ..solvers.driver import Iteration
 
 if TYPE_CHECKING:
-    from ..result import Result
+    from ..interface.result import Result
 
 
 def print_row(history: Sequence[Iteration]) -> None:

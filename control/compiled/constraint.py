@@ -1,0 +1,70 @@
+"""Constraints on integrals."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from ..errors import ModelError
+from . import checks
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower <= form <= upper, for a scalar form of the state and the control.
+
+    A bound is None, a number or a Constant; equal bounds make an equality. In a
+    `TransientProblem` the form is integrated over time, or taken in the last step if `terminal`.
+    """
+
+    form: ufl.Form
+    lower: float | fem.Constant | None = None
+    upper: float | fem.Constant | None = None
+    _: KW_ONLY
+    terminal: bool = False
+    name: str | None = None
+    """For messages."""
+
+    def __post_init__(self) -> None:
+        checks.scalar_form(self.form, "A constraint")
+        if self.lower is None and self.upper is None:
+            raise ModelError("A constraint needs a lower bound, an upper bound, or both.")
+        limits(self)
+
+
+def limits(constraint: Constraint) -> tuple[float, float]:
+    """The present values of its bounds."""
+    lower, upper = _number(constraint.lower, -math.inf), _number(constraint.upper, math.inf)
+    if not lower <= upper or lower == math.inf or upper == -math.inf:
+        raise ModelError(f"A constraint's bounds leave no value: {lower:g} and {upper:g}.")
+    return lower, upper
+
+
+def constraints_of(given: Any) -> list[Constraint]:
+    """Also takes `form == value` and (form, lower, upper)."""
+    is_one_triple = isinstance(given, tuple) and len(given) == 3 and isinstance(given[0], ufl.Form)
+    entries = [given] if is_one_triple else checks.listed(() if given is None else given)
+    return [_constraint(entry) for entry in entries]
+
+
+def _constraint(entry: Any) -> Constraint:
+    if isinstance(entry, ufl.equation.Equation):
+        return Constraint(entry.lhs, entry.rhs, entry.rhs)
+    if isinstance(entry, tuple) and len(entry) == 3:
+        return Constraint(*entry)
+    if not isinstance(entry, Constraint):
+        raise ModelError(
+            f"constraints must hold Constraint(form, lower, upper), not {entry!r:.80}."
+        )
+    return entry
+
+
+def _number(bound: Any, default: float) -> float:
+    if isinstance(bound, fem.Constant) and not bound.ufl_shape:
+        return float(bound.value)
+    if bound is not None and not isinstance(bound, Real):
+        raise ModelError(f"A constraint's bound must be a number or a Constant, not {bound!r:.80}.")
+    return default if bound is None else float(bound)

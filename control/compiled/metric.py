@@ -1,0 +1,84 @@
+"""Diagonal L2 inner products for states and controls.
+
+The weights are the mass matrix's diagonal, since its row sums vanish for P2. A control is
+measured where it acts: one that only appears in `ds` gets the mass of those facets.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from ..forms.calculus import compilable_pieces
+from ..solvers.space import Vector
+from ..unknowns.field import Field
+from .kernels import Compiler
+
+
+def cell_weights(compiler: Compiler, field: Field) -> Vector:
+    return _mass_diagonal(compiler, field, _square(field) * ufl.dx(field.space.mesh))
+
+
+def control_weights(compiler: Compiler, field: Field, forms: Sequence[ufl.Form]) -> Vector:
+    """Zero for values that no integral depends on."""
+    integrals = [
+        integral
+        for form in forms
+        for integral in form.integrals()
+        if field.function in ufl.algorithms.extract_coefficients(integral)
+    ]
+    everywhere = any(
+        integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
+        for integral in integrals
+    )
+    if everywhere or field.is_uniform:
+        return cell_weights(compiler, field)
+    masses = {}
+    for integral in integrals:
+        square = _square(field)
+        if integral.integral_type() != "cell" and _has_gradient(integral, field):
+            # A gradient on a facet reaches the values inside the cell.
+            size = ufl.CellDiameter(field.space.mesh)
+            square += size**2 * ufl.inner(*map(ufl.grad, _arguments(field)))
+        if integral.integral_type() == "interior_facet":
+            square = square("+") + square("-")
+        key = integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data())
+        masses[*key, square] = integral.reconstruct(integrand=square, metadata={})
+    weights = np.zeros(field.size)
+    for piece in compilable_pieces(ufl.Form(list(masses.values()))):
+        weights += _mass_diagonal(compiler, field, piece)
+    largest = max(field.comm.allgather(weights.max(initial=0.0)))
+    return np.where(weights > 1e-24 * largest, weights, 0.0)
+
+
+def _arguments(field: Field) -> tuple[ufl.Argument, ufl.Argument]:
+    return ufl.TrialFunction(field.space), ufl.TestFunction(field.space)
+
+
+def _square(field: Field) -> ufl.core.expr.Expr:
+    return ufl.inner(*_arguments(field))
+
+
+def _has_gradient(integral: ufl.Integral, field: Field) -> bool:
+    expanded = ufl.algorithms.expand_derivatives(integral.integrand())
+    gradients = ufl.algorithms.extract_type(expanded, ufl.classes.Grad)
+    return any(gradient.ufl_operands[0] is field.function for gradient in gradients)
+
+
+def _mass_diagonal(compiler: Compiler, field: Field, mass: ufl.Form) -> Vector:
+    what = "An inner product"
+    # DOLFINx assembles a diagonal alone only over cells, and without orienting the basis.
+    on_cells = all(integral.integral_type() == "cell" for integral in mass.integrals())
+    if on_cells and not field.space.element.needs_dof_transformations:
+        diagonal = fem.assemble_vector(compiler.compile(mass, what, part="diagonal"))
+        diagonal.scatter_reverse(la.InsertMode.add)
+        return diagonal.array[: field.size].copy()
+    mat = petsc.assemble_matrix(compiler.compile(mass, what))
+    mat.assemble()
+    vector = mat.getDiagonal()
+    weights = vector.array.copy()
+    vector.destroy()
+    mat.destroy()
+    return weights

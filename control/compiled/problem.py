@@ -1,0 +1,186 @@
+"""A problem in compiled form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..discrete.misfit import Observation
+from ..errors import ModelError, refuse_if
+from ..forms.calculus import inputs
+from ..forms.quadrature import fix_quadrature
+from ..linear.matrices import Block, BlockOperator
+from ..solvers.box import Box
+from ..solvers.space import Space, Vector
+from ..unknowns.layout import Layout, Variable
+from ..unknowns.timeline import describe
+from . import checks
+from .bounds import Bounds
+from .constraint import Constraint
+from .dirichlet import Dirichlet
+from .gauge import Gauges
+from .kernels import Compiler
+from .metric import cell_weights, control_weights
+from .sensors import Sensors
+
+type Term = tuple[ufl.Form, range]
+"""A scalar form, and the steps over which it is summed."""
+
+DEFAULT_MEMORY_BUDGET = 1e9
+
+
+class System:
+    """Forms are compiled here, once. Values are read again by each solve.
+
+    The iterate lives in the user's functions. A time-dependent problem keeps it elsewhere,
+    and overrides `read`, `store` and `snapshot`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        objective: Sequence[Term],
+        sensors: Sequence[Sensors],
+        equations: Sequence[ufl.Form],
+        bcs: Sequence[fem.DirichletBC],
+        bounds: Sequence[Bounds],
+        constraints: Sequence[tuple[Constraint, Term]],
+        entity_maps: Sequence[Any] | None,
+        memory_budget: float = DEFAULT_MEMORY_BUDGET,
+    ) -> None:
+        self.layout, self.bounds, self.memory_budget = layout, bounds, memory_budget
+        self.state_bounds = [bound for bound in bounds if bound.variable in layout.states]
+        self.dirichlet = Dirichlet(layout, checks.listed(bcs or []))
+        objective = [(self._prepared(form), steps) for form, steps in objective]
+        equations = [self._prepared(form) for form in equations]
+        self._forms = {
+            "The objective": [form for form, _ in objective],
+            "The equation": equations,
+        }
+        self.observations = [Observation(each, layout) for each in sensors]
+        self.constraints = [constraint for constraint, _ in constraints]
+        integrals = [(self._prepared(form), steps) for _, (form, steps) in constraints]
+        self.constraint_names = [
+            f"constraint {index if each.name is None else repr(each.name)}"
+            for index, each in enumerate(self.constraints)
+        ]
+        titles = [f"The {name}" for name in self.constraint_names]
+        for title, (form, _) in zip(titles, integrals, strict=True):
+            self._forms.setdefault(title, []).append(form)
+        self._check_unknowns_appear()
+        self.refresh()
+        self.dirichlet.data()
+        box = self.box()
+        for bound in bounds:
+            bound.check_element(box)
+
+        compiler = Compiler(layout, entity_maps)
+        self.objective = compiler.functional(objective, "The objective")
+        self.equations = compiler.equations(equations)
+        self.integrals = [
+            compiler.functional([term], title)
+            for term, title in zip(integrals, titles, strict=True)
+        ]
+        self._weights = self._metric(compiler)
+        self.gauges = Gauges(layout, self._weights)
+
+    def refresh(self) -> None:
+        """Take in the user's present data."""
+        self.layout.timeline.refresh()
+        comm, unknowns = self.layout.comm, self.layout.states + self.layout.controls
+        checks.require_finite(comm, [each.field.source for each in unknowns], "The start")
+        for what, forms in self._forms.items():
+            checks.require_finite(comm, [source for form in forms for source in inputs(form)], what)
+
+    def read(self) -> Vector:
+        """The start."""
+        return np.concatenate([v.field.read() for v in self.layout.states + self.layout.controls])
+
+    def store(self, x: Vector) -> None:
+        """Hand an iterate to the user."""
+        for variable in self.layout.states + self.layout.controls:
+            variable.field.publish(x[variable.slots[0]])
+
+    def snapshot(self, variable: Variable, x: Vector, name: str) -> Any:
+        """A copy of one variable's values for a result."""
+        return variable.field.snapshot(x[variable.slots[0]], name)
+
+    def weights_and_box(self, start: Vector, imposed: Sequence[Block]) -> tuple[Vector, Box]:
+        """The metric and the bounds. Control values that act on nothing are fixed."""
+        layout, box, weights = self.layout, self.box(), self._weights.copy()
+        space = Space(layout.comm, weights)
+        dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
+        on_boundary = dirichlet.apply_transpose(np.ones(layout.state_size)) > 0
+        # Data that meet a state bound may lie on it, where a barrier would have no room.
+        rows, data = self.dirichlet.rows, self.dirichlet.data()
+        slack = 1e-12 * space.max(np.abs(data))
+        met = (box.lower[rows] - slack <= data) & (data <= box.upper[rows] + slack)
+        met &= dirichlet.apply(np.ones(layout.size))[rows] == 0
+        box.lower[rows[met]], box.upper[rows[met]] = -np.inf, np.inf
+        for part in layout.control_parts:
+            entries = slice(layout.state_size + part.start, layout.state_size + part.stop)
+            missing = weights[entries] == 0
+            typical = space.sum(weights[entries]) / (space.sum(~missing) or 1.0)
+            weights[entries][missing] = typical or 1.0
+            unused = missing & ~on_boundary[entries]
+            kept = box[entries].project(start[entries])[unused]
+            box.lower[entries][unused] = box.upper[entries][unused] = kept
+        return weights, box
+
+    def box(self) -> Box:
+        box = Box(np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf))
+        for bound in self.bounds:
+            bound.apply(self.layout, box)
+        return box
+
+    def _prepared(self, form: ufl.Form) -> ufl.Form:
+        stand_ins = {
+            control.field.source: control.function
+            for control in self.layout.controls
+            if control.field.source is not control.function
+        }
+        unknowns = [each.function for each in self.layout.unknowns]
+        checks.require_no_views(self.layout.comm, form, unknowns)
+        form = fix_quadrature(form)
+        return ufl.replace(form, stand_ins) if stand_ins else form
+
+    def _check_unknowns_appear(self) -> None:
+        layout = self.layout
+        read = {
+            what: {id(source) for form in forms for source in inputs(form)}
+            for what, forms in self._forms.items()
+        }
+        read["The objective"] |= {id(each.state.function) for each in self.observations}
+        for state in layout.states:
+            if id(state.function) not in read["The equation"]:
+                raise ModelError(
+                    f"The state {state.function.name!r} does not appear in the equation."
+                )
+        for control in layout.controls:
+            appears = any(id(control.function) in sources for sources in read.values())
+            if not appears and control not in self.dirichlet.controls + layout.initial_controls:
+                raise ModelError(
+                    f"A control, {describe(control.field.source)}, appears nowhere: not in the "
+                    "objective, the equation or a Dirichlet condition."
+                )
+        for what, sources in read.items():
+            if not any(id(unknown.function) in sources for unknown in layout.unknowns):
+                raise ModelError(f"{what} depends on neither the state nor the control.")
+
+    def _metric(self, compiler: Compiler) -> Vector:
+        """Each step counts by its share of the whole time."""
+        layout, weights = self.layout, np.zeros(self.layout.size)
+        shares = layout.timeline.durations / layout.timeline.durations.sum()
+        forms = [form for forms in self._forms.values() for form in forms]
+        for variable in layout.states + layout.controls:
+            if variable in layout.states + layout.initial_controls:
+                in_space = cell_weights(compiler, variable.field)
+            else:
+                in_space = control_weights(compiler, variable.field, forms)
+            for step, slot in variable.slots.items():
+                weights[slot] += shares[step] * in_space
+        refuse_if(layout.comm, not np.isfinite(weights).all(), "The mesh has degenerate cells.")
+        return weights

@@ -1,0 +1,1 @@
+"""The solvers' protocol for one solve: the matrices and values that the kernels assemble."""

@@ -1,0 +1,218 @@
+"""The state equation of all steps: residual, Jacobian, and solves by sweeps through time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+
+import numpy as np
+
+from ..compiled.problem import System
+from ..linear.block_matrix import Placed, SquareMatrix
+from ..linear.matrices import Block, BlockOperator, Matrix, Resources
+from ..linear.options import Options
+from ..linear.pool import SolverPool
+from ..linear.working_matrix import Setup
+from ..solvers.space import Vector, reduced
+from .assembly import MatrixAssembler, VectorAssembler
+from .multigrid import lattice_suits, multigrid_suits, owned_points, rigid_body_modes
+from .workspace import Workspace
+
+
+class ConstrainedOperator:
+    """An operator whose Dirichlet rows are replaced: by those of -g, and of y if `identity`."""
+
+    def __init__(
+        self, raw: BlockOperator, imposed: BlockOperator, rows: np.ndarray, identity: bool
+    ) -> None:
+        self._raw, self._imposed, self._rows, self._identity = raw, imposed, rows, identity
+
+    def apply(self, vector: Vector) -> Vector:
+        out = self._raw.apply(vector)
+        out[self._rows] = vector[self._rows] if self._identity else 0.0
+        return out - self._imposed.apply(vector) if self._imposed.blocks else out
+
+    def apply_transpose(self, vector: Vector) -> Vector:
+        interior = vector.copy()
+        interior[self._rows] = 0.0
+        out = self._raw.apply_transpose(interior)
+        if self._identity:
+            out[self._rows] += vector[self._rows]
+        return out - self._imposed.apply_transpose(vector) if self._imposed.blocks else out
+
+
+class Residual:
+    """C(x), one step at a time."""
+
+    def __init__(self, system: System, resources: Resources) -> None:
+        self._layout, self._dirichlet = system.layout, system.dirichlet
+        self._assembler = VectorAssembler(system.equations.value)
+        self._data = np.split(system.dirichlet.data(), len(self._layout.timeline.steps))
+        self.imposed = [block for _, block in system.dirichlet.control_blocks(resources)]
+
+    def __call__(self, x: Vector) -> Vector:
+        out = np.empty(self._layout.state_size)
+        for step in self._layout.walk(x):
+            self.assemble(step, x, out)
+        return out
+
+    def assemble(self, step: int, x: Vector, out: Vector) -> None:
+        """Fill the rows of a step that is loaded."""
+        steps = len(self._layout.timeline.steps)
+        rows, fixed = self._layout.rows(step), self._dirichlet.step_rows
+        out[rows] = 0.0
+        self._assembler.add(step, out)
+        out[rows][fixed] = x[rows][fixed] - self._data[step]
+        for block in self.imposed[step::steps]:
+            block.matrix.add_product(-x[block.columns], out[block.rows])
+
+
+class Jacobian:
+    """The derivative of C. By the state it is block bidiagonal, with a block for each step."""
+
+    def __init__(
+        self,
+        system: System,
+        imposed: list[Block],
+        workspace: Workspace,
+        overrides: Options,
+    ) -> None:
+        layout = self._layout = system.layout
+        self._rows, self._step_rows = system.dirichlet.rows, system.dirichlet.step_rows
+        self._has_dirichlet, self._counts = system.dirichlet.exists, workspace.counts
+        self.assembler = MatrixAssembler(system.equations.first, workspace)
+        by_state: list[Block] = []
+        by_control: list[Block] = []
+        self._coupling: dict[int, list[Block]] = defaultdict(list)
+        for kernel, step, block in self.assembler.entries():
+            column = kernel.arguments[1]
+            is_previous = column in layout.previous and step > 0
+            (by_state if is_previous or column in layout.states else by_control).append(block)
+            if is_previous:
+                self._coupling[step].append(block)
+
+        def constrained(
+            blocks: Iterable[Block], imposed: Iterable[Block], first: int, stop: int, identity: bool
+        ) -> ConstrainedOperator:
+            shape = layout.state_size, stop - first
+            raw, replaced = (
+                BlockOperator(shape, (block.shifted(0, -first) for block in group))
+                for group in (blocks, imposed)
+            )
+            return ConstrainedOperator(raw, replaced, self._rows, identity)
+
+        self.whole = constrained(by_state + by_control, imposed, 0, layout.size, True)
+        self.by_state = constrained(by_state, [], 0, layout.state_size, True)
+        self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
+        self.blocks, self._by_state_blocks = by_state + by_control, by_state
+        self._squares = step_matrices(system, self.assembler)
+        setup = solver_setup(system, workspace, overrides)
+        self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
+        # About how much more a second derivative makes of rough states than of smooth ones.
+        self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / setup.dimension)
+
+    def row_sizes(self) -> Vector:
+        """Absolute row sums. A Dirichlet row is not amplified, so it gets the largest size."""
+        sizes = np.zeros(self._layout.state_size)
+        sums = cache(Matrix.absolute_row_sums)
+        for block in self._by_state_blocks:
+            sizes[block.rows] += sums(block.matrix)
+        sizes[sizes == 0] = max(self._layout.comm.allgather(sizes.max(initial=0.0))) or 1.0
+        sizes[self._rows] = self._roughness
+        return sizes
+
+    @contextmanager
+    def shifted(self) -> Iterator[None]:
+        """Solves with a shift that is about the smallest eigenvalue other than zero."""
+        shift = self.row_sizes() / self._roughness
+        for step, square in enumerate(self._squares):
+            square.set_shift(shift[self._layout.rows(step)])
+        try:
+            yield
+        finally:
+            for square in self._squares:
+                square.set_shift(None)
+
+    def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
+        """A forward sweep, after lifting the Dirichlet rows."""
+        self._counts["state_solves"] += 1
+        layout, solution = self._layout, np.zeros_like(rhs)
+        boundary, rhs = rhs[self._rows], rhs.copy()
+        if self._has_dirichlet and reduced(layout.comm, boundary.any()):
+            lifted = np.zeros_like(rhs)
+            lifted[self._rows] = boundary
+            rhs -= self.by_state.apply(lifted)
+        for step in layout.timeline.steps:
+            rows = layout.rows(step)
+            for block in self._coupling[step]:
+                block.matrix.add_product(-solution[block.columns], rhs[block.rows])
+            solution[rows] = self._solve_step(step, rhs[rows], rtol, guess)
+        solution[self._rows] = boundary
+        return solution
+
+    def solve_transpose(self, rhs: Vector, rtol: float) -> Vector:
+        """A backward sweep. The Dirichlet rows' multipliers follow from the others."""
+        self._counts["adjoint_solves"] += 1
+        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
+        for step in reversed(layout.timeline.steps):
+            rows = layout.rows(step)
+            solution[rows] = self._solve_step(step, remaining[rows], rtol, transpose=True)
+            for block in self._coupling[step]:
+                block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
+        if self._has_dirichlet:
+            solution[self._rows] = (rhs - self.by_state.apply_transpose(solution))[self._rows]
+        return solution
+
+    def _solve_step(
+        self,
+        step: int,
+        rhs: Vector,
+        rtol: float,
+        guess: Vector | None = None,
+        transpose: bool = False,
+    ) -> Vector:
+        rhs[self._step_rows] = 0.0
+        if guess is not None:
+            guess = guess[self._layout.rows(step)].copy()
+            guess[self._step_rows] = 0.0
+        # The steps' errors add up (thesis, 6.5.1).
+        rtol = max(rtol / len(self._layout.timeline.steps), 1e-12)
+        solution = self._pool.solve(step, rhs, rtol, guess, transpose)
+        solution[self._step_rows] = 0.0
+        return solution
+
+
+def step_matrices(system: System, assembler: MatrixAssembler) -> list[SquareMatrix]:
+    """Each step's derivative by its own state. Steps with equal blocks get the same object."""
+    layout = system.layout
+    terms: dict[int, list[Placed]] = defaultdict(list)
+    for kernel, step, block in assembler.entries():
+        row, column = kernel.arguments
+        if column in layout.states:
+            place = layout.multipliers.index(row), layout.states.index(column)
+            terms[step].append((*place, block.matrix))
+    sizes = [state.field.size for state in layout.states]
+    keys = [tuple(terms[step]) for step in layout.timeline.steps]
+    distinct = {key: SquareMatrix(layout.comm, sizes, key) for key in keys}
+    return [distinct[key] for key in keys]
+
+
+def mesh_dimension(system: System) -> int:
+    return max(state.field.space.mesh.topology.dim for state in system.layout.states)
+
+
+def solver_setup(system: System, workspace: Workspace, overrides: Options) -> Setup:
+    field, *others = (state.field for state in system.layout.states)
+    return Setup(
+        workspace.resources,
+        dimension=mesh_dimension(system),
+        multigrid_suits=not others and multigrid_suits(field),
+        overrides=overrides,
+        fixed=system.dirichlet.step_rows if system.dirichlet.exists else None,
+        near_null_space=list if others else partial(rigid_body_modes, field),
+        points=partial(owned_points, field) if not others and lattice_suits(field) else None,
+        counts=workspace.counts,
+        changes=any(
+            k.varies for k in system.equations.first if k.arguments[1] in system.layout.states
+        ),
+    )

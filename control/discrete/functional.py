@@ -1,0 +1,87 @@
+"""A scalar function of x, such as the objective, with its derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..compiled.kernels import Derivatives
+from ..linear.matrices import BlockOperator
+from ..solvers.space import Vector, reduced
+from ..unknowns.layout import Layout
+from .assembly import MatrixAssembler, VectorAssembler, local_sum
+from .misfit import Misfit
+from .workspace import Workspace
+
+CANCELLATION = 100.0  # by how much an expansion's terms may exceed their sum
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    x: Vector
+    value: float
+    gradient: Vector
+
+
+class Functional:
+    """A quadratic one is assembled at one point, and elsewhere takes a product with its Hessian."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        kernels: Derivatives,
+        workspace: Workspace,
+        misfits: Sequence[Misfit] = (),
+    ) -> None:
+        self._layout, self._kernels, self._misfits = layout, kernels, misfits
+        self._gradient = VectorAssembler(kernels.first)
+        self.second = MatrixAssembler(kernels.second, workspace)
+        self.hessian_blocks = list(self.second.symmetric_blocks())
+        self.hessian_blocks += [block for misfit in misfits for block in misfit.hessian_blocks]
+        self._hessian = BlockOperator((layout.size, layout.size), self.hessian_blocks)
+        self._is_quadratic = kernels.is_polynomial(kernels.second)
+        self._origin: _Expansion | None = None
+        self._latest: _Expansion | None = None
+
+    def value(self, x: Vector) -> float:
+        return self._expanded(x).value if self._is_quadratic else self._assembled_value(x)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._expanded(x).gradient if self._is_quadratic else self._assembled_gradient(x)
+
+    def hessian(self, x: Vector) -> BlockOperator:
+        if not self.second.is_settled:
+            for step in self._layout.walk(x):
+                self.second.update(step)
+        return self._hessian
+
+    def _expanded(self, x: Vector) -> _Expansion:
+        if self._latest is None or reduced(self._layout.comm, (self._latest.x != x).any()):
+            self._latest = self._expansion_at(x.copy())
+        return self._latest
+
+    def _expansion_at(self, x: Vector) -> _Expansion:
+        if (origin := self._origin) is not None:
+            step = x - origin.x
+            bend = self.hessian(x).apply(step)
+            terms = reduced(self._layout.comm, np.array([origin.gradient @ step, bend @ step / 2]))
+            value = origin.value + float(terms.sum())
+            if abs(origin.value) + np.abs(terms).sum() <= CANCELLATION * abs(value):
+                return _Expansion(x, value, origin.gradient + bend)
+        self._origin = _Expansion(x, self._assembled_value(x), self._assembled_gradient(x))
+        return self._origin
+
+    def _assembled_value(self, x: Vector) -> float:
+        local = 0.0
+        for step in self._layout.walk(x):
+            local += local_sum(self._kernels.value, step)
+            local += sum(misfit.local_value(step, x) for misfit in self._misfits)
+        return float(reduced(self._layout.comm, local))
+
+    def _assembled_gradient(self, x: Vector) -> Vector:
+        gradient = np.zeros(self._layout.size)
+        for step in self._layout.walk(x):
+            self._gradient.add(step, gradient)
+            for misfit in self._misfits:
+                misfit.add_gradient(step, x, gradient)
+        return gradient

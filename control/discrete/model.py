@@ -1,0 +1,212 @@
+"""The solvers' `ConstrainedModel`, for the length of one solve."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..compiled.constraint import limits
+from ..compiled.problem import System
+from ..linear.augmented.blocks import Pieces
+from ..linear.augmented.matrix import AugmentedMatrix, is_affordable
+from ..linear.matrices import BlockOperator, Resources
+from ..linear.options import Options
+from ..solvers.box import Box
+from ..solvers.fullspace.elimination import with_side_rows
+from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
+from ..solvers.space import Space, Vector, reduced
+from .assembly import MatrixAssembler
+from .equation import Jacobian, Residual, mesh_dimension
+from .functional import Functional
+from .misfit import Misfit
+from .preparation import prepare
+from .regularization import Regularization
+from .workspace import Workspace
+
+UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less, relatively
+
+
+class DiscreteModel:
+    """Reads the user's data afresh, so that no matrix outlives a change to them."""
+
+    def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
+        self.start = prepare(system, resources)
+        layout = self.layout = system.layout
+        workspace = Workspace(resources)
+        self.counts = workspace.counts
+        self.residual = Residual(system, resources)
+        weights, self.box = system.weights_and_box(self.start, self.residual.imposed)
+        first = layout.state_size
+        self.states = Space(layout.comm, weights[:first])
+        self.controls = Space(layout.comm, weights[first:], tuple(layout.control_parts))
+        parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
+        self.variables = Space(layout.comm, weights, (slice(0, first), *parts))
+        misfits = [Misfit(each, resources) for each in system.observations]
+        self.objective = Functional(layout, system.objective, workspace, misfits)
+        self.jacobian = Jacobian(system, self.residual.imposed, workspace, overrides)
+        self.curvature = MatrixAssembler(system.equations.second, workspace)
+        self._curved_at: list[Vector] = []
+        self.regularization = Regularization(
+            system, self.objective.second, self.controls, resources
+        )
+        self.dirichlet_rows = system.dirichlet.rows
+        self.integrals = [Functional(layout, k, workspace) for k in system.integrals]
+        # Rank 0 owns the side constraints' rows.
+        self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
+        pairs = np.reshape([limits(each) for each in system.constraints], (-1, 2))
+        self.side_box = Box(*pairs[: self.sides.local_size].T)
+        self._system, self._resources = system, resources
+        self._state_box = system.box() if system.state_bounds else None
+        steps = len(layout.timeline.steps)
+        self._dimension = mesh_dimension(system) + (steps > 3)
+        self.factorization_is_cheap = is_affordable(self.states.size, self._dimension)
+
+    @cached_property
+    def augmented_matrix(self) -> AugmentedMatrix:
+        pieces = Pieces(
+            self.layout.comm,
+            (self.states.local_size, self.variables.local_size),
+            self._dimension,
+            self.objective.hessian_blocks,
+            self.jacobian.blocks,
+            self.dirichlet_rows,
+            self.residual.imposed,
+        )
+        return AugmentedMatrix(pieces, self._resources, self.counts)
+
+    def for_user(self, x: Vector) -> Vector:
+        """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""
+        x = self._system.gauges.centred(x)
+        return x if self._state_box is None else self._state_box.project(x)
+
+    def name_worst(self, bounds: Vector, rows: Vector) -> str:
+        first, comm = self.states.local_size, self.layout.comm
+        totals = dict(zip(self._system.constraint_names, comm.bcast(rows[first:]), strict=True))
+        for bound in self._system.state_bounds:
+            slots = bound.variable.slots.values()
+            totals[bound.name] = self.states.sum(np.array([bounds[slot].sum() for slot in slots]))
+        totals["state equation, within the bounds,"] = self.states.sum(rows[:first])
+        return "the " + max(totals, key=totals.__getitem__)
+
+    def evaluate(self, x: Vector) -> Values:
+        self.counts["evaluations"] += 1
+        objective = self.objective.value(x)
+        if not math.isfinite(objective):
+            raise Breakdown("the objective is not finite")
+        residual = self._equation(x)
+        self.require_finite(residual, "the equation")
+        integrals = [integral.value(x) for integral in self.integrals]
+        for name, value in zip(self._system.constraint_names, integrals, strict=True):
+            if not math.isfinite(value):
+                raise Breakdown(f"the {name} is not finite")
+        if integrals:
+            residual = np.concatenate([residual, integrals[: self.sides.local_size]])
+        return Values(objective, residual)
+
+    def _equation(self, x: Vector) -> Vector:
+        """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""
+        equations = self._system.equations
+        if not equations.is_polynomial(equations.first) or not self.jacobian.assembler.is_settled:
+            return self.residual(x)
+        return self._equation_at_zero + self.jacobian.whole.apply(x)
+
+    @cached_property
+    def _equation_at_zero(self) -> Vector:
+        return self.residual(self.variables.zeros())
+
+    def update_curvature(self, x: Vector, multiplier: Vector) -> None:
+        """Assemble the equation's second derivative, unless it would hardly change."""
+        if not self.curvature.matrices:
+            return
+        parts = [multiplier, *(x[part] for part in self.variables.parts)]
+        if self._curved_at and all(
+            self.states.max(np.abs(new - old)) <= UNCHANGED * self.states.max(np.abs(old))
+            for new, old in zip(parts, self._curved_at, strict=True)
+        ):
+            return
+        for step in self.layout.walk(x, multiplier):
+            self.curvature.update(step)
+        self._curved_at = parts
+
+    def linearize(self, x: Vector) -> "Linearization":
+        self.counts["linearizations"] += 1
+        return Linearization(self, x)
+
+    def require_finite(self, values: Vector | list[MatrixAssembler], what: str) -> None:
+        if isinstance(values, list):
+            is_finite = all(assembler.is_finite for assembler in values)
+        else:
+            is_finite = math.isfinite(values @ values)
+        if reduced(self.layout.comm, not is_finite):
+            raise Breakdown(f"{what} is not finite")
+
+
+class Linearization:
+    """Implements `ConstrainedLinearization`."""
+
+    def __init__(self, model: DiscreteModel, x: Vector) -> None:
+        self._model, self._x = model, x
+        self.gradient = model.objective.gradient(x)
+        model.require_finite(self.gradient, "the objective's derivative")
+        jacobian = model.jacobian
+        if not jacobian.assembler.is_settled:
+            for step in model.layout.walk(x):
+                jacobian.assembler.update(step)
+            model.require_finite([jacobian.assembler], "the equation's derivative")
+        self.jacobian = self._with_side_rows(jacobian.whole) if model.integrals else jacobian.whole
+        self.row_sizes, self.state_jacobian_shifted = jacobian.row_sizes, jacobian.shifted
+        self.state_jacobian, self.control_jacobian = jacobian.by_state, jacobian.by_control
+        self.solve_state, self.solve_adjoint = jacobian.solve, jacobian.solve_transpose
+
+    @cached_property
+    def objective_hessian(self) -> LinearMap:
+        hessian = self._model.objective.hessian(self._x)
+        self._model.require_finite([self._model.objective.second], "the objective's Hessian")
+        return hessian.apply
+
+    @cached_property
+    def control_block(self) -> Regularization:
+        _ = self.objective_hessian
+        self._model.regularization.refresh()
+        return self._model.regularization
+
+    def hessian(self, multiplier: Vector) -> LinearMap:
+        of_objective, of_constraints = self.objective_hessian, self.constraint_hessian(multiplier)
+        return lambda step: of_objective(step) + of_constraints(step)
+
+    def constraint_hessian(self, multiplier: Vector) -> LinearMap:
+        model, size = self._model, self._model.layout.size
+        model.counts["hessians"] += 1
+        interior, side = np.split(multiplier.copy(), [model.states.local_size])
+        interior[model.dirichlet_rows] = 0.0
+        model.update_curvature(self._x, interior)
+        of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
+        weights = model.layout.comm.bcast(side) if model.integrals else []
+        of_integrals = [integral.hessian(self._x) for integral in model.integrals]
+
+        def apply(step: Vector) -> Vector:
+            product = of_equation.apply(step)
+            for weight, hessian in zip(weights, of_integrals, strict=True):
+                product += weight * hessian.apply(step)
+            return product
+
+        assemblers = [model.curvature, *(integral.second for integral in model.integrals)]
+        model.require_finite(assemblers, "the equation's second derivative")
+        return apply
+
+    def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
+        model, _ = self._model, self.objective_hessian
+        solve = model.augmented_matrix.factorize(
+            diagonal, softness[: model.states.local_size], curved
+        )
+        return with_side_rows(model, self, solve, softness)
+
+    def _with_side_rows(self, equation: Operator) -> Operator:
+        model, first = self._model, self._model.states.local_size
+        comm, owned = model.layout.comm, model.sides.local_size
+        rows = np.array([integral.gradient(self._x) for integral in model.integrals])
+        model.require_finite(rows.ravel(), "a constraint's derivative")
+        return Maps(
+            lambda step: np.concatenate([equation.apply(step), reduced(comm, rows @ step)[:owned]]),
+            lambda y: equation.apply_transpose(y[:first]) + comm.bcast(y[first:]) @ rows,
+        )

@@ -1,0 +1,109 @@
+"""Assembly into DOLFINx's own sparse matrix, which is twice as fast as inserting into PETSc's."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.cpp.la import BlockMode
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..compiled.kernels import Kernel
+from ..linear.matrices import Matrix, Resources
+from ..solvers.space import Vector
+
+LARGEST_BLOCK = 9  # that DOLFINx assembles into its own matrix
+
+type Indices = NDArray[np.integer]
+
+
+class Pattern:
+    """The sparsity of some kernels. PETSc's matrices borrow its indices, and hold only values."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._scratch = fem.create_matrix(kernel.form, BlockMode.expanded)
+        rows, columns = (variable.field for variable in kernel.arguments)
+        self._comm, self._sizes = rows.comm, ((rows.size, None), (columns.size, None))
+        pointers = self._scratch.indptr[: rows.size + 1].astype(PETSc.IntType)
+        indices = self._scratch.indices[: pointers[-1]].astype(PETSc.IntType, copy=False)
+        self._first: Matrix | None = None
+        self._content: str | None = None  # of the scratch matrix
+        # PETSc keeps the columns of other ranks in a second block, sorted by global index.
+        is_own = indices < columns.size
+        self._blocks: list[tuple[Indices, Indices, Indices | slice]] = []
+        if self._comm.size == 1:
+            self._blocks.append((pointers, indices, slice(len(indices))))
+            return
+        own_before = np.concatenate([[0], np.cumsum(is_own)])[pointers].astype(PETSc.IntType)
+        foreign = np.flatnonzero(~is_own)
+        numbers = self._scratch.index_map(1).local_to_global(indices[foreign])
+        order = np.lexsort((numbers, np.searchsorted(pointers, foreign, side="right")))
+        self._blocks.append((own_before, indices[is_own], np.flatnonzero(is_own).astype(np.int32)))
+        self._blocks.append(
+            (pointers - own_before, numbers[order].astype(PETSc.IntType), foreign[order])
+        )
+
+    def new_matrix(self, resources: Resources) -> tuple[Matrix, list[Vector]]:
+        """A matrix, and the arrays that hold its values."""
+        values = [np.zeros(len(indices)) for _, indices, _ in self._blocks]
+        # PETSc may renumber the second block's columns in place.
+        csr = [
+            (pointers, indices.copy() if index else indices, values[index])
+            for index, (pointers, indices, _) in enumerate(self._blocks)
+        ]
+        mat = PETSc.Mat().createAIJWithArrays(
+            self._sizes, csr[0] if len(csr) == 1 else tuple(csr), comm=self._comm
+        )
+        matrix = Matrix(mat, resources, like=self._first)
+        self._first = self._first or matrix
+        return matrix, values
+
+    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
+        """Returns whether this rank's values are finite."""
+        if kernel.content is None or kernel.content != self._content:
+            self._scratch.data[:] = 0.0
+            fem.assemble_matrix(self._scratch, kernel.form)
+            self._scratch.scatter_reverse()
+            self._content = kernel.content
+        for target, (_, _, entries) in zip(values, self._blocks, strict=True):
+            np.multiply(self._scratch.data[entries], kernel.factor.value, out=target)
+        matrix.mat.stateIncrease()
+        matrix.version += 1
+        return all(math.isfinite(each @ each) for each in values)
+
+
+class InsertedPattern:
+    """PETSc's own assembly, for the unequal block sizes that DOLFINx's matrix does not take."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._form = kernel.form
+
+    def new_matrix(self, resources: Resources) -> tuple[Matrix, list[Vector]]:
+        mat = petsc.assemble_matrix(self._form)
+        mat.assemble()
+        return Matrix(mat, resources), []
+
+    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
+        matrix.mat.zeroEntries()
+        petsc.assemble_matrix(matrix.mat, kernel.form)
+        matrix.mat.assemble()
+        matrix.mat.scale(kernel.factor.value)
+        matrix.version += 1
+        return math.isfinite(matrix.mat.norm())
+
+
+class Patterns:
+    """Kernels that cover every cell, and no interior facet, share a pattern."""
+
+    def __init__(self) -> None:
+        self._known: dict[object, Pattern | InsertedPattern] = {}
+
+    def of(self, kernel: Kernel) -> Pattern | InsertedPattern:
+        spaces = tuple(id(variable.field.space) for variable in kernel.arguments)
+        key = spaces if kernel.fills_cells else kernel
+        if key not in self._known:
+            rows, columns = (variable.field.space.dofmap.bs for variable in kernel.arguments)
+            is_taken = rows == columns <= LARGEST_BLOCK
+            self._known[key] = Pattern(kernel) if is_taken else InsertedPattern(kernel)
+        return self._known[key]

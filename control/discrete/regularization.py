@@ -1,0 +1,126 @@
+"""The objective's control block, which preconditions the reduced Hessian."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..compiled.problem import System
+from ..linear.block_matrix import SquareMatrix
+from ..linear.matrices import MASS_LIKE, Block, BlockOperator, Resources
+from ..linear.pool import SolverPool
+from ..linear.working_matrix import Setup
+from ..solvers.protocol import LinearMap
+from ..solvers.space import Space, Vector
+from ..unknowns.layout import Variable
+from .assembly import MatrixAssembler
+from .multigrid import multigrid_suits
+
+# The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1].
+CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+
+
+class Regularization:
+    """Implements `ControlBlock`: each control's own block, without those between controls."""
+
+    def __init__(
+        self, system: System, hessian: MatrixAssembler, controls: Space, resources: Resources
+    ) -> None:
+        layout = system.layout
+        self._parts = [
+            (part, _OwnBlock(system, control, hessian, controls.weights[part], resources))
+            for control, part in zip(layout.controls, layout.control_parts, strict=True)
+        ]
+        self.lumped = controls.zeros()
+        self._matrices = hessian.matrices
+        self._versions: list[int] = []
+
+    def refresh(self) -> None:
+        versions = [m.version for matrices in self._matrices.values() for m in matrices.values()]
+        if versions != self._versions:
+            self.lumped = np.concatenate([block.analyse() for _, block in self._parts])
+            self._versions = versions
+
+    def apply(self, step: Vector) -> Vector:
+        return np.concatenate([block.apply(step[part]) for part, block in self._parts])
+
+    def preconditioner(self, shift: Vector) -> LinearMap:
+        inverses = [(part, block.inverse(shift[part])) for part, block in self._parts]
+        return lambda rhs: np.concatenate([inverse(rhs[part]) for part, inverse in inverses])
+
+
+class _OwnBlock:
+    def __init__(
+        self,
+        system: System,
+        control: Variable,
+        hessian: MatrixAssembler,
+        weights: Vector,
+        resources: Resources,
+    ) -> None:
+        field, first = control.field, control.slots[0].start
+        self._space = Space(field.comm, weights)
+        static = field in system.layout.static
+        self._blocks: dict[int, list[Block]] = defaultdict(list)
+        for kernel, step, block in hessian.entries():
+            if kernel.arguments == (control, control):
+                self._blocks[0 if static else step].append(block.shifted(-first, -first))
+        blocks = [block for group in self._blocks.values() for block in group]
+        self._operator = BlockOperator((weights.size, weights.size), blocks)
+        self._squares = [
+            SquareMatrix(field.comm, [field.size], [(0, 0, block.matrix) for block in group])
+            for group in self._blocks.values()
+        ]
+        setup = Setup(resources, max(field.space.mesh.topology.dim, 1), multigrid_suits(field))
+        self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
+        self._diagonal = self._bound = self._space.zeros()
+        self._usable = self._stiff = False
+
+    def analyse(self) -> Vector:
+        """Look at the block's present values, and return its lumped diagonal."""
+        space, diagonal = self._space, self._space.zeros()
+        self._bound = space.zeros()  # a diagonal that is at least the block
+        for block in self._operator.blocks:
+            diagonal[block.rows] += block.matrix.diagonal()
+            self._bound[block.rows] += block.matrix.absolute_row_sums()
+        trace = space.sum(diagonal)
+        self._usable = trace > 0 and not space.any(diagonal < -1e-12 * space.max(diagonal))
+        self._diagonal = np.maximum(diagonal, 0.0) if self._usable else space.zeros()
+        if not self._usable:
+            return self._diagonal
+        share = max(space.sum(self.apply(np.ones_like(diagonal))) / trace, 0.0)
+        self._stiff = share < MASS_LIKE
+        return share * self._diagonal
+
+    def apply(self, step: Vector) -> Vector:
+        return self._operator.apply(step) if self._usable else np.zeros_like(step)
+
+    def inverse(self, shift: Vector) -> LinearMap:
+        diagonal = self._diagonal + shift
+        if not self._usable:
+            return lambda rhs: rhs / diagonal
+        if self._stiff:
+            return self._factorized(shift, diagonal)
+
+        first, *later = (1 / (node * (self._bound + shift)) for node in CHEBYSHEV_NODES)
+
+        def iterate(rhs: Vector) -> Vector:
+            """Chebyshev's iteration, which is linear and needs no reduction."""
+            solution = first * rhs
+            for weights in later:
+                solution += weights * (rhs - self.apply(solution) - shift * solution)
+            return solution
+
+        return iterate
+
+    def _factorized(self, shift: Vector, diagonal: Vector) -> LinearMap:
+        slots = [group[0].rows for group in self._blocks.values()]
+        for square, slot in zip(self._squares, slots, strict=True):
+            square.set_shift(shift[slot])
+
+        def solve(rhs: Vector) -> Vector:
+            solution = rhs / diagonal
+            for index, slot in enumerate(slots):
+                solution[slot] = self._pool.solve(index, rhs[slot], 1e-4)
+            return solution
+
+        return solve

@@ -1,0 +1,1 @@
+"""Factorisations of the optimality system's matrix."""

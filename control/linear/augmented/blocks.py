@@ -1,0 +1,77 @@
+"""The blocks from which an augmented matrix is put together."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...solvers.space import Mask, Vector
+from ..matrices import Block
+
+type Places = NDArray[np.intp]
+"""The global row and column of each entry."""
+
+
+@dataclass(frozen=True)
+class Pieces:
+    comm: MPI.Comm
+    shape: tuple[int, int]
+    """This rank's rows and variables."""
+    dimension: int
+    hessian: list[Block]
+    jacobian: list[Block]
+    dirichlet_rows: NDArray[np.intp]
+    """The Jacobian's rows that the identity, less the blocks `imposed`, replaces."""
+    imposed: list[Block]
+
+    @property
+    def own_hessians(self) -> list[Block]:
+        """The blocks on the diagonal. Equal slices could be empty ones of two variables."""
+        return [block for block in self.hessian if block.rows is block.columns]
+
+    def hessian_diagonal(self) -> Vector:
+        diagonal = np.zeros(self.shape[1])
+        for block in self.own_hessians:
+            diagonal[block.rows] += block.matrix.diagonal()
+        return np.abs(diagonal)
+
+    def hessian_places(self, first: int) -> Places:
+        return self._places(self.hessian, first, first)
+
+    def hessian_values(self) -> Vector:
+        return _values(self.hessian)
+
+    def jacobian_places(self, first_row: int, first_column: int) -> tuple[Places, Mask]:
+        """And which of the entries count, since no Dirichlet row replaces them."""
+        raw = self._places(self.jacobian, first_row, first_column)
+        imposed = self._places(self.imposed, first_row, first_column)
+        identity = np.add.outer([first_row, first_column], self.dirichlet_rows)
+        places = np.hstack([raw, imposed, identity])
+        kept = np.ones(places.shape[1], dtype=bool)
+        kept[: raw.shape[1]] = ~np.isin(raw[0], identity[0])
+        return places, kept
+
+    def jacobian_values(self) -> Vector:
+        identity = np.ones(len(self.dirichlet_rows))
+        return np.concatenate([_values(self.jacobian), -_values(self.imposed), identity])
+
+    def _places(self, blocks: list[Block], first_row: int, first_column: int) -> Places:
+        places = [np.empty((2, 0), dtype=np.intp)]
+        for block in blocks:
+            own = block.mirrored if block.transposed else block
+            pointers, columns, _ = own.matrix.mat.getValuesCSR()
+            rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
+            rows += first_row + own.rows.start
+            ranges = own.matrix.mat.getOwnershipRangesColumn()
+            offsets = np.array(self.comm.allgather(first_column + own.columns.start)) - ranges[:-1]
+            columns = columns + offsets[np.searchsorted(ranges, columns, side="right") - 1]
+            places.append(np.array([columns, rows] if block.transposed else [rows, columns]))
+        return np.hstack(places)
+
+
+def _values(blocks: list[Block]) -> Vector:
+    entries = cache(lambda matrix: matrix.mat.getValuesCSR()[2])
+    return np.concatenate([np.empty(0), *(entries(block.matrix) for block in blocks)])

@@ -1,0 +1,52 @@
+"""MUMPS' factorisation of a symmetric matrix whose values change and whose pattern does not."""
+
+from petsc4py import PETSc
+
+from ...solvers.protocol import SingularJacobian
+from .. import mumps
+from ..matrices import Resources
+
+NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
+MINIMUM_FILL_UP_TO = 200_000  # unknowns in 2D, beyond which a nested dissection pays
+
+
+class Ldl:
+    def __init__(self, mat: PETSc.Mat, dimension: int, resources: Resources) -> None:
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            raise ValueError("This problem needs a PETSc with MUMPS.")
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._mat, self._dimension, self._room = mat, dimension, mumps.INDEFINITE_ROOM
+        self._resources = resources.enter_context(Resources())
+        self._pc = self._new_pc()
+
+    def renew(self) -> int:
+        """Factorise the present values. Returns the number of negative eigenvalues."""
+        while True:
+            self._pc.setOperators(self._mat)
+            self._pc.setUp()
+            if self._pc.getFactorMatrix().getMumpsInfog(1) >= 0:
+                return int(self._pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
+            room = mumps.room_for_retry(self._pc)
+            self._room = room or self._room
+            self._pc = self._new_pc()  # PETSc never again calls a MUMPS that has failed
+            if room is None:
+                raise SingularJacobian("the linearised constraints are dependent")
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._pc.apply(rhs, solution)
+
+    def _new_pc(self) -> PETSc.PC:
+        self._resources.close()
+        pc = self._resources.own(PETSc.PC().create(self._mat.comm))
+        pc.setOptionsPrefix("augmented_")
+        pc.setOperators(self._mat)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factor = pc.getFactorMatrix()
+        is_small = self._dimension < 3 and self._mat.getSize()[0] <= MINIMUM_FILL_UP_TO
+        factor.setMumpsIcntl(7, 2 if is_small else 7)
+        factor.setMumpsIcntl(mumps.ROOM, self._room)
+        factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
+        return pc

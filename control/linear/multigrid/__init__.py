@@ -1,0 +1,1 @@
+"""Geometric multigrid on any mesh."""

@@ -1,0 +1,111 @@
+"""Coarse grids for any mesh: Cartesian lattices, each half as fine, laid over its points.
+
+Unlike the aggregates of algebraic multigrid, they reproduce linear functions. So one cycle solves
+a smooth problem to several digits.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from ...solvers.space import Mask, Vector, first_index, reduced
+
+COARSEST = {2: 5000, 3: 1000}  # unknowns that every rank factorises, by dimension
+
+type Keys = NDArray[np.int64]
+
+
+def interpolations(comm: MPI.Comm, points: Vector, free: Mask) -> Iterator[PETSc.Mat]:
+    """From each lattice to the next finer grid, finest first.
+
+    `free` has a row for each point and a column for each component of the values there.
+    """
+    dimension, components = points.shape[1], free.shape[1]
+    positions, cells = _in_lattice_units(comm, points)
+    positions = np.repeat(positions, components, axis=1)
+    component, is_free = np.tile(np.arange(components), len(points)), free.ravel()
+    while True:
+        shape = (*(cells + 2), components)
+        keys, local = _weights(positions, component, is_free, shape)
+        owned = _least_over_ranks(comm, keys, np.full(len(keys), comm.rank)) == comm.rank
+        count = int(owned.sum())
+        numbers = np.where(owned, first_index(comm, count) + np.cumsum(owned) - 1, 2**62)
+        columns = _least_over_ranks(comm, keys, numbers)[local.indices].astype(PETSc.IntType)
+        mat = PETSc.Mat().createAIJ(
+            ((local.shape[0], None), (count, None)),
+            csr=(local.indptr.astype(PETSc.IntType), columns, local.data),
+            comm=comm,
+        )
+        yield mat
+        if mat.getSize()[1] <= COARSEST[dimension] or (cells == 1).all():
+            return
+        *nodes, component = np.unravel_index(keys[owned], shape)
+        positions, cells, is_free = np.array(nodes) / 2, (cells + 1) // 2, np.ones(count, bool)
+
+
+def _in_lattice_units(comm: MPI.Comm, points: Vector) -> tuple[Vector, Keys]:
+    """The coordinates by axis, and the cells per axis, of a lattice half as dense as the points."""
+    axes = np.ascontiguousarray(points.T)
+    low = reduced(comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
+    extent = reduced(comm, axes.max(axis=1, initial=-np.inf), MPI.MAX) - low
+    relative = (axes - low[:, None]) / extent[:, None]
+    count = comm.allreduce(len(points))
+
+    def cells_for(volume: float) -> Keys:
+        spacing = 2 * (volume / count) ** (1 / len(axes))
+        return np.maximum(extent // spacing, 1).astype(np.int64)
+
+    # The domain may fill little of its bounding box.
+    cells = cells_for(extent.prod())
+    holding = np.ravel_multi_index((relative * cells[:, None]).astype(int), cells, mode="clip")
+    filled = min(comm.allreduce(len(np.unique_values(holding))) / cells.prod(), 1.0)
+    cells = cells_for(filled * extent.prod())
+    return relative * cells[:, None], cells
+
+
+def _weights(
+    positions: Vector, component: Keys, free: Mask, shape: tuple[int, ...]
+) -> tuple[Keys, sparse.csr_array]:
+    """Multilinear interpolation: the flat indices of the nodes that it uses, and its matrix."""
+    corner = np.floor(positions + 1e-9)
+    weights = [free.astype(float)]
+    for share in positions - corner:
+        weights = [each * factor for each in weights for factor in (1 - share, share)]
+    offsets = [
+        np.ravel_multi_index((*step, 0), shape) for step in product((0, 1), repeat=len(corner))
+    ]
+    cells, cell = np.unique_inverse(np.ravel_multi_index((*corner.astype(int), component), shape))
+    keys, corners = np.unique_inverse(cells[:, None] + offsets)
+    table = np.column_stack(weights)
+    table[table < 1e-6] = 0.0
+    pointers = np.arange(0, table.size + 1, len(offsets))
+    matrix = sparse.csr_array(
+        (table.ravel(), corners[cell].ravel(), pointers), shape=(len(table), len(keys))
+    )
+    matrix.eliminate_zeros()
+    used = np.bincount(matrix.indices, minlength=len(keys)) > 0
+    return keys[used], matrix[:, used]
+
+
+def _least_over_ranks(comm: MPI.Comm, keys: Keys, values: Keys) -> Keys:
+    """For each of this rank's keys, the least value that any rank has for it."""
+    if comm.size == 1:
+        return values
+    home = keys % comm.size
+    order = np.argsort(home, kind="stable")
+    ends = np.cumsum(np.bincount(home, minlength=comm.size))
+    asked = comm.alltoall(np.split(np.array([keys, values])[:, order], ends[:-1], axis=1))
+    their_keys, their_values = np.hstack(asked)
+    distinct, index = np.unique_inverse(their_keys)
+    least = np.full(len(distinct), np.iinfo(np.int64).max)
+    np.minimum.at(least, index, their_values)
+    ends = np.cumsum([each.shape[1] for each in asked])
+    answers = np.empty_like(values)
+    answers[order] = np.concatenate(comm.alltoall(np.split(least[index], ends[:-1])))
+    return answers

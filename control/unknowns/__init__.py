@@ -1,0 +1,1 @@
+"""Where the values of states, controls and data lie, in space and time."""
