@@ -78,7 +78,7 @@ class Iteration:
     method: str
 
 
-class Standing(Protocol):
+class MethodState(Protocol):
     """Where a method stands."""
 
     @property
@@ -103,7 +103,7 @@ class Standing(Protocol):
     def measures(self) -> Measures: ...
 
 
-class Method(Standing, Protocol):
+class Method(MethodState, Protocol):
     def step(self) -> StepReport:
         """Try one step. May raise `Halt`."""
 
@@ -121,7 +121,7 @@ def stopwatch(comm: MPI.Comm) -> Callable[[], float]:
 class Driver:
     tol: float
     max_iterations: int
-    observe: Callable[[Standing, list[Iteration]], None]
+    observe: Callable[[MethodState, list[Iteration]], None]
     """Sees the history after every iteration, and may raise `Halt`."""
     history: list[Iteration] = field(default_factory=list)
     clock: Callable[[], float] = field(default_factory=lambda: stopwatch(MPI.COMM_SELF))
@@ -147,14 +147,14 @@ class Driver:
             return breakdown_at_iterate(error)
         return Halt(Status.CONVERGED, f"Optimality and infeasibility are below {self.tol:.1e}.")
 
-    def refuse(self, method: Standing, error: Breakdown) -> Halt:
+    def refuse(self, method: MethodState, error: Breakdown) -> Halt:
         """End a run that has broken down at its start."""
         if not self.history:
             with suppress(Halt):
                 self._record(method, StepReport(accepted=True, length=0.0, inner_iterations=0))
         return breakdown_at_iterate(error)
 
-    def _record(self, method: Standing, report: StepReport) -> None:
+    def _record(self, method: MethodState, report: StepReport) -> None:
         measures = method.measures
         row = Iteration(
             iteration=len(self.history),

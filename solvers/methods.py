@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 
 from . import fullspace
-from .driver import Driver, Halt, Measures, Standing, Status
+from .driver import Driver, Halt, Measures, MethodState, Status
 from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
 from .protocol import ConstrainedModel, SingularJacobian
@@ -55,7 +55,7 @@ class Run:
                 f"leave the method out, or choose one of {others}."
             )
         self.options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
-        self.method: Standing | None = None
+        self.method: MethodState | None = None
 
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""

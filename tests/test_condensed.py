@@ -16,11 +16,9 @@ pytestmark = pytest.mark.parallel
 @pytest.fixture
 def whole_factorizations(monkeypatch):
     """Small problems are condensed too, and the whole matrix's factorisations are listed."""
-    calls, factorize = [], matrix.WholeMatrix.factorize
+    calls, factorize = [], matrix.FullMatrix.factorize
     monkeypatch.setattr(matrix, "CONDENSED_FROM", 0)
-    monkeypatch.setattr(
-        matrix.WholeMatrix, "factorize", lambda *a: calls.append(a) or factorize(*a)
-    )
+    monkeypatch.setattr(matrix.FullMatrix, "factorize", lambda *a: calls.append(a) or factorize(*a))
     return calls
 
 

@@ -106,9 +106,9 @@ def test_most_solves_take_a_cycle_or_two(served):
 @pytest.mark.parametrize("wind", [0, 10])
 @pytest.mark.parametrize("roughness", [0, 100])
 def test_errors_are_as_small_as_was_asked(rtol, wind, roughness, served):
-    system = diffusion(distorted(), wind)._system
+    compiled = diffusion(distorted(), wind)._compiled
     with Resources() as resources:
-        models = [DiscreteModel(system, resources, options) for options in ({}, DIRECT)]
+        models = [DiscreteModel(compiled, resources, options) for options in ({}, DIRECT)]
         space = models[0].states
         rhs = space.weights * (1 + roughness * space.random())
         rhs[models[0].dirichlet_rows] = 0.0

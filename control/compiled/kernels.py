@@ -18,7 +18,7 @@ from ..forms.calculus import (
     has_kinks,
     inputs,
 )
-from ..forms.jit import compiled
+from ..forms.jit import compile_with_options
 from ..forms.quadrature import with_fewest_points
 from ..unknowns.layout import Layout, Variable
 
@@ -81,7 +81,7 @@ class Compiler:
     def compile(self, form: ufl.Form, what: str, **options: Any) -> fem.Form:
         settings = {"entity_maps": self._entity_maps, "form_compiler_options": options}
         try:
-            return compiled(self.layout.comm, partial(fem.form, form, **settings))
+            return compile_with_options(self.layout.comm, partial(fem.form, form, **settings))
         except Exception as error:
             meshes = len(ufl.domain.extract_domains(form))
             hint = " It spans several meshes: check entity_maps." if meshes > 1 else ""

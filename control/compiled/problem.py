@@ -31,7 +31,7 @@ type Term = tuple[ufl.Form, range]
 DEFAULT_MEMORY_BUDGET = 1e9
 
 
-class System:
+class CompiledProblem:
     """Forms are compiled here, once. Values are read again by each solve.
 
     The iterate lives in the user's functions. A time-dependent problem keeps it elsewhere,

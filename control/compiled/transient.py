@@ -11,10 +11,10 @@ from ..unknowns.layout import Layout, Variable
 from ..unknowns.timeline import TimeSteps
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import Interpolator
-from .problem import System
+from .problem import CompiledProblem
 
 
-class Evolution(System):
+class CompiledTransientProblem(CompiledProblem):
     def __init__(
         self, layout: Layout, timeline: TimeSteps, initial: list[Any], **rest: Any
     ) -> None:

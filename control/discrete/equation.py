@@ -7,12 +7,12 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..compiled.problem import System
-from ..linear.block_matrix import Placed, SquareMatrix
+from ..compiled.problem import CompiledProblem
+from ..linear.block_matrix import BlockMatrix, Placed
 from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
 from ..linear.pool import SolverPool
-from ..linear.working_matrix import Setup
+from ..linear.working_matrix import SolverContext
 from ..solvers.space import Vector, reduced
 from .assembly import MatrixAssembler, VectorAssembler
 from .multigrid import lattice_suits, multigrid_suits, owned_points, rigid_body_modes
@@ -44,11 +44,11 @@ class ConstrainedOperator:
 class Residual:
     """C(x), one step at a time."""
 
-    def __init__(self, system: System, resources: Resources) -> None:
-        self._layout, self._dirichlet = system.layout, system.dirichlet
-        self._assembler = VectorAssembler(system.equations.value)
-        self._data = np.split(system.dirichlet.data(), len(self._layout.timeline.steps))
-        self.imposed = [block for _, block in system.dirichlet.control_blocks(resources)]
+    def __init__(self, compiled: CompiledProblem, resources: Resources) -> None:
+        self._layout, self._dirichlet = compiled.layout, compiled.dirichlet
+        self._assembler = VectorAssembler(compiled.equations.value)
+        self._data = np.split(compiled.dirichlet.data(), len(self._layout.timeline.steps))
+        self.imposed = [block for _, block in compiled.dirichlet.control_blocks(resources)]
 
     def __call__(self, x: Vector) -> Vector:
         out = np.empty(self._layout.state_size)
@@ -72,15 +72,15 @@ class Jacobian:
 
     def __init__(
         self,
-        system: System,
+        compiled: CompiledProblem,
         imposed: list[Block],
         workspace: Workspace,
         overrides: Options,
     ) -> None:
-        layout = self._layout = system.layout
-        self._rows, self._step_rows = system.dirichlet.rows, system.dirichlet.step_rows
-        self._has_dirichlet, self._counts = system.dirichlet.exists, workspace.counts
-        self.assembler = MatrixAssembler(system.equations.first, workspace)
+        layout = self._layout = compiled.layout
+        self._rows, self._step_rows = compiled.dirichlet.rows, compiled.dirichlet.step_rows
+        self._has_dirichlet, self._counts = compiled.dirichlet.exists, workspace.counts
+        self.assembler = MatrixAssembler(compiled.equations.first, workspace)
         by_state: list[Block] = []
         by_control: list[Block] = []
         self._coupling: dict[int, list[Block]] = defaultdict(list)
@@ -105,11 +105,11 @@ class Jacobian:
         self.by_state = constrained(by_state, [], 0, layout.state_size, True)
         self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
         self.blocks, self._by_state_blocks = by_state + by_control, by_state
-        self._squares = step_matrices(system, self.assembler)
-        setup = solver_setup(system, workspace, overrides)
-        self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
+        self._squares = step_matrices(compiled, self.assembler)
+        context = solver_context(compiled, workspace, overrides)
+        self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
         # About how much more a second derivative makes of rough states than of smooth ones.
-        self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / setup.dimension)
+        self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / context.dimension)
 
     def row_sizes(self) -> Vector:
         """Absolute row sums. A Dirichlet row is not amplified, so it gets the largest size."""
@@ -182,9 +182,9 @@ class Jacobian:
         return solution
 
 
-def step_matrices(system: System, assembler: MatrixAssembler) -> list[SquareMatrix]:
+def step_matrices(compiled: CompiledProblem, assembler: MatrixAssembler) -> list[BlockMatrix]:
     """Each step's derivative by its own state. Steps with equal blocks get the same object."""
-    layout = system.layout
+    layout = compiled.layout
     terms: dict[int, list[Placed]] = defaultdict(list)
     for kernel, step, block in assembler.entries():
         row, column = kernel.arguments
@@ -193,26 +193,28 @@ def step_matrices(system: System, assembler: MatrixAssembler) -> list[SquareMatr
             terms[step].append((*place, block.matrix))
     sizes = [state.field.size for state in layout.states]
     keys = [tuple(terms[step]) for step in layout.timeline.steps]
-    distinct = {key: SquareMatrix(layout.comm, sizes, key) for key in keys}
+    distinct = {key: BlockMatrix(layout.comm, sizes, key) for key in keys}
     return [distinct[key] for key in keys]
 
 
-def mesh_dimension(system: System) -> int:
-    return max(state.field.space.mesh.topology.dim for state in system.layout.states)
+def mesh_dimension(compiled: CompiledProblem) -> int:
+    return max(state.field.space.mesh.topology.dim for state in compiled.layout.states)
 
 
-def solver_setup(system: System, workspace: Workspace, overrides: Options) -> Setup:
-    field, *others = (state.field for state in system.layout.states)
-    return Setup(
+def solver_context(
+    compiled: CompiledProblem, workspace: Workspace, overrides: Options
+) -> SolverContext:
+    field, *others = (state.field for state in compiled.layout.states)
+    return SolverContext(
         workspace.resources,
-        dimension=mesh_dimension(system),
+        dimension=mesh_dimension(compiled),
         multigrid_suits=not others and multigrid_suits(field),
         overrides=overrides,
-        fixed=system.dirichlet.step_rows if system.dirichlet.exists else None,
+        fixed=compiled.dirichlet.step_rows if compiled.dirichlet.exists else None,
         near_null_space=list if others else partial(rigid_body_modes, field),
         points=partial(owned_points, field) if not others and lattice_suits(field) else None,
         counts=workspace.counts,
         changes=any(
-            k.varies for k in system.equations.first if k.arguments[1] in system.layout.states
+            k.varies for k in compiled.equations.first if k.arguments[1] in compiled.layout.states
         ),
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled.problem import System
+from ..compiled.problem import CompiledProblem
 from ..errors import ConvergenceError
 from ..linear.matrices import Resources
 from ..linear.options import Options
@@ -10,7 +10,7 @@ from ..linear.pool import SolverPool
 from ..solvers.protocol import Breakdown
 from ..solvers.space import Space, Vector
 from .assembly import MatrixAssembler, local_sum
-from .equation import Residual, solver_setup, step_matrices
+from .equation import Residual, solver_context, step_matrices
 from .misfit import Misfit
 from .preparation import prepare
 from .workspace import Workspace
@@ -20,19 +20,19 @@ SHORTEST_DAMPING = 1e-8
 
 
 class ForwardSolver:
-    def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
-        self._start = prepare(system, resources)
-        self._system, self._layout = system, system.layout
+    def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
+        self._start = prepare(compiled, resources)
+        self._compiled, self._layout = compiled, compiled.layout
         workspace = Workspace(resources)
-        self._residual = Residual(system, resources)
-        self._misfits = [Misfit(each, resources) for each in system.observations]
-        kernels = [k for k in system.equations.first if k.arguments[1] in self._layout.states]
+        self._residual = Residual(compiled, resources)
+        self._misfits = [Misfit(each, resources) for each in compiled.observations]
+        kernels = [k for k in compiled.equations.first if k.arguments[1] in self._layout.states]
         self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
-        setup, matrix = (
-            solver_setup(system, workspace, overrides),
-            step_matrices(system, self._jacobian)[0],
+        context, matrix = (
+            solver_context(compiled, workspace, overrides),
+            step_matrices(compiled, self._jacobian)[0],
         )
-        self._solver = SolverPool(setup, [matrix], system.memory_budget)
+        self._solver = SolverPool(context, [matrix], compiled.memory_budget)
         self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
         self._work = np.zeros(self._layout.state_size)
 
@@ -52,9 +52,9 @@ class ForwardSolver:
                     "control; otherwise start from a better guess."
                 ) from None
             layout.load(step, x)
-            objective += local_sum(self._system.objective.value, step)
+            objective += local_sum(self._compiled.objective.value, step)
             objective += sum(misfit.local_value(step, x) for misfit in self._misfits)
-        return self._system.gauges.centred(x), float(layout.comm.allreduce(objective))
+        return self._compiled.gauges.centred(x), float(layout.comm.allreduce(objective))
 
     def _newton(self, step: int, x: Vector, tol: float) -> None:
         """Deuflhard's monotonicity test: a step must shorten the next correction."""
@@ -96,7 +96,7 @@ class ForwardSolver:
     def _correction(
         self, step: int, residual: Vector, rtol: float, guess: Vector | None = None
     ) -> Vector:
-        fixed = self._system.dirichlet.step_rows
+        fixed = self._compiled.dirichlet.step_rows
         boundary = np.zeros_like(residual)
         boundary[fixed] = -residual[fixed]
         lifted = residual.copy()

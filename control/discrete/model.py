@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..compiled.constraint import limits
-from ..compiled.problem import System
-from ..linear.augmented.blocks import Pieces
+from ..compiled.problem import CompiledProblem
+from ..linear.augmented.blocks import KktBlocks
 from ..linear.augmented.matrix import AugmentedMatrix, is_affordable
 from ..linear.matrices import BlockOperator, Resources
 from ..linear.options import Options
@@ -29,41 +29,41 @@ UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less,
 class DiscreteModel:
     """Reads the user's data afresh, so that no matrix outlives a change to them."""
 
-    def __init__(self, system: System, resources: Resources, overrides: Options) -> None:
-        self.start = prepare(system, resources)
-        layout = self.layout = system.layout
+    def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
+        self.start = prepare(compiled, resources)
+        layout = self.layout = compiled.layout
         workspace = Workspace(resources)
         self.counts = workspace.counts
-        self.residual = Residual(system, resources)
-        weights, self.box = system.weights_and_box(self.start, self.residual.imposed)
+        self.residual = Residual(compiled, resources)
+        weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
         first = layout.state_size
         self.states = Space(layout.comm, weights[:first])
         self.controls = Space(layout.comm, weights[first:], tuple(layout.control_parts))
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts))
-        misfits = [Misfit(each, resources) for each in system.observations]
-        self.objective = Functional(layout, system.objective, workspace, misfits)
-        self.jacobian = Jacobian(system, self.residual.imposed, workspace, overrides)
-        self.curvature = MatrixAssembler(system.equations.second, workspace)
+        misfits = [Misfit(each, resources) for each in compiled.observations]
+        self.objective = Functional(layout, compiled.objective, workspace, misfits)
+        self.jacobian = Jacobian(compiled, self.residual.imposed, workspace, overrides)
+        self.curvature = MatrixAssembler(compiled.equations.second, workspace)
         self._curved_at: list[Vector] = []
         self.regularization = Regularization(
-            system, self.objective.second, self.controls, resources
+            compiled, self.objective.second, self.controls, resources
         )
-        self.dirichlet_rows = system.dirichlet.rows
-        self.integrals = [Functional(layout, k, workspace) for k in system.integrals]
+        self.dirichlet_rows = compiled.dirichlet.rows
+        self.integrals = [Functional(layout, k, workspace) for k in compiled.integrals]
         # Rank 0 owns the side constraints' rows.
         self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
-        pairs = np.reshape([limits(each) for each in system.constraints], (-1, 2))
+        pairs = np.reshape([limits(each) for each in compiled.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
-        self._system, self._resources = system, resources
-        self._state_box = system.box() if system.state_bounds else None
+        self._compiled, self._resources = compiled, resources
+        self._state_box = compiled.box() if compiled.state_bounds else None
         steps = len(layout.timeline.steps)
-        self._dimension = mesh_dimension(system) + (steps > 3)
+        self._dimension = mesh_dimension(compiled) + (steps > 3)
         self.factorization_is_cheap = is_affordable(self.states.size, self._dimension)
 
     @cached_property
     def augmented_matrix(self) -> AugmentedMatrix:
-        pieces = Pieces(
+        kkt = KktBlocks(
             self.layout.comm,
             (self.states.local_size, self.variables.local_size),
             self._dimension,
@@ -72,17 +72,17 @@ class DiscreteModel:
             self.dirichlet_rows,
             self.residual.imposed,
         )
-        return AugmentedMatrix(pieces, self._resources, self.counts)
+        return AugmentedMatrix(kkt, self._resources, self.counts)
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""
-        x = self._system.gauges.centred(x)
+        x = self._compiled.gauges.centred(x)
         return x if self._state_box is None else self._state_box.project(x)
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:
         first, comm = self.states.local_size, self.layout.comm
-        totals = dict(zip(self._system.constraint_names, comm.bcast(rows[first:]), strict=True))
-        for bound in self._system.state_bounds:
+        totals = dict(zip(self._compiled.constraint_names, comm.bcast(rows[first:]), strict=True))
+        for bound in self._compiled.state_bounds:
             slots = bound.variable.slots.values()
             totals[bound.name] = self.states.sum(np.array([bounds[slot].sum() for slot in slots]))
         totals["state equation, within the bounds,"] = self.states.sum(rows[:first])
@@ -96,7 +96,7 @@ class DiscreteModel:
         residual = self._equation(x)
         self.require_finite(residual, "the equation")
         integrals = [integral.value(x) for integral in self.integrals]
-        for name, value in zip(self._system.constraint_names, integrals, strict=True):
+        for name, value in zip(self._compiled.constraint_names, integrals, strict=True):
             if not math.isfinite(value):
                 raise Breakdown(f"the {name} is not finite")
         if integrals:
@@ -105,7 +105,7 @@ class DiscreteModel:
 
     def _equation(self, x: Vector) -> Vector:
         """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""
-        equations = self._system.equations
+        equations = self._compiled.equations
         if not equations.is_polynomial(equations.first) or not self.jacobian.assembler.is_settled:
             return self.residual(x)
         return self._equation_at_zero + self.jacobian.whole.apply(x)

@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..compiled.problem import System
-from ..linear.block_matrix import SquareMatrix
+from ..compiled.problem import CompiledProblem
+from ..linear.block_matrix import BlockMatrix
 from ..linear.matrices import MASS_LIKE, Block, BlockOperator, Resources
 from ..linear.pool import SolverPool
-from ..linear.working_matrix import Setup
+from ..linear.working_matrix import SolverContext
 from ..solvers.protocol import LinearMap
 from ..solvers.space import Space, Vector
 from ..unknowns.layout import Variable
@@ -23,11 +23,15 @@ class Regularization:
     """Implements `ControlBlock`: each control's own block, without those between controls."""
 
     def __init__(
-        self, system: System, hessian: MatrixAssembler, controls: Space, resources: Resources
+        self,
+        compiled: CompiledProblem,
+        hessian: MatrixAssembler,
+        controls: Space,
+        resources: Resources,
     ) -> None:
-        layout = system.layout
+        layout = compiled.layout
         self._parts = [
-            (part, _OwnBlock(system, control, hessian, controls.weights[part], resources))
+            (part, _OwnBlock(compiled, control, hessian, controls.weights[part], resources))
             for control, part in zip(layout.controls, layout.control_parts, strict=True)
         ]
         self.lumped = controls.zeros()
@@ -51,7 +55,7 @@ class Regularization:
 class _OwnBlock:
     def __init__(
         self,
-        system: System,
+        compiled: CompiledProblem,
         control: Variable,
         hessian: MatrixAssembler,
         weights: Vector,
@@ -59,7 +63,7 @@ class _OwnBlock:
     ) -> None:
         field, first = control.field, control.slots[0].start
         self._space = Space(field.comm, weights)
-        static = field in system.layout.static
+        static = field in compiled.layout.static
         self._blocks: dict[int, list[Block]] = defaultdict(list)
         for kernel, step, block in hessian.entries():
             if kernel.arguments == (control, control):
@@ -67,11 +71,13 @@ class _OwnBlock:
         blocks = [block for group in self._blocks.values() for block in group]
         self._operator = BlockOperator((weights.size, weights.size), blocks)
         self._squares = [
-            SquareMatrix(field.comm, [field.size], [(0, 0, block.matrix) for block in group])
+            BlockMatrix(field.comm, [field.size], [(0, 0, block.matrix) for block in group])
             for group in self._blocks.values()
         ]
-        setup = Setup(resources, max(field.space.mesh.topology.dim, 1), multigrid_suits(field))
-        self._pool = SolverPool(setup, list(self._squares), system.memory_budget)
+        context = SolverContext(
+            resources, max(field.space.mesh.topology.dim, 1), multigrid_suits(field)
+        )
+        self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
         self._diagonal = self._bound = self._space.zeros()
         self._usable = self._stiff = False
 

@@ -11,7 +11,7 @@ from dolfinx import jit
 FLAGS = "cffi_extra_compile_args"
 
 
-def compiled[T](comm: MPI.Comm, compile_with: Callable[..., T]) -> T:
+def compile_with_options[T](comm: MPI.Comm, compile_with: Callable[..., T]) -> T:
     """Call a DOLFINx constructor that takes `jit_options`.
 
     A job that is killed while it compiles leaves a lock in the cache of forms. Every later job

@@ -53,16 +53,16 @@ def check_derivatives(problem: BaseProblem, *, verbose: bool = True) -> Derivati
 
     UFL's derivatives are exact, so a failure means that the model is not smooth there.
     """
-    system = problem._system
-    start = system.read()
+    compiled = problem._compiled
+    start = compiled.read()
     try:
-        with numerical_work(system.layout.comm) as resources:
-            check = _check(DiscreteModel(system, resources, user_options(None)))
+        with numerical_work(compiled.layout.comm) as resources:
+            check = _check(DiscreteModel(compiled, resources, user_options(None)))
     except Breakdown as error:
         raise ModelError(f"At the present state and control, {error}.") from None
     finally:
-        system.store(start)
-    if verbose and system.layout.comm.rank == 0:
+        compiled.store(start)
+    if verbose and compiled.layout.comm.rank == 0:
         print(check, flush=True)
     return check
 

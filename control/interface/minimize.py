@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..output.table import print_row
 from ..solvers.algebraic.functions import box_of, constraint_rows, objective_rows
 from ..solvers.algebraic.model import AlgebraicModel
-from ..solvers.driver import Driver, Halt, Iteration, Standing, Status
+from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status
 from ..solvers.methods import MethodOptions, Run, options_for, require_limits
 from ..solvers.options import require_choice
 from ..solvers.protocol import Breakdown
@@ -53,7 +53,7 @@ def minimize(
         hess = _as_hessian(hessp, start.size)
     fun, jac, hess = (_with_args(function, args) for function in (fun, jac, hess))
 
-    def observe(running: Standing, history: list[Iteration]) -> None:
+    def observe(running: MethodState, history: list[Iteration]) -> None:
         row = history[-1]
         if settings["disp"]:
             print_row(history)
@@ -77,7 +77,7 @@ def minimize(
 
 
 def _result(
-    model: AlgebraicModel, running: Standing, ending: Halt, history: list[Iteration]
+    model: AlgebraicModel, running: MethodState, ending: Halt, history: list[Iteration]
 ) -> OptimizeResult:
     x, multiplier, linear = running.x, running.multiplier, model.linearize(running.x)
     values = model.evaluate(x).residual

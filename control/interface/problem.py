@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..compiled import checks
 from ..compiled.bounds import Bounds, bounds_of
 from ..compiled.constraint import Constraint, constraints_of
-from ..compiled.problem import System
+from ..compiled.problem import CompiledProblem
 from ..compiled.sensors import Sensors
 from ..discrete.forward import ForwardSolver
 from ..errors import ModelError, abort_on_uncaught_exceptions
@@ -28,7 +28,7 @@ type Controls = fem.Function | fem.Constant | Sequence[fem.Function | fem.Consta
 class BaseProblem:
     """What stationary and time-dependent problems share."""
 
-    _system: System
+    _compiled: CompiledProblem
 
     def __init__(self, state: States, control: Controls, previous: States = ()) -> None:
         abort_on_uncaught_exceptions()
@@ -54,28 +54,28 @@ class BaseProblem:
 
         Raises `ConvergenceError`, and leaves the state as it was, if Newton's method fails.
         """
-        system = self._system
-        x = system.read()
+        compiled = self._compiled
+        x = compiled.read()
         try:
-            with numerical_work(system.layout.comm) as resources:
-                x, objective = ForwardSolver(system, resources, user_options(petsc_options)).run(
+            with numerical_work(compiled.layout.comm) as resources:
+                x, objective = ForwardSolver(compiled, resources, user_options(petsc_options)).run(
                     tol
                 )
         finally:
-            system.store(x)
+            compiled.store(x)
         return objective
 
     def start_from(self, result: Result) -> None:
         """Take the start from the solution of a like problem, on any mesh and any time steps."""
-        system, layout = self._system, self._system.layout
+        compiled, layout = self._compiled, self._compiled.layout
         values = [*checks.listed(result.state), *checks.listed(result.control)]
         if len(values) != len(layout.states + layout.controls):
             raise ModelError("The result has other states or controls than this problem.")
-        x = system.read()
+        x = compiled.read()
         for variable, value in zip(layout.states + layout.controls, values, strict=True):
             transfer(value, variable, layout.timeline, x)
-        system.refresh()
-        system.store(x)
+        compiled.refresh()
+        compiled.store(x)
 
 
 class Problem(BaseProblem):
@@ -114,7 +114,7 @@ class Problem(BaseProblem):
         super().__init__(state, control)
         layout = Layout(Timeline(), self._states, self._controls)
         costs = [] if objective is None and sensors else [objective]
-        self._system = System(
+        self._compiled = CompiledProblem(
             layout,
             objective=[(checks.scalar_form(form, "The objective"), range(1)) for form in costs],
             sensors=checks.listed(sensors),

@@ -10,7 +10,7 @@ from ..discrete.model import DiscreteModel
 from ..errors import ModelError, together
 from ..linear.options import user_options
 from ..output.table import print_ending, print_row
-from ..solvers.driver import Driver, Halt, Iteration, Standing, stopwatch
+from ..solvers.driver import Driver, Halt, Iteration, MethodState, stopwatch
 from ..solvers.methods import MethodOptions, Run, options_for, require_limits
 from ..solvers.protocol import Breakdown
 from ..solvers.space import Vector
@@ -65,27 +65,27 @@ def solve(
         raise TypeError(f"callback must be callable, not {callback!r:.80}.")
     options = options_for(method)
     require_limits(tol, max_iterations)
-    system = problem._system
-    comm = system.layout.comm
+    compiled = problem._compiled
+    comm = compiled.layout.comm
     clock = stopwatch(comm)
     stop_requests, prints = StopRequests(comm, time_limit), verbose and comm.rank == 0
 
-    def observe(running: Standing, history: list[Iteration]) -> None:
+    def observe(running: MethodState, history: list[Iteration]) -> None:
         if prints:
             print_row(history)
         if checkpoints is not None:
             checkpoints.save(running, run.options, history)
         answer = None
         if callback is not None:
-            system.store(model.for_user(running.x))
+            compiled.store(model.for_user(running.x))
             with together(comm):
                 answer = callback(history[-1])
         stop_requests.check(by_callback=answer is True or answer is np.True_)
 
-    start, latest = system.read(), None
+    start, latest = compiled.read(), None
     try:
         with stop_requests, numerical_work(comm) as resources:
-            model = DiscreteModel(system, resources, user_options(petsc_options))
+            model = DiscreteModel(compiled, resources, user_options(petsc_options))
             latest = run = Run(model, options)
             checkpoints = None if checkpoint is None else Checkpoints(checkpoint, model)
             saved = checkpoints.load(options) if checkpoints else None
@@ -98,7 +98,7 @@ def solve(
     except Breakdown as error:
         raise ModelError(f"At the start, {error}. Choose another start.") from None
     finally:
-        system.store(model.for_user(latest.method.x) if latest and latest.method else start)
+        compiled.store(model.for_user(latest.method.x) if latest and latest.method else start)
     assert run.method is not None
     if checkpoints is not None and not checkpoints.is_current:
         ending = Halt(ending.status, f"{ending.message} The last iterate is in no checkpoint.")
@@ -109,16 +109,16 @@ def solve(
 
 
 def _result(
-    problem: BaseProblem, model: DiscreteModel, method: Standing, ending: Halt, driver: Driver
+    problem: BaseProblem, model: DiscreteModel, method: MethodState, ending: Halt, driver: Driver
 ) -> Result:
-    system, layout = problem._system, model.layout
+    compiled, layout = problem._compiled, model.layout
     adjoint, multipliers = np.split(method.multiplier.copy(), [layout.state_size])
     adjoint[model.dirichlet_rows] = 0.0
 
     def copies(given: Any, variables: list[Variable], values: Vector, name: str) -> Any:
         if not isinstance(given, list | tuple):
-            return system.snapshot(variables[0], values, name)
-        return [system.snapshot(each, values, f"{name}{i}") for i, each in enumerate(variables)]
+            return compiled.snapshot(variables[0], values, name)
+        return [compiled.snapshot(each, values, f"{name}{i}") for i, each in enumerate(variables)]
 
     def like_state(values: Vector, name: str) -> Any:
         return copies(problem.state, layout.states, values, name)
@@ -138,7 +138,9 @@ def _result(
         adjoint=like_state(adjoint, "adjoint"),
         multipliers=layout.comm.bcast(multipliers),
         state_multiplier=(
-            like_state(method.bound_multiplier, "state_multiplier") if system.state_bounds else None
+            like_state(method.bound_multiplier, "state_multiplier")
+            if compiled.state_bounds
+            else None
         ),
         seconds=driver.clock(),
         _comm=layout.comm,

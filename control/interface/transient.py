@@ -12,7 +12,7 @@ from ..compiled import checks
 from ..compiled.constraint import Constraint, constraints_of
 from ..compiled.problem import DEFAULT_MEMORY_BUDGET, Term
 from ..compiled.sensors import Sensors
-from ..compiled.transient import Evolution
+from ..compiled.transient import CompiledTransientProblem
 from ..errors import ModelError
 from ..unknowns.field import Field, Source
 from ..unknowns.layout import Layout
@@ -47,7 +47,7 @@ class TransientProblem(BaseProblem):
     every step has the initial state and the control's present value.
     """
 
-    _system: Evolution
+    _compiled: CompiledTransientProblem
 
     def __init__(
         self,
@@ -97,7 +97,7 @@ class TransientProblem(BaseProblem):
         if not costs and not sensors:
             raise ModelError("Give an objective, a terminal_cost or sensors.")
         self.times = timeline.times.copy()
-        self._system = Evolution(
+        self._compiled = CompiledTransientProblem(
             layout,
             timeline,
             initial,
@@ -115,11 +115,11 @@ class TransientProblem(BaseProblem):
 
     def trajectory(self, function: Source) -> Trajectory:
         """The values over time of a state or a control: the start, and then the solution."""
-        return self._system.trajectories[self._system.variable_of(function)]
+        return self._compiled.trajectories[self._compiled.variable_of(function)]
 
     def set_trajectory(self, function: Source, value: Any) -> None:
         """Set the start of a state or a control, from a `Trajectory` or anything `data` takes."""
-        self._system.assign(self._system.variable_of(function), value)
+        self._compiled.assign(self._compiled.variable_of(function), value)
 
     def _timeline(
         self, times: Any, time: Any, dt: Any, data: Mapping[Source, Any], previous: list[Source]

@@ -11,7 +11,7 @@ type Placed = tuple[int, int, Matrix]
 """A matrix with its block row and column."""
 
 
-class SquareMatrix:
+class BlockMatrix:
     """A grid of blocks, each a sum of matrices, plus an optional diagonal."""
 
     def __init__(self, comm: PETSc.Comm, sizes: Sequence[int], terms: Sequence[Placed]) -> None:

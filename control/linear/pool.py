@@ -4,7 +4,7 @@ from ..solvers.space import Vector
 from .matrices import Resources
 from .multigrid.geometric import LatticeMultigrid
 from .solver import LinearSolver
-from .working_matrix import Setup, Source
+from .working_matrix import SolverContext, Source
 
 
 class SolverPool:
@@ -13,15 +13,15 @@ class SolverPool:
     After that each matrix has its own solver. If memory is short, neighbours share one.
     """
 
-    def __init__(self, setup: Setup, sources: list[Source], budget: float) -> None:
-        self._setup, self._sources, self._budget = setup, sources, budget
+    def __init__(self, context: SolverContext, sources: list[Source], budget: float) -> None:
+        self._context, self._sources, self._budget = context, sources, budget
         order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
         self._order, self._distinct = [order[source] for source in sources], len(order)
-        self._solvers = [LinearSolver(setup)]
+        self._solvers = [LinearSolver(context)]
         self._sized = self._distinct == 1
-        self._lattices = setup.resources.enter_context(Resources())
-        applies = setup.points is not None and not setup.overrides
-        self._multigrid = LatticeMultigrid(setup, self._lattices) if applies else None
+        self._lattices = context.resources.enter_context(Resources())
+        applies = context.points is not None and not context.overrides
+        self._multigrid = LatticeMultigrid(context, self._lattices) if applies else None
 
     def solve(
         self,
@@ -45,5 +45,5 @@ class SolverPool:
         first = self._solvers[0]
         first.prepare(self._sources[0])
         count = min(self._distinct, self._budget // first.bytes, first.most_instances)
-        self._solvers += [LinearSolver(self._setup) for _ in range(int(count) - 1)]
+        self._solvers += [LinearSolver(self._context) for _ in range(int(count) - 1)]
         self._sized = True

@@ -14,7 +14,7 @@ from .matrices import Resources
 from .mumps import room_for_retry
 from .options import PREFIX, installed
 from .settings import Recipe, Traits, recipes
-from .working_matrix import Operand, Setup, Source
+from .working_matrix import SolverContext, Source, WorkingMatrix
 
 CHECKED_SOLVES = 4  # after these, a factorisation is trusted
 
@@ -24,9 +24,9 @@ class LinearSolver:
     renewed once the extra iterations have cost as much as renewing it does.
     """
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._operand = Operand(setup.fixed, setup.resources)
+    def __init__(self, context: SolverContext) -> None:
+        self._context = context
+        self._working = WorkingMatrix(context.fixed, context.resources)
         self._ksp: PETSc.KSP = None
         self._recipe = Recipe({}, 0)
         self._untried: list[Recipe] = []
@@ -34,7 +34,7 @@ class LinearSolver:
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
         self._room: int | None = None
-        setup.resources.callback(self._destroy)
+        context.resources.callback(self._destroy)
 
     def solve(
         self,
@@ -60,10 +60,10 @@ class LinearSolver:
         return solution
 
     def prepare(self, source: Source) -> None:
-        if self._operand.load(source):
+        if self._working.load(source):
             self._stale = True
             if self._wasted < self._recipe.rebuild_cost:
-                symmetric = not self._recipe.is_direct and self._operand.is_symmetric()
+                symmetric = not self._recipe.is_direct and self._working.is_symmetric()
                 self._choose_krylov_method(symmetric)
         if self._stale and self._wasted >= self._recipe.rebuild_cost:
             self._rebuild()
@@ -87,19 +87,19 @@ class LinearSolver:
 
     @property
     def _mat(self) -> PETSc.Mat:
-        return self._operand.mat
+        return self._working.mat
 
     def _rebuild(self) -> None:
         traits = Traits(
             size=self._mat.getSize()[0],
-            dimension=self._setup.dimension,
+            dimension=self._context.dimension,
             ranks=self._mat.comm.size,
-            symmetric=self._operand.is_symmetric(),
-            elliptic=self._setup.multigrid_suits and self._operand.diagonal().min()[1] > 0,
-            changes=self._setup.changes,
+            symmetric=self._working.is_symmetric(),
+            elliptic=self._context.multigrid_suits and self._working.diagonal().min()[1] > 0,
+            changes=self._context.changes,
             room=self._room,
         )
-        choices = recipes(traits, self._setup.overrides)
+        choices = recipes(traits, self._context.overrides)
         # A solver that had to be given up once is not tried again.
         fell_back = self._ksp is not None and not self._untried and not self._failed_outright()
         first, *self._untried = choices[-1:] if fell_back else choices
@@ -131,7 +131,7 @@ class LinearSolver:
         else:
             self._ksp.setUp()
         self._ksp.getPC().setReusePreconditioner(True)
-        self._setup.counts["factorizations"] += 1
+        self._context.counts["factorizations"] += 1
 
     def _choose_krylov_method(self, symmetric: bool) -> None:
         if self._recipe.is_direct:
@@ -144,7 +144,7 @@ class LinearSolver:
     def _attempt(
         self, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
-        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._operand.vectors
+        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._working.vectors
         b.array_w[:] = rhs
         size = b.norm()
         if not 0 < size < math.inf:
@@ -152,7 +152,7 @@ class LinearSolver:
         direct = ksp.getType() == "preonly"
         if guess is not None and not direct:
             x.array_w[:] = guess
-            residual = self._operand.residual(b, x, transpose)
+            residual = self._working.residual(b, x, transpose)
             if (left := residual.norm()) <= rtol * size:
                 return guess.copy()
             if left < size:
@@ -173,7 +173,7 @@ class LinearSolver:
         (ksp.solveTranspose if transpose else ksp.solve)(b, x)
         iterations = ksp.getIterationNumber()
         if not direct:
-            self._setup.counts["krylov_iterations"] += iterations
+            self._context.counts["krylov_iterations"] += iterations
         if self._stale:
             self._wasted += max(iterations - expected, 0)
         else:
@@ -184,13 +184,13 @@ class LinearSolver:
         if self._checks <= CHECKED_SOLVES if direct else not recipe.is_direct:
             # A factorisation of a singular matrix often "succeeds", and a left-preconditioned
             # method never sees the true residual.
-            residual = self._operand.residual(b, x, transpose)
+            residual = self._working.residual(b, x, transpose)
             if not residual.norm() <= (recipe.trusted_residual if direct else 1e2) * size:
                 return None
         return x.array.copy()
 
     def _attach_near_null_space(self) -> None:
-        if modes := self._setup.near_null_space():
+        if modes := self._context.near_null_space():
             with Resources() as scratch:
                 vectors = [scratch.own(self._mat.createVecRight()) for _ in modes]
                 for vector, mode in zip(vectors, modes, strict=True):
@@ -204,7 +204,7 @@ class LinearSolver:
         try:
             with installed(options):
                 yield
-                given = [key for key in self._setup.overrides if key in options]
+                given = [key for key in self._context.overrides if key in options]
                 unused = [key for key in given if not PETSc.Options().used(PREFIX + key)]
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused the options {options}: {error}") from error
@@ -212,8 +212,8 @@ class LinearSolver:
             warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
 
     def _warn_of_fallback(self) -> None:
-        if self._setup.overrides and self._mat.comm.rank == 0:
-            message = f"The linear solver {self._setup.overrides} failed; trying a direct one."
+        if self._context.overrides and self._mat.comm.rank == 0:
+            message = f"The linear solver {self._context.overrides} failed; trying a direct one."
             warnings.warn(message, stacklevel=2)
 
     def _destroy(self) -> None:

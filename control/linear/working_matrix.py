@@ -25,7 +25,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class Setup:
+class SolverContext:
     """What the solvers of one family of matrices have in common."""
 
     resources: Resources
@@ -41,7 +41,7 @@ class Setup:
     changes: bool = False
 
 
-class Operand:
+class WorkingMatrix:
     def __init__(self, fixed: NDArray[np.int32] | None, resources: Resources) -> None:
         self._fixed, self._resources = fixed, resources
         self._loaded: tuple[Source, object] | None = None

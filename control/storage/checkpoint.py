@@ -16,7 +16,7 @@ import numpy as np
 
 from ..errors import CheckpointError, together
 from ..output.folder import require_writable
-from ..solvers.driver import Iteration, Standing
+from ..solvers.driver import Iteration, MethodState
 from ..solvers.memory import from_arrays, to_arrays
 from ..solvers.methods import OPTIONS, MethodOptions
 from ..solvers.protocol import Breakdown, ConstrainedModel
@@ -73,7 +73,7 @@ class Checkpoints:
         self.is_current = True
         return Saved(options, memory, history)
 
-    def save(self, method: Standing, options: MethodOptions, history: list[Iteration]) -> None:
+    def save(self, method: MethodState, options: MethodOptions, history: list[Iteration]) -> None:
         """A failure leaves the last checkpoint as it is, and does not cost the solve."""
         self.is_current, comm = False, self._comm
         if method.memory is None:

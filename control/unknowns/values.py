@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ModelError, together
-from ..forms.jit import compiled
+from ..forms.jit import compile_with_options
 from ..solvers.space import Vector
 from .field import Field
 
@@ -87,7 +87,7 @@ class Interpolator:
             if (id(space), value) not in self._compiled:
                 points, comm = space.element.interpolation_points, space.mesh.comm
                 expression = partial(fem.Expression, value, points, comm)
-                self._compiled[id(space), value] = compiled(comm, expression)
+                self._compiled[id(space), value] = compile_with_options(comm, expression)
             value = self._compiled[id(space), value]
         with together(space.mesh.comm):
             target.interpolate(value)

@@ -16,7 +16,7 @@ type Places = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Pieces:
+class KktBlocks:
     comm: MPI.Comm
     shape: tuple[int, int]
     """This rank's rows and variables."""

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
 from ...solvers.space import Space, Vector, first_index, reduced
 from ..matrices import MASS_LIKE, Matrix, Resources
-from .blocks import Pieces
+from .blocks import KktBlocks
 from .ldl import Ldl
 
 WORST_CONDITION = 1e12  # it is the square of A's
@@ -22,10 +22,10 @@ MOST_SOLVES = 100  # with one factorisation. More show that G is far from the He
 
 
 class CondensedMatrix:
-    def __init__(self, pieces: Pieces, resources: Resources, counts: Counter[str]) -> None:
-        self._pieces, self._resources, self._counts = pieces, resources, counts
-        comm, (rows, variables) = pieces.comm, pieces.shape
-        places, self._kept = pieces.jacobian_places(
+    def __init__(self, kkt: KktBlocks, resources: Resources, counts: Counter[str]) -> None:
+        self._kkt, self._resources, self._counts = kkt, resources, counts
+        comm, (rows, variables) = kkt.comm, kkt.shape
+        places, self._kept = kkt.jacobian_places(
             first_index(comm, rows), first_index(comm, variables)
         )
         mat = PETSc.Mat().createAIJ(((rows, None), (variables, None)), comm=comm)
@@ -70,11 +70,11 @@ class CondensedMatrix:
 
     def _lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
-        pieces = self._pieces
-        blocks, lumped = pieces.own_hessians, np.zeros(pieces.shape[1])
+        kkt = self._kkt
+        blocks, lumped = kkt.own_hessians, np.zeros(kkt.shape[1])
         diagonals = [block.matrix.diagonal() for block in blocks]
         sums = [block.matrix.mat.getValuesCSR()[2].sum() for block in blocks]
-        totals = reduced(pieces.comm, np.array([sums, list(map(np.sum, diagonals))]))
+        totals = reduced(kkt.comm, np.array([sums, list(map(np.sum, diagonals))]))
         for block, diagonal, (total, trace) in zip(blocks, diagonals, totals.T, strict=True):
             if not total >= MASS_LIKE * trace >= 0:
                 return None
@@ -84,7 +84,7 @@ class CondensedMatrix:
     def _load(self, right: Vector, softness: Vector) -> Vector:
         """Factorise, and return the scaling of the rows."""
         mat, (columns, rows) = self._jacobian.mat, self._jacobian.vectors
-        mat.setValuesCOO(self._kept * self._pieces.jacobian_values())
+        mat.setValuesCOO(self._kept * self._kkt.jacobian_values())
         columns.array_w[:] = right
         mat.diagonalScale(R=columns)
         sizes = self._jacobian.absolute_row_sums()
@@ -95,7 +95,7 @@ class CondensedMatrix:
         if self._ldl is None:
             self._transposed = self._resources.own(mat.transpose(PETSc.Mat()))
             self._square = self._resources.own(mat.matMult(self._transposed))
-            self._ldl = Ldl(self._square, self._pieces.dimension, self._resources)
+            self._ldl = Ldl(self._square, self._kkt.dimension, self._resources)
         else:
             mat.matMult(mat.transpose(self._transposed), result=self._square)
         rows.array_w[:] = softness * left**2

@@ -9,33 +9,33 @@ from petsc4py import PETSc
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
 from ...solvers.space import Vector, first_index
 from ..matrices import Resources
-from .blocks import Pieces
+from .blocks import KktBlocks
 from .ldl import Ldl
 
 
-class WholeMatrix:
+class FullMatrix:
     """Each rank owns its variables, followed by its rows."""
 
-    def __init__(self, pieces: Pieces, resources: Resources, counts: Counter[str]) -> None:
-        comm, (rows, variables) = pieces.comm, pieces.shape
-        self._comm, self._pieces, self._counts = comm, pieces, counts
+    def __init__(self, kkt: KktBlocks, resources: Resources, counts: Counter[str]) -> None:
+        comm, (rows, variables) = kkt.comm, kkt.shape
+        self._comm, self._kkt, self._counts = comm, kkt, counts
         self._size, size = variables, variables + rows
         self._first = first = first_index(comm, size)
         self._rows = comm.allreduce(rows)
-        jacobian, self._kept = pieces.jacobian_places(first + variables, first)
+        jacobian, self._kept = kkt.jacobian_places(first + variables, first)
         diagonal = np.tile(first + np.arange(size), (2, 1))
-        places = np.hstack([pieces.hessian_places(first), jacobian, jacobian[::-1], diagonal])
+        places = np.hstack([kkt.hessian_places(first), jacobian, jacobian[::-1], diagonal])
         self._mat = resources.own(PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm))
         self._mat.setPreallocationCOO(*places.astype(PETSc.IntType))
         self._vectors = [resources.own(self._mat.createVecRight()) for _ in range(3)]
-        self._ldl = Ldl(self._mat, pieces.dimension, resources)
+        self._ldl = Ldl(self._mat, kkt.dimension, resources)
         self._is_probed = False
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         """The Hessian counts if `curved`, and if G is then positive along the constraints."""
         scale = self._load(diagonal, softness, curved)
         if self._ldl.renew() != self._rows and curved:
-            scale = self._load(diagonal + self._pieces.hessian_diagonal(), softness, curved=False)
+            scale = self._load(diagonal + self._kkt.hessian_diagonal(), softness, curved=False)
             self._ldl.renew()
         if not self._is_probed and not self._comm.allreduce(int(softness.any())):
             self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
@@ -49,13 +49,13 @@ class WholeMatrix:
 
     def _load(self, diagonal: Vector, softness: Vector, curved: bool) -> Vector:
         """Set the values to factorise, and return their scaling: zero for fixed variables."""
-        pieces, mat, (left, work, _) = self._pieces, self._mat, self._vectors
-        hessian, jacobian = curved * pieces.hessian_values(), self._kept * pieces.jacobian_values()
+        kkt, mat, (left, work, _) = self._kkt, self._mat, self._vectors
+        hessian, jacobian = curved * kkt.hessian_values(), self._kept * kkt.jacobian_values()
         free = np.isfinite(diagonal)
         on_diagonal = [np.where(free, diagonal, 0.0), -softness]
         mat.setValuesCOO(np.concatenate([hessian, jacobian, jacobian, *on_diagonal]))
         scale = np.ones(len(diagonal) + len(softness))
-        scale[: self._size] = (diagonal + curved * pieces.hessian_diagonal()) ** -0.5
+        scale[: self._size] = (diagonal + curved * kkt.hessian_diagonal()) ** -0.5
         left.array_w[:] = scale
         mat.diagonalScale(left, left)
         pointers, _, values = mat.getValuesCSR()

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from ...solvers.protocol import AugmentedSolver
 from ...solvers.space import Vector
 from ..matrices import Resources
-from .blocks import Pieces
+from .blocks import KktBlocks
 from .condensed import CondensedMatrix
-from .full import WholeMatrix
+from .full import FullMatrix
 
 # State unknowns up to which it is the better choice, by dimension. Time counts as one.
 AFFORDABLE = {1: math.inf, 2: 1_200_000, 3: 40_000, 4: 10_000}
@@ -28,19 +28,19 @@ def is_affordable(states: int, dimension: int) -> bool:
 class AugmentedMatrix:
     """Condensed for as long as that serves, and otherwise whole."""
 
-    def __init__(self, pieces: Pieces, resources: Resources, counts: Counter[str]) -> None:
-        self._pieces, self._resources, self._counts = pieces, resources, counts
+    def __init__(self, kkt: KktBlocks, resources: Resources, counts: Counter[str]) -> None:
+        self._kkt, self._resources, self._counts = kkt, resources, counts
         self._trial = resources.enter_context(Resources())
-        is_large = pieces.dimension > 1 and pieces.comm.allreduce(pieces.shape[0]) > CONDENSED_FROM
-        self._condensed = CondensedMatrix(pieces, self._trial, counts) if is_large else None
+        is_large = kkt.dimension > 1 and kkt.comm.allreduce(kkt.shape[0]) > CONDENSED_FROM
+        self._condensed = CondensedMatrix(kkt, self._trial, counts) if is_large else None
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         if self._condensed and (solve := self._condensed.factorize(diagonal, softness, curved)):
             return solve
         self._condensed = None
         self._trial.close()
-        return self._whole.factorize(diagonal, softness, curved)
+        return self._full.factorize(diagonal, softness, curved)
 
     @cached_property
-    def _whole(self) -> WholeMatrix:
-        return WholeMatrix(self._pieces, self._resources, self._counts)
+    def _full(self) -> FullMatrix:
+        return FullMatrix(self._kkt, self._resources, self._counts)

@@ -10,7 +10,7 @@ from ...solvers.space import Space, Vector, quotient
 from ..matrices import Resources
 from ..options import PREFIX, Options, installed
 from ..settings import DIRECT_LIMIT
-from ..working_matrix import Operand, Setup, Source
+from ..working_matrix import SolverContext, Source, WorkingMatrix
 from .lattice import interpolations
 
 # Jacobi by absolute row sums is stable with any factor below 2, so it needs no eigenvalues.
@@ -36,9 +36,9 @@ class LatticeMultigrid:
     loose solve. Here a cycle leaves an error that is rough, so the residual tells its energy.
     """
 
-    def __init__(self, setup: Setup, resources: Resources) -> None:
-        self._setup, self._resources = setup, resources
-        self._operand = Operand(setup.fixed, resources)
+    def __init__(self, context: SolverContext, resources: Resources) -> None:
+        self._context, self._resources = context, resources
+        self._working = WorkingMatrix(context.fixed, resources)
         self._interpolations: list[PETSc.Mat] = []
         self._levels: list[PETSc.Mat] = []
         self._ksp: PETSc.KSP = None
@@ -49,18 +49,18 @@ class LatticeMultigrid:
         self, source: Source, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
         """To a relative error of rtol in energy. None, if another solver must take over."""
-        if self._wasted > FACTORIZATION[self._setup.dimension]:
+        if self._wasted > FACTORIZATION[self._context.dimension]:
             return None
-        if self._operand.load(source) and not self._refresh():
+        if self._working.load(source) and not self._refresh():
             return None
         transpose = transpose and not self._symmetric
-        b, x, _ = self._operand.vectors
+        b, x, _ = self._working.vectors
         b.array_w[:] = rhs
         if not 0 < (size := b.norm()) < math.inf:
             return None if size else np.zeros_like(rhs)
         solution = self._cycle(guess, transpose)
         energy = math.sqrt(abs(self._space.dot(solution, rhs)))
-        residual = self._operand.residual(b, x, transpose)
+        residual = self._working.residual(b, x, transpose)
         estimate, cycles = self._space.dual_norm(residual.array_r), 1
         if not self._optimism * estimate <= rtol * energy:
             reduction = rtol * energy / (self._optimism * estimate)
@@ -68,22 +68,22 @@ class LatticeMultigrid:
                 return None
             solution += x.array_r
             cycles += self._ksp.getIterationNumber()
-        self._setup.counts["krylov_iterations"] += cycles
+        self._context.counts["krylov_iterations"] += cycles
         self._wasted = max(self._wasted + cycles - self._rival_cost(rtol), 0.0)
         return solution
 
     def _rival_cost(self, rtol: float) -> float:
-        dimension = self._setup.dimension
+        dimension = self._context.dimension
         if self._space.size <= DIRECT_LIMIT[dimension]:
             return BACK_SUBSTITUTION[dimension]
         return ALGEBRAIC_DIGIT * (1 - math.log10(rtol))
 
     def _cycle(self, guess: Vector | None, transpose: bool) -> Vector:
         """From the guess. The result is in the second of the operand's vectors too."""
-        pc, (b, x, _) = self._ksp.getPC(), self._operand.vectors
+        pc, (b, x, _) = self._ksp.getPC(), self._working.vectors
         if guess is not None:
             x.array_w[:] = guess
-            b = self._operand.residual(b, x, transpose)
+            b = self._working.residual(b, x, transpose)
         (pc.applyTranspose if transpose else pc.apply)(b, x)
         if guess is not None:
             x.array[:] += guess
@@ -93,7 +93,7 @@ class LatticeMultigrid:
         self, residual: PETSc.Vec, reduction: float, limit: int, transpose: bool, estimate: float
     ) -> bool:
         """Solve for the error, and learn how good its estimate was."""
-        ksp, error = self._ksp, self._operand.vectors[1]
+        ksp, error = self._ksp, self._working.vectors[1]
         if not 0 < reduction < 1:
             return False
         ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit)
@@ -104,12 +104,12 @@ class LatticeMultigrid:
 
     def _refresh(self) -> bool:
         """Make Galerkin's coarse matrices. Returns whether the method can be used."""
-        mat, is_first = self._operand.mat, self._ksp is None
-        self._space = Space(mat.comm.tompi4py(), self._operand.diagonal().array_r.copy())
+        mat, is_first = self._working.mat, self._ksp is None
+        self._space = Space(mat.comm.tompi4py(), self._working.diagonal().array_r.copy())
         if not self._space.min(self._space.weights) > 0:
             return False
-        self._symmetric = self._operand.is_symmetric()
-        self._setup.counts["factorizations"] += 1
+        self._symmetric = self._working.is_symmetric()
+        self._context.counts["factorizations"] += 1
         if is_first:
             self._build()
         else:
@@ -132,11 +132,11 @@ class LatticeMultigrid:
         return self._passes_probe()
 
     def _build(self) -> None:
-        setup, own, mat = self._setup, self._resources.own, self._operand.mat
-        assert setup.points is not None
-        points, free = setup.points(), np.ones(self._space.local_size, dtype=bool)
-        if setup.fixed is not None:
-            free[setup.fixed] = False
+        context, own, mat = self._context, self._resources.own, self._working.mat
+        assert context.points is not None
+        points, free = context.points(), np.ones(self._space.local_size, dtype=bool)
+        if context.fixed is not None:
+            free[context.fixed] = False
         components = self._space.size // self._space.comm.allreduce(len(points))
         mats = interpolations(self._space.comm, points, free.reshape(len(points), components))
         self._interpolations = list(map(own, mats))
@@ -157,7 +157,7 @@ class LatticeMultigrid:
 
     def _passes_probe(self) -> bool:
         """A smooth load shows a singular matrix, and what lattices miss: slits, fine layers."""
-        b, x, _ = self._operand.vectors
+        b, x, _ = self._working.vectors
         with Resources() as scratch:
             load = scratch.own(self._levels[-1].createVecRight())
             np.random.default_rng(self._space.comm.rank).random(out=load.array_w)
@@ -166,9 +166,9 @@ class LatticeMultigrid:
             b.array_w[:] = self._space.weights * load.array_r
         target = PROBE_TOLERANCE * b.norm()
         self._cycle(None, transpose=False)
-        self._operand.residual(b, x, transpose=False).copy(b)
+        self._working.residual(b, x, transpose=False).copy(b)
         reduction = min(quotient(target, b.norm()), PROBE_TOLERANCE)
         if not self._correct(b, reduction, PROBE_CYCLES, False, self._space.dual_norm(b.array_r)):
             return False
         # On a singular matrix, the residual by which GMRES stops is not the true one.
-        return bool(self._operand.residual(b, x, transpose=False).norm() <= 2 * target)
+        return bool(self._working.residual(b, x, transpose=False).norm() <= 2 * target)
