@@ -14,7 +14,8 @@ from mpi4py import MPI
 import pdecontrol as pc
 
 from ..errors import abort_if_alone
-from ..output.folder import as_json, claim, require_writable, write_folder
+from ..output.folder import as_json, claim, write_folder
+from ..storage.files import require_writable
 from . import demos
 from .arguments import parse
 from .model_file import load_problem

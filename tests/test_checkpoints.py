@@ -15,8 +15,8 @@ from models import WORLD, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol import checkpoint
 from pdecontrol.problems import bratu, heat_probe
+from pdecontrol.storage import checkpoint
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = ["trip", "inexact-sqp", "trins", "dci", "primal-dual"]

@@ -46,7 +46,7 @@ def test_public_names_are_documented():
 def imports(folder):
     """Absolute names, for each file."""
     for path in (ROOT / folder).rglob("*.py"):
-        package = ["pdecontrol", *path.relative_to(ROOT).parts[folder == "control" : -1]]
+        package = ["pdecontrol", *path.relative_to(ROOT).parts[folder.startswith("control") : -1]]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -55,11 +55,24 @@ def imports(folder):
                 yield ".".join([*base, node.module or ""]).rstrip(".")
 
 
+# Each may import those before it.
+LAYERS = ["linear", "forms", "unknowns", "compiled", "discrete", "storage", "output", "interface"]
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("control/*/__init__.py")} == set(LAYERS)
+
+
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
     [
         ("solvers", r"dolfinx|ufl|basix|petsc4py|pdecontrol(?!\.solvers)"),
         ("control", r"pdecontrol\.(cli|problems)"),
+        ("control/linear", r"dolfinx|ufl|basix"),
+        *(
+            (f"control/{layer}", rf"pdecontrol\.({'|'.join(LAYERS[index + 1 :])})")
+            for index, layer in enumerate(LAYERS[:-1])
+        ),
         ("problems", r"pdecontrol\.(?!problems)"),
     ],
 )

@@ -7,7 +7,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.misfit import Observation
 from ..errors import ModelError, refuse_if
 from ..forms.calculus import inputs
 from ..forms.quadrature import fix_quadrature
@@ -23,6 +22,7 @@ from .dirichlet import Dirichlet
 from .gauge import Gauges
 from .kernels import Compiler
 from .metric import cell_weights, control_weights
+from .observation import Observation
 from .sensors import Sensors
 
 type Term = tuple[ufl.Form, range]

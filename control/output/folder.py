@@ -14,11 +14,11 @@ from mpi4py import MPI
 
 from ..errors import together
 from ..solvers.driver import Iteration
+from ..storage.files import require_writable
+from .outcome import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from ..interface.result import Result
 
 FORMAT, FORMAT_VERSION = "pdecontrol result", 1
 MANIFEST = "result.json"
@@ -30,16 +30,6 @@ OUR_NAMES = (
     *(f"{name}*.pvd" for name in ("state", "control", "adjoint")),
     *(f"vtk/{name}*vtu" for name in ("state", "control", "adjoint")),
 )
-
-
-def require_writable(folder: Path, comm: MPI.Comm) -> None:
-    """Create the folder if need be."""
-    with together(comm):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise OSError(f"Cannot write in {folder}: {error.strerror}.") from None
 
 
 def claim(folder: Path, comm: MPI.Comm) -> None:
@@ -57,7 +47,7 @@ def claim(folder: Path, comm: MPI.Comm) -> None:
 
 
 def write_folder(
-    result: "Result",
+    result: Outcome,
     directory: str | os.PathLike[str],
     comm: MPI.Comm,
     panels: Sequence[Callable[["Axes"], None]] = (),

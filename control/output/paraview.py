@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import io
 
 from ..errors import together
-from ..interface.result import Result
+from .outcome import Outcome
 from .series import Numbers, Series, series_of
 
 
-def write_fields(result: Result, folder: Path, comm: MPI.Comm) -> None:
+def write_fields(result: Outcome, folder: Path, comm: MPI.Comm) -> None:
     for series in series_of(result):
         if isinstance(series, Series):
             _write_vtk(series, folder, comm)

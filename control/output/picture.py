@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import together
-from ..interface.result import Result
 from ..solvers.space import Vector
 from ..unknowns.points import PointSet, bounding_box
+from .outcome import Outcome
 from .series import Numbers, Series, series_of
 
 type Panel = Callable[[Axes], None]
@@ -26,7 +26,7 @@ MOST_FRAMES = 100
 MOST_DOTS = 5000
 
 
-def draw(result: Result, path: Path, comm: MPI.Comm, extra: Sequence[Panel] = ()) -> None:
+def draw(result: Outcome, path: Path, comm: MPI.Comm, extra: Sequence[Panel] = ()) -> None:
     panels = [_panel(series) for series in series_of(result)]
     panels += [*extra, lambda axes: _convergence(axes, result)]
     with together(comm):
@@ -133,7 +133,7 @@ def _numbers(axes: Axes, numbers: Numbers) -> None:
         axes.set_xlabel("t")
 
 
-def _convergence(axes: Axes, result: Result) -> None:
+def _convergence(axes: Axes, result: Outcome) -> None:
     numbers = [row.iteration for row in result.history]
     for name, marker in (("optimality", "o"), ("infeasibility", "s")):
         values = [max(getattr(row, name), 1e-17) for row in result.history]

@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from ..compiled.checks import listed
-from ..interface.result import Result
 from ..solvers.space import Vector
 from ..unknowns.field import Field
 from ..unknowns.trajectory import Trajectory
+from .outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Series:
         return function
 
 
-def series_of(result: Result) -> Iterator[Series | Numbers]:
+def series_of(result: Outcome) -> Iterator[Series | Numbers]:
     for kind in ("state", "control", "adjoint"):
         values = getattr(result, kind)
         for index, value in enumerate(listed(values)):

@@ -1,12 +1,9 @@
 """The iteration table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from ..solvers.driver import Iteration
-
-if TYPE_CHECKING:
-    from ..interface.result import Result
+from .outcome import Outcome
 
 
 def print_row(history: Sequence[Iteration]) -> None:
@@ -26,7 +23,7 @@ def print_row(history: Sequence[Iteration]) -> None:
     )
 
 
-def print_ending(result: "Result") -> None:
+def print_ending(result: Outcome) -> None:
     print(
         f"{result.method}: {result.status} after {result.iterations} iterations, "
         f"{result.seconds:.2f} s. {result.message}",

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import CheckpointError, together
-from ..output.folder import require_writable
 from ..solvers.driver import Iteration, MethodState
 from ..solvers.memory import from_arrays, to_arrays
 from ..solvers.methods import OPTIONS, MethodOptions
 from ..solvers.protocol import Breakdown, ConstrainedModel
 from ..solvers.space import Vector
+from .files import require_writable
 
 FORMAT, FORMAT_VERSION = "pdecontrol checkpoint", 1
 MANIFEST = "checkpoint.json"
