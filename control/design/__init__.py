@@ -1,0 +1,1 @@
+"""Shapes, sparse controls and functions of integrals: layers that rewrite forms."""

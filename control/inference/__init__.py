@@ -1,0 +1,1 @@
+"""Inverse problems and uncertainty: layers above the compiled problem."""
