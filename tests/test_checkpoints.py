@@ -64,6 +64,23 @@ def test_a_checkpoint_of_format_1_opens(method, tmp_path):
     assert result.objective == approx(solve(bratu(4)).objective, rel=1e-7)
 
 
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+def test_other_solver_code_resumes_from_the_iterate(method, folder, monkeypatch):
+    first = interrupted(bratu(8), method, folder)
+    monkeypatch.setattr(checkpoint, "source_digest", lambda: "of a later release")
+    monkeypatch.delattr(checkpoint, "from_arrays")
+    assert interrupted(bratu(8), None, folder, after=0).objective == approx(first.objective)
+    resumed = solve(bratu(8), checkpoint=folder)
+    assert resumed.history[:3] == first.history
+    assert resumed.objective == approx(solve(bratu(8)).objective, rel=1e-7)
+
+
+def test_a_bound_of_zero_is_a_bound(folder):
+    interrupted(semilinear(bounds=(None, 5)), "trip", folder, after=0)
+    with pytest.raises(pc.CheckpointError, match="bounds differ"):
+        pc.solve(semilinear(bounds=(0, 5)), checkpoint=folder)
+
+
 def edit_manifest(old, new):
     def edit(folder):
         path = folder / "checkpoint.json"
@@ -108,6 +125,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(damage, cause, folder):
         ({"gamma": 2e-3}, None, "objectives differ"),
         ({"equation": 2}, None, "equations differ"),
         ({"bounds": (-1000, 6)}, None, "bounds differ"),
+        ({"bounds": (-1000, None)}, None, "bounds differ"),
         ({}, "dci", "was written with TripOptions"),
     ],
 )

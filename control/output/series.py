@@ -14,6 +14,8 @@ from ..unknowns.field import Field
 from ..unknowns.trajectory import Trajectory
 from .outcome import Outcome
 
+VTK_SHAPES = ((), (1,), (2,), (3,), (2, 2), (3, 3))
+
 
 @dataclass(frozen=True)
 class Numbers:
@@ -32,7 +34,8 @@ class Series:
         self.times = value.times if isinstance(value, Trajectory) else None
         source = self._source(0)
         element, mesh = source.function_space.ufl_element(), source.function_space.mesh
-        if element.is_quadrature or element.element_family != basix.ElementFamily.P:
+        is_nodal = source.function_space.element.interpolation_ident
+        if not (is_nodal and element.element_family == basix.ElementFamily.P):
             space = fem.functionspace(mesh, ("DG", element.embedded_superdegree, source.ufl_shape))
         else:
             space = source.function_space.collapse()[0] if part else source.function_space
@@ -74,7 +77,8 @@ def _split(name: str, value: Any) -> Iterator[Series | Numbers]:
 
 
 def _parts(element: Any) -> Iterator[tuple[int, ...]]:
-    if not element.is_mixed:
+    is_for_vtk = element.reference_value_shape in VTK_SHAPES and not element.is_symmetric
+    if not element.is_mixed and (is_for_vtk or not element.sub_elements):
         yield ()
         return
     for index, sub_element in enumerate(element.sub_elements):

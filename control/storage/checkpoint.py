@@ -16,7 +16,7 @@ import numpy as np
 
 from ..errors import CheckpointError, together
 from ..solvers.driver import Iteration, MethodState
-from ..solvers.memory import from_arrays, to_arrays
+from ..solvers.memory import from_arrays, source_digest, to_arrays
 from ..solvers.methods import OPTIONS, MethodOptions
 from ..solvers.protocol import Breakdown, ConstrainedModel
 from ..solvers.space import Vector
@@ -31,6 +31,7 @@ OUR_FILE = re.compile(r"checkpoint-[0-9a-f]{16}(-\d+\.npz|\.json)")
 class Saved:
     options: MethodOptions
     memory: Any
+    """None if the method starts afresh, from the stored iterate."""
     history: list[Iteration]
 
 
@@ -46,7 +47,7 @@ class Checkpoints:
         """Whether the last iterate was saved."""
 
     def load(self, wanted: MethodOptions | None) -> Saved | None:
-        """What the folder holds, if anything. Collective."""
+        """What the folder holds, if anything. Its iterate becomes the start. Collective."""
         with together(self._comm):
             manifest = self._manifest() if self._comm.rank == 0 else None
         if (manifest := self._comm.bcast(manifest)) is None:
@@ -60,16 +61,22 @@ class Checkpoints:
             "is from another problem, or another partition of its mesh: {}. Choose a new folder"
         )
         self._require(manifest["sizes"] == self._sizes, another.format("the sizes differ"))
-        for name, value in self._fingerprint.items():
-            same = _agree(manifest["fingerprint"][name], value)
+        for name, value in manifest["fingerprint"].items():
+            same = _agree(value, self._fingerprint[name])
             self._require(same, another.format(f"the {name} differ"))
         options = OPTIONS[manifest["method"]](**manifest["options"])
         self._require(wanted in (None, options), f"was written with {options}, not {wanted}")
         with together(self._comm):
-            memory = self._memory(*manifest["files"][self._comm.rank])
+            arrays = self._arrays(*manifest["files"][self._comm.rank])
+            memory = from_arrays(arrays) if manifest.get("solvers") == source_digest() else None
         history = [Iteration(**row) for row in manifest["history"]]
-        objective = self._model.evaluate(memory.x[: self._model.variables.local_size]).objective
+        model = self._model
+        x = arrays["memory/x"][: model.variables.local_size]
+        is_outside = model.variables.any(model.box.project(x) != x)
+        self._require(not is_outside, another.format("the bounds differ"))
+        objective = model.evaluate(x).objective
         self._require(_agree(history[-1].objective, objective), another.format("the data differ"))
+        model.start[:] = x
         self.is_current = True
         return Saved(options, memory, history)
 
@@ -84,6 +91,7 @@ class Checkpoints:
         manifest = {
             "method": method.name,
             "options": dataclasses.asdict(options),
+            "solvers": source_digest(),
             "sizes": self._sizes,
             "fingerprint": self._fingerprint,
             "files": comm.allgather([name, _digest(buffer.getbuffer())]),
@@ -141,13 +149,13 @@ class Checkpoints:
         self._require(intact, f"is damaged: {MANIFEST} does not match its checksum")
         return dict(manifest)
 
-    def _memory(self, name: str, digest: str) -> Any:
+    def _arrays(self, name: str, digest: str) -> dict[str, np.ndarray]:
         path = self._folder / name
         self._require(OUR_FILE.fullmatch(name) and path.is_file(), f"is damaged: {name} is missing")
         data = path.read_bytes()
         self._require(_digest(data) == digest, f"is damaged: {name} does not match its checksum")
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-            return from_arrays(arrays)
+            return dict(arrays)
 
     def _require(self, condition: object, otherwise: str) -> None:
         if not condition:
@@ -164,6 +172,7 @@ def _fingerprint(model: ConstrainedModel) -> dict[str, float | None]:
     boxes = model.box.lower, model.box.upper, model.side_box.lower, model.side_box.upper
     sums: dict[str, float | None] = dict.fromkeys(("bounds", "objectives", "equations"))
     sums["bounds"] = total(np.concatenate(boxes))
+    sums["places of the bounds"] = total(np.isfinite(np.concatenate(boxes)).astype(float))
     with suppress(Breakdown):
         values = model.evaluate(model.box.project(0.5 + 0.1 * np.cos(np.arange(len(model.start)))))
         sums |= {"objectives": values.objective, "equations": total(values.residual)}
