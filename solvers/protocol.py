@@ -126,6 +126,12 @@ class ControlModel(Model, Protocol):
 
     def linearize(self, x: Vector) -> ControlLinearization: ...
 
+    def solved(self, x: Vector, tol: float) -> Vector:
+        """x with its state solved for, to a relative `tol`. Raises `Breakdown` if none is found.
+
+        The last linearisation stays valid.
+        """
+
 
 class ConstrainedLinearization(ControlLinearization, Protocol):
     """`jacobian` and `hessian` cover the side constraints too."""

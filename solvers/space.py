@@ -17,8 +17,10 @@ from numpy.typing import ArrayLike, NDArray
 
 type Vector = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
+type Labels = NDArray[np.intp]
 
 EPSILON = float(np.finfo(float).eps)
+ROUND_OFF = 10 * EPSILON  # of a sum, relative to its terms
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,9 @@ class Space:
     comm: MPI.Comm
     weights: Vector
     parts: tuple[slice, ...] = (slice(None),)
-    """Ranges of entries that may each have a unit of their own."""
+    """The ranges of the user's functions."""
+    labels: Labels | None = None
+    """Each entry's component, numbered from 0 across all ranks. By default, its part."""
 
     @property
     def local_size(self) -> int:
@@ -41,6 +45,23 @@ class Space:
     @cached_property
     def size(self) -> int:
         return int(self.comm.allreduce(self.local_size))
+
+    @cached_property
+    def components(self) -> "Components":
+        if self.labels is not None:
+            return Components(self, self.labels)
+        labels = np.zeros(self.local_size, dtype=np.intp)
+        for index, part in enumerate(self.parts):
+            labels[part] = index
+        return Components(self, labels)
+
+    @cached_property
+    def signs(self) -> Vector:
+        """Random, of size 1 to 2. A product with signs * x is as large as its terms, since they
+        do not cancel; that tells its round-off.
+        """
+        uniform = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.local_size)
+        return uniform + np.sign(uniform)
 
     def zeros(self) -> Vector:
         return np.zeros(self.local_size)
@@ -60,7 +81,7 @@ class Space:
         return int(bytes_per_rank * self.comm.size / (16 * self.size))
 
     def scaled(self, factor: Vector | float) -> "Space":
-        return Space(self.comm, self.weights * factor, self.parts)
+        return Space(self.comm, self.weights * factor, self.parts, self.labels)
 
     def dot(self, a: Vector, b: Vector) -> float:
         return float(reduced(self.comm, a @ b))
@@ -84,6 +105,27 @@ class Space:
         return bool(reduced(self.comm, mask.any()))
 
 
+class Components:
+    """The groups of entries that share a unit: a field's scalar component, or a single number."""
+
+    def __init__(self, space: Space, labels: Labels) -> None:
+        self._comm, self._weights, self.labels = space.comm, space.weights, labels
+        self.count = 1 + int(reduced(space.comm, labels.max(initial=-1), MPI.MAX))
+        self.volumes = self.sums(space.weights)
+
+    def sums(self, values: Vector | Mask) -> Vector:
+        local = [values.sum()] if self.count == 1 else np.bincount(self.labels, values, self.count)
+        return reduced(self._comm, local)
+
+    def sizes(self, values: Vector) -> Vector:
+        """Root mean squares."""
+        return np.sqrt(quotients(self.sums(self._weights * values * values), self.volumes))
+
+    def spread(self, numbers: Vector) -> Vector:
+        """For each entry, its component's number."""
+        return numbers[self.labels]
+
+
 def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Vector:
     """One MPI reduction. mpi4py's own `allreduce` pickles, and takes several messages."""
     result = np.array(values, dtype=float)
@@ -101,3 +143,9 @@ def quotient(numerator: float, denominator: float) -> float:
     if denominator > 0:
         return numerator / denominator
     return math.inf if numerator else 0.0
+
+
+def quotients(numerators: Vector, denominators: Vector) -> Vector:
+    """`quotient`, entry by entry."""
+    out = np.where(numerators == 0, 0.0, math.inf)
+    return np.divide(numerators, denominators, out=out, where=denominators > 0)

@@ -8,8 +8,9 @@ from ..linear.matrices import Resources
 from ..linear.options import Options
 from ..linear.pool import SolverPool
 from ..solvers.protocol import Breakdown
-from ..solvers.space import Space, Vector
+from ..solvers.space import ROUND_OFF, Space, Vector
 from .assembly import MatrixAssembler, local_sum
+from .components import component_labels
 from .equation import Residual, solver_context, step_matrices
 from .misfit import Misfit
 from .preparation import prepare
@@ -17,70 +18,108 @@ from .workspace import Workspace
 
 MAX_ITERATIONS = 100
 SHORTEST_DAMPING = 1e-8
+STEP_RTOL, TEST_RTOL = 1e-6, 1e-3  # of the solves for a correction, and for the test of its length
+VANISHING = 1e-4  # of its first correction: below that, a component is not held against itself
+
+
+def solve_forward(
+    compiled: CompiledProblem, resources: Resources, overrides: Options, tol: float
+) -> tuple[Vector, float]:
+    """The user's start with its states solved for, and the objective there."""
+    start, layout = prepare(compiled, resources), compiled.layout
+    solver = NewtonSolver(compiled, Residual(compiled, resources), Workspace(resources), overrides)
+    try:
+        x = solver.solved(start, tol)
+    except Breakdown as error:
+        raise ConvergenceError(
+            f"{error}. There may be none for this control; otherwise start from a better guess."
+        ) from None
+    misfits, objective = [Misfit(each, resources) for each in compiled.observations], 0.0
+    for step in layout.walk(x):
+        objective += local_sum(compiled.objective.value, step)
+        objective += sum(misfit.local_value(step, x) for misfit in misfits)
+    return compiled.gauges.centred(x), float(layout.comm.allreduce(objective))
 
 
 class ForwardSolver:
     def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
-        self._start = prepare(compiled, resources)
-        self._compiled, self._layout = compiled, compiled.layout
-        workspace = Workspace(resources)
-        self._residual = Residual(compiled, resources)
-        self._misfits = [Misfit(each, resources) for each in compiled.observations]
-        kernels = [k for k in compiled.equations.first if k.arguments[1] in self._layout.states]
-        self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
-        context, matrix = (
-            solver_context(compiled, workspace, overrides),
-            step_matrices(compiled, self._jacobian)[0],
-        )
-        self._solver = SolverPool(context, [matrix], compiled.memory_budget)
-        self._space = Space(self._layout.comm, np.ones(self._layout.step_size))
-        self._work = np.zeros(self._layout.state_size)
+        self._arguments = compiled, resources, overrides
 
     def run(self, tol: float) -> tuple[Vector, float]:
-        """The start with its states solved for, and the objective there."""
-        layout, x, objective = self._layout, self._start, 0.0
-        for step in layout.timeline.steps:
-            for state, previous in zip(layout.states, layout.previous, strict=False):
-                before = x[previous.slots[step]] if step in previous.slots else previous.initial
-                x[state.slots[step]] = before
-            try:
+        return solve_forward(*self._arguments, tol)
+
+
+class NewtonSolver:
+    """It has a matrix of its own, in which the steps take turns."""
+
+    def __init__(
+        self,
+        compiled: CompiledProblem,
+        residual: Residual,
+        workspace: Workspace,
+        overrides: Options,
+    ) -> None:
+        layout = self._layout = compiled.layout
+        self._compiled, self._residual, self._counts = compiled, residual, workspace.counts
+        kernels = [k for k in compiled.equations.first if k.arguments[1] in layout.states]
+        self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
+        context = solver_context(compiled, workspace, overrides)
+        matrix = step_matrices(compiled, self._jacobian)[0]
+        self._solver = SolverPool(context, [matrix], compiled.memory_budget)
+        labels = component_labels(layout)[0][layout.rows(0)]
+        self._space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
+        self._work = np.zeros(layout.state_size)
+        self._solves = 0
+
+    def solved(self, x: Vector, tol: float) -> Vector:
+        """A stationary state starts from that in x, and each time step from the one before."""
+        layout, x, self._solves = self._layout, x.copy(), 0
+        try:
+            for step in layout.timeline.steps:
+                for state, previous in zip(layout.states, layout.previous, strict=False):
+                    before = x[previous.slots[step]] if step in previous.slots else previous.initial
+                    x[state.slots[step]] = before
                 self._newton(step, x, tol)
-            except Breakdown as error:
-                where = f" in step {step}" if layout.previous else ""
-                raise ConvergenceError(
-                    f"Newton's method found no state{where}: {error}. There may be none for this "
-                    "control; otherwise start from a better guess."
-                ) from None
-            layout.load(step, x)
-            objective += local_sum(self._compiled.objective.value, step)
-            objective += sum(misfit.local_value(step, x) for misfit in self._misfits)
-        return self._compiled.gauges.centred(x), float(layout.comm.allreduce(objective))
+        except Breakdown as error:
+            where = f" in step {step}" if layout.previous else ""
+            raise Breakdown(f"Newton's method found no state{where}: {error}") from None
+        finally:
+            self._counts["state_solves"] += -(-self._solves // len(layout.timeline.steps))
+        return x
 
     def _newton(self, step: int, x: Vector, tol: float) -> None:
-        """Deuflhard's monotonicity test: a step must shorten the next correction."""
-        norm, state = self._space.norm, x[self._layout.rows(step)]
-        residual, guess, first = self._evaluate(step, x), None, 0.0
+        """Deuflhard's monotonicity test: a step must shorten the next correction.
+
+        It looks at the components that have not converged, so large ones hide no small one.
+        """
+        sizes, state = self._space.components.sizes, x[self._layout.rows(step)]
+        residual, guess, first = self._evaluate(step, x), None, None
         for _ in range(MAX_ITERATIONS):
             self._jacobian.update(step)
-            correction = self._correction(step, residual, 1e-6, guess)
-            start, length, damping = state.copy(), norm(correction), 1.0
-            first = first or min(length, norm(start))
-            if length <= tol * max(norm(start), 1e-4 * first):
+            correction = self._correction(step, residual, STEP_RTOL, guess)
+            start, lengths, damping = state.copy(), sizes(correction), 1.0
+            first = np.minimum(lengths, sizes(start)) if first is None else first
+            is_open = lengths > tol * np.maximum(sizes(start), VANISHING * first)
+            if not is_open.any() or self._is_round_off(step, residual, state):
                 state += correction
                 return
+            length = np.linalg.norm(lengths[is_open])
             while True:
                 state[:] = start + damping * correction
                 try:
                     residual = self._evaluate(step, x)
-                    guess = self._correction(step, residual, 1e-3)
-                    if norm(guess) <= (1 - damping / 4) * length:
+                    guess = self._correction(step, residual, TEST_RTOL)
+                    left = sizes(guess)
+                    if np.linalg.norm(left[is_open]) <= (1 - damping / 4) * length:
                         break
+                    if self._is_round_off(step, residual, state):
+                        return
                 except Breakdown:
                     pass  # a point where the model overflows is just too far away
                 damping /= 2
                 if damping < SHORTEST_DAMPING:
                     raise Breakdown("no step reduces the residual")
-            if norm(guess) <= tol * norm(state):
+            if (left <= tol * sizes(state)).all():
                 state += guess
                 return
         raise Breakdown(f"{MAX_ITERATIONS} iterations were not enough")
@@ -93,19 +132,30 @@ class ForwardSolver:
             raise Breakdown("the equation is not finite")
         return residual
 
+    def _is_round_off(self, step: int, residual: Vector, state: Vector) -> bool:
+        sizes, fixed = self._space.components.sizes, self._compiled.dirichlet.step_rows
+        terms = self._product(step, self._space.signs * state)
+        terms[fixed] = state[fixed]
+        return bool((sizes(residual) <= ROUND_OFF * sizes(terms)).all())
+
+    def _product(self, step: int, change: Vector) -> Vector:
+        product = np.zeros_like(change)
+        for kernel, matrices in self._jacobian.matrices.items():
+            row, column = kernel.arguments
+            matrices[step].add_product(change[column.slots[0]], product[row.slots[0]])
+        return product
+
     def _correction(
         self, step: int, residual: Vector, rtol: float, guess: Vector | None = None
     ) -> Vector:
         fixed = self._compiled.dirichlet.step_rows
         boundary = np.zeros_like(residual)
         boundary[fixed] = -residual[fixed]
-        lifted = residual.copy()
-        for kernel, matrices in self._jacobian.matrices.items():
-            row, column = kernel.arguments
-            matrices[step].add_product(boundary[column.slots[0]], lifted[row.slots[0]])
+        lifted = residual + self._product(step, boundary)
         lifted[fixed] = 0.0
         if guess is not None:
             guess[fixed] = 0.0
+        self._solves += 1
         correction = self._solver.solve(0, -lifted, rtol, guess)
         correction[fixed] = boundary[fixed]
         return correction

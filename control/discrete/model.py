@@ -16,7 +16,9 @@ from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
 from ..solvers.space import Space, Vector, reduced
 from .assembly import MatrixAssembler
+from .components import component_labels
 from .equation import Jacobian, Residual, mesh_dimension
+from .forward import NewtonSolver
 from .functional import Functional
 from .misfit import Misfit
 from .preparation import prepare
@@ -37,10 +39,14 @@ class DiscreteModel:
         self.residual = Residual(compiled, resources)
         weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
         first = layout.state_size
-        self.states = Space(layout.comm, weights[:first])
-        self.controls = Space(layout.comm, weights[first:], tuple(layout.control_parts))
+        of_states, of_controls = component_labels(layout)
+        self.states = Space(layout.comm, weights[:first], labels=of_states)
+        self.controls = Space(
+            layout.comm, weights[first:], tuple(layout.control_parts), of_controls
+        )
+        labels = np.concatenate([of_states, self.states.components.count + of_controls])
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
-        self.variables = Space(layout.comm, weights, (slice(0, first), *parts))
+        self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels)
         misfits = [Misfit(each, resources) for each in compiled.observations]
         self.objective = Functional(layout, compiled.objective, workspace, misfits)
         self.jacobian = Jacobian(compiled, self.residual.imposed, workspace, overrides)
@@ -56,6 +62,7 @@ class DiscreteModel:
         pairs = np.reshape([limits(each) for each in compiled.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
         self._compiled, self._resources = compiled, resources
+        self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None
         steps = len(layout.timeline.steps)
         self._dimension = mesh_dimension(compiled) + (steps > 3)
@@ -73,6 +80,13 @@ class DiscreteModel:
             self.residual.imposed,
         )
         return AugmentedMatrix(kkt, self._resources, self.counts)
+
+    @cached_property
+    def _forward(self) -> NewtonSolver:
+        return NewtonSolver(self._compiled, self.residual, self._workspace, self._overrides)
+
+    def solved(self, x: Vector, tol: float) -> Vector:
+        return self._forward.solved(x, tol)
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""

@@ -40,7 +40,9 @@ class AlgebraicModel:
         self.objective, self.constraints, self.box, self.start = objective, constraints, box, start
         ends = [0, *accumulate(len(rows.box.lower) for rows in constraints)]
         self.slots = [slice(*pair) for pair in pairwise(ends)]
-        self.variables = self.controls = Space(MPI.COMM_SELF, np.ones_like(start))
+        self.variables = self.controls = Space(
+            MPI.COMM_SELF, np.ones_like(start), labels=np.arange(len(start))
+        )
         self.states = Space(MPI.COMM_SELF, np.empty(0))
         self.sides = Space(MPI.COMM_SELF, np.ones(ends[-1]))
         self.side_box = Box(
@@ -68,6 +70,9 @@ class AlgebraicModel:
             )
             self.visited.append(_Derivatives(x, gradient.T @ np.ones(1), jacobians))
         return Linearization(self)
+
+    def solved(self, x: Vector, tol: float) -> Vector:
+        return x
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:
         worst = int(np.argmax(rows))

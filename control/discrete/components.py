@@ -1,0 +1,30 @@
+"""Which entries of x share a unit."""
+
+import numpy as np
+
+from ..solvers.space import Labels
+from ..unknowns.field import Field
+from ..unknowns.layout import Layout
+
+
+def component_labels(layout: Layout) -> tuple[Labels, Labels]:
+    """For the states' entries and for the controls', each numbered from 0."""
+    labels = np.empty(layout.size, dtype=np.intp)
+    for variables in (layout.states, layout.controls):
+        first = 0
+        for variable in variables:
+            own, count = _labels(variable.field)
+            for slot in variable.slots.values():
+                labels[slot] = first + own
+            first += count
+    return labels[: layout.state_size], labels[layout.state_size :]
+
+
+def _labels(field: Field) -> tuple[Labels, int]:
+    if not field.space.ufl_element().is_mixed:
+        count = field.space.dofmap.index_map_bs
+        return np.arange(field.size) % count, count
+    labels = np.empty(field.size, dtype=np.intp)
+    for index, (_, entries) in enumerate(field.components):
+        labels[entries[entries < field.size]] = index
+    return labels, len(field.components)
