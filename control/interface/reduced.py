@@ -1,0 +1,151 @@
+"""`reduced`: the objective as a function of the control alone."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from ..discrete.model import DiscreteModel
+from ..errors import ConvergenceError, together
+from ..inference.reduction import Reduction
+from ..linear.matrices import Resources
+from ..linear.options import user_options
+from ..solvers.protocol import Breakdown, Values, split
+from ..solvers.space import Vector
+from .problem import BaseProblem
+from .runtime import numerical_work
+from .solve import COUNTS
+
+
+class Bounds(optimize.Bounds):
+    """SciPy's, which also unpack as (lower, upper)."""
+
+    def __iter__(self) -> Iterator[Vector]:
+        return iter((self.lb, self.ub))
+
+
+class ReducedObjective:
+    """f(x), where x holds the control's entries that this rank owns. Every call is collective.
+
+    Several controls follow one another, each with all its time steps. A call leaves x and its
+    state in the problem, and raises `ConvergenceError` if it finds no state.
+
+    Attributes:
+        x0: The problem's present control.
+        bounds: The control's bounds, as `scipy.optimize.Bounds`.
+        constraints: The problem's `Constraint`s, as `scipy.optimize.NonlinearConstraint`s.
+    """
+
+    def __init__(
+        self, problem: BaseProblem, tol: float, petsc_options: Mapping[str, object] | None
+    ) -> None:
+        self._compiled, self._tol = problem._compiled, tol
+        self._comm, self._x = self._compiled.layout.comm, self._compiled.read()
+        with numerical_work(self._comm):
+            # The matrices live as long as this object, and petsc4py frees them after it.
+            model = DiscreteModel(self._compiled, Resources(), user_options(petsc_options))
+            self._compiled.store(self._x)
+        self._model, self._x = model, model.start
+        self._values: Values | None = None
+        self._reduction: Reduction | None = None
+        self.x0 = split(model, self._x)[1].copy()
+        box = model.box[model.states.local_size :]
+        self.bounds = Bounds(box.lower.copy(), box.upper.copy())
+        limits = map(self._everywhere, (model.side_box.lower, model.side_box.upper))
+        self.constraints = [
+            optimize.NonlinearConstraint(
+                partial(self._constraint, index), *pair, partial(self._constraint_gradient, index)
+            )
+            for index, pair in enumerate(zip(*limits, strict=True))
+        ]
+
+    def __call__(self, x: ArrayLike, gradient: Vector | None = None) -> float:
+        """The objective. As NLopt expects, a `gradient` that is not empty is filled."""
+        if gradient is not None and self._comm.allreduce(gradient.size):
+            gradient[:] = self.gradient(x)
+        return self._values_at(x).objective
+
+    def gradient(self, x: ArrayLike) -> Vector:
+        """The partial derivatives by the entries of x. One adjoint solve."""
+        with self._reduction_at(x) as reduction:
+            return reduction.gradient.copy()
+
+    def hessp(self, x: ArrayLike, p: ArrayLike) -> Vector:
+        """The exact Hessian times p. One linear state solve and one adjoint solve."""
+        step = self._entries(p, "p")
+        with self._reduction_at(x) as reduction:
+            return reduction.hessian_product(step)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The work so far, as in `Result.counts`."""
+        return {name: self._model.counts[name] for name in COUNTS}
+
+    def _constraint(self, index: int, x: ArrayLike, gradient: Vector | None = None) -> float:
+        if gradient is not None and self._comm.allreduce(gradient.size):
+            gradient[:] = self._constraint_gradient(index, x)
+        rows = self._values_at(x).residual[self._model.states.local_size :]
+        return float(self._everywhere(rows)[index])
+
+    def _constraint_gradient(self, index: int, x: ArrayLike) -> Vector:
+        with self._reduction_at(x) as reduction:
+            return reduction.constraint_gradient(index)
+
+    def _values_at(self, x: ArrayLike) -> Values:
+        model, control = self._model, self._entries(x, "x")
+        state, before = split(model, self._x)
+        if self._values is None or model.controls.any(control != before):
+            with self._working():
+                solved = model.solved(np.concatenate([state, control]), self._tol)
+                self._values, self._x, self._reduction = model.evaluate(solved), solved, None
+        return self._values
+
+    @contextmanager
+    def _reduction_at(self, x: ArrayLike) -> Iterator[Reduction]:
+        self._values_at(x)
+        with self._working():
+            self._reduction = self._reduction or Reduction(self._model, self._x)
+            yield self._reduction
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        try:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                yield
+        except Breakdown as error:
+            raise ConvergenceError(f"For this control, {error}.") from None
+        finally:
+            self._compiled.store(self._model.for_user(self._x))
+
+    def _entries(self, given: ArrayLike, name: str) -> Vector:
+        with together(self._comm):
+            entries = np.array(given, dtype=float)
+            if entries.shape != self.x0.shape:
+                raise ValueError(f"{name} has the shape {entries.shape}, not {self.x0.shape}.")
+            if not np.isfinite(entries).all():
+                raise ValueError(f"{name} holds NaN or infinity.")
+        return entries
+
+    def _everywhere(self, sides: Vector) -> Vector:
+        return np.concatenate(self._comm.allgather(sides))
+
+
+def reduced(
+    problem: BaseProblem, *, tol: float = 1e-10, petsc_options: Mapping[str, object] | None = None
+) -> ReducedObjective:
+    """The objective as a function of the control alone, for SciPy, NLopt and samplers.
+
+    Args:
+        problem: Its data are read now. After changing them, call `reduced` again.
+        tol: The relative accuracy of each state.
+        petsc_options: As for `solve`.
+    """
+    if not isinstance(problem, BaseProblem):
+        raise TypeError(f"reduced takes a Problem or a TransientProblem, not {problem!r:.80}.")
+    if problem._compiled.state_bounds and problem._compiled.layout.comm.rank == 0:
+        warnings.warn("The reduced objective knows nothing of state_bounds.", stacklevel=2)
+    return ReducedObjective(problem, tol, petsc_options)
