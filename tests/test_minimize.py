@@ -204,7 +204,7 @@ def test_a_callback_sees_the_iterates_and_can_stop():
         ({"x0": [np.nan, 1]}, "finite numbers"),
         ({"fun": lambda x: np.log(-1.0)}, "the objective is not finite"),
         ({"jac": lambda x: np.ones(3)}, r"derivative of the objective has the shape"),
-        ({"bounds": [(0, 1)]}, "2 pairs"),
+        ({"bounds": [(0, 1)] * 3}, "2 pairs"),
         ({"bounds": [(0, 1), (3, 2)]}, "no value in entry 1"),
         ({"constraints": LinearConstraint([1, 2, 3], 0, 1)}, "constraint 0 has the shape"),
         ({"constraints": equal(np.sum), "method": "trip"}, "primal-dual"),

@@ -1,7 +1,9 @@
 """SciPy's ways of giving an objective, bounds and constraints, in one form."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from ..box import Box
+from ..protocol import Breakdown
 from ..space import EPSILON, Vector
+from .differences import Differences
 
 
 @dataclass(frozen=True)
@@ -25,31 +29,56 @@ class Rows:
     is_differenced: bool
 
 
-def objective_rows(fun: Any, jac: Any, hess: Any, box: Box) -> Rows:
+@dataclass(frozen=True)
+class Domain:
+    """Where the objective may be evaluated: in the box, and within `keep_feasible` rows."""
+
+    box: Box
+    kept: Sequence[Rows] = ()
+
+    def contains(self, x: Vector) -> bool:
+        return _is_within(x, self.box) and not self.broken_at(x)
+
+    def broken_at(self, x: Vector) -> str | None:
+        return next((r.name for r in self.kept if not _is_within(r.value(x), r.box)), None)
+
+
+def objective_rows(fun: Any, jac: Any, hess: Any, domain: Domain) -> Rows:
     """The objective, as one row without bounds."""
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, not {fun!r:.80}.")
-    value, gradient = (lambda x: fun(x)[0], lambda x: fun(x)[1]) if jac is True else (fun, jac)
+    value, gradient = _value_and_gradient(fun) if jac is True else (fun, jac)
+
+    def guarded(x: Vector) -> Any:
+        if broken := domain.broken_at(x):
+            raise Breakdown(f"{broken} is violated, although it has keep_feasible")
+        return value(x)
+
     hessian = (lambda x, _: hess(x)) if callable(hess) else None
     unbounded = Box(np.array([-np.inf]), np.array([np.inf]))
-    return _checked("the objective", value, gradient, hessian, unbounded, box)
+    return _checked("the objective", guarded, gradient, hessian, unbounded, domain)
 
 
-def constraint_rows(constraints: Any, x: Vector, box: Box) -> list[Rows]:
-    listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    return [_rows(f"constraint {index}", given, x, box) for index, given in enumerate(listed)]
+def constraint_rows(constraints: Any, x: Vector, box: Box) -> tuple[list[Rows], Domain]:
+    if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
+        constraints = [] if constraints is None else [constraints]
+    listed, kept = [], []
+    for index, given in enumerate(constraints):
+        listed.append(rows := _rows(f"constraint {index}", given, x, box))
+        keep = np.asarray(getattr(given, "keep_feasible", False), dtype=bool) & ~rows.box.fixed
+        if keep.any():
+            limits = np.where(keep, rows.box.lower, -np.inf), np.where(keep, rows.box.upper, np.inf)
+            kept.append(replace(rows, box=Box(*limits)))
+    return listed, Domain(box, kept)
 
 
 def box_of(bounds: Any, size: int) -> Box:
-    """From `Bounds`, or from a pair for each variable."""
-    if bounds is None:
-        return _box("bounds", -np.inf, np.inf, size)
+    """From `Bounds`, from a pair for each variable, or from one pair for all."""
     if isinstance(bounds, Bounds):
         return _box("bounds", bounds.lb, bounds.ub, size)
-    if len(bounds) != size or any(np.size(pair) != 2 for pair in bounds):
+    pairs = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
+    if len(pairs) not in (1, size) or any(np.size(pair) != 2 for pair in pairs):
         raise ValueError(f"bounds must be a Bounds, or {size} pairs (lower, upper).")
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    return _box("bounds", lower, [np.inf if high is None else high for _, high in bounds], size)
+    lower = [-np.inf if low is None else low for low, _ in pairs]
+    return _box("bounds", lower, [np.inf if high is None else high for _, high in pairs], size)
 
 
 def as_operator(matrix: Any, shape: tuple[int, int], what: str) -> Any:
@@ -69,10 +98,11 @@ def as_operator(matrix: Any, shape: tuple[int, int], what: str) -> Any:
 
 def _rows(name: str, given: Any, x: Vector, box: Box) -> Rows:
     if isinstance(given, Mapping):
-        if given.get("type") not in ("eq", "ineq") or "fun" not in given:
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in given:
             raise ValueError(f'As a dictionary, {name} needs "fun", and "type" "eq" or "ineq".')
         fun, jac, args = given["fun"], given.get("jac"), given.get("args", ())
-        upper = 0.0 if given["type"] == "eq" else np.inf
+        upper = 0.0 if kind == "eq" else np.inf
         jacobian = (lambda x: jac(x, *args)) if callable(jac) else None
         given = NonlinearConstraint(lambda x: fun(x, *args), 0.0, upper, jacobian)
     if isinstance(given, LinearConstraint):
@@ -85,21 +115,26 @@ def _rows(name: str, given: Any, x: Vector, box: Box) -> Rows:
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
     rows = _box(f"bounds of {name}", given.lb, given.ub, np.size(given.fun(x.copy())))
     hessian = given.hess if callable(given.hess) else None
-    return _checked(name, given.fun, given.jac, hessian, rows, box)
+    return _checked(name, given.fun, given.jac, hessian, rows, Domain(box))
 
 
-def _checked(name: str, fun: Any, jac: Any, hess: Any, rows: Box, box: Box) -> Rows:
+def _checked(name: str, fun: Any, jac: Any, hess: Any, rows: Box, domain: Domain) -> Rows:
     """Hands out copies of x, and checks the shapes that come back."""
-    count, size = len(rows.lower), len(box.lower)
+    count, size, precision = len(rows.lower), len(domain.box.lower), EPSILON
 
     def value(x: Vector) -> Vector:
-        result = np.array(fun(x.copy()), dtype=float).ravel()
+        nonlocal precision
+        result = np.ravel(np.asarray(fun(x.copy())))
         if result.size != count:
             raise ValueError(f"The value of {name} has {result.size} entries, not {count}.")
-        return result
+        if result.dtype.kind == "f":
+            precision = max(float(np.finfo(result.dtype).eps), EPSILON)
+        return result.astype(float)
+
+    differences = Differences(value, domain.contains, domain.box.fixed)
 
     def jacobian(x: Vector) -> Any:
-        matrix = jac(x.copy()) if callable(jac) else _differences(value, x, box)
+        matrix = jac(x.copy()) if callable(jac) else differences.jacobian(x, precision)
         return as_operator(matrix, (count, size), f"derivative of {name}")
 
     def hessian(x: Vector, weights: Vector) -> Any:
@@ -108,22 +143,14 @@ def _checked(name: str, fun: Any, jac: Any, hess: Any, rows: Box, box: Box) -> R
     return Rows(name, value, jacobian, hessian if hess else None, rows, not callable(jac))
 
 
-def _differences(function: Callable[[Vector], Vector], x: Vector, box: Box) -> Vector:
-    """Second-order differences that stay in the box: central, or one-sided near a bound."""
-    here, columns = function(x), []
-    for index, (below, above) in enumerate(zip(x - box.lower, box.upper - x, strict=True)):
-        step = np.zeros_like(x)
-        length = min(EPSILON ** (1 / 3) * max(abs(x[index]), 1.0), max(below, above) / 2)
-        step[index] = length = length if above >= below else -length
-        if not length:
-            columns.append(0 * here)
-        elif abs(length) <= min(below, above):
-            columns.append((function(x + step) - function(x - step)) / (2 * length))
-        else:
-            columns.append(
-                (4 * function(x + step) - function(x + 2 * step) - 3 * here) / (2 * length)
-            )
-    return np.column_stack(columns)
+def _value_and_gradient(fun: Any) -> tuple[Callable[[Vector], Any], Callable[[Vector], Any]]:
+    """One call of `fun` serves both."""
+    both = lru_cache(maxsize=2)(lambda key: deepcopy(fun(np.frombuffer(key).copy())))
+    return lambda x: both(x.tobytes())[0], lambda x: both(x.tobytes())[1]
+
+
+def _is_within(values: Vector, box: Box) -> bool:
+    return bool(np.all((box.lower <= values) & (values <= box.upper)))
 
 
 def _box(what: str, lower: Any, upper: Any, size: int) -> Box:
