@@ -1,6 +1,7 @@
 """Byrd, Curtis and Nocedal, "An inexact SQP method for equality constrained optimization".
 
-Numbers of formulas are that paper's, and the constants are from its Table 5.1.
+Numbers of formulas are that paper's. d is a step, and (rho, r) its residuals in (2.6). c, g and W
+are the constraints, the gradient and the Hessian.
 """
 
 from dataclasses import dataclass
@@ -9,13 +10,97 @@ from typing import Literal
 from ..driver import Halt, Status, StepReport
 from ..options import require_choice
 from ..space import Vector
-from .interior import InteriorMethod
 from .line_search import merit_noise
-from .newton_system import Candidate, NewtonSystem, next_shift
+from .newton_method import NewtonMethod
+from .newton_system import Candidate, NewtonSystem, Verdict
 
-KAPPA_1 = EPSILON = TAU = 0.1
-SIGMA = TAU * (1 - EPSILON)
-SHIFTS = 20
+
+@dataclass(frozen=True)
+class Constants:
+    # Table 5.1
+    kappa_1: float = 0.1
+    epsilon: float = 0.1
+    tau: float = 0.1
+    first_penalty: float = 1.0
+    # Algorithm B
+    penalty_margin: float = 1e-4
+
+
+CONSTANTS = Constants()
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepFacts:
+    violation: float
+    """|c|"""
+    primal_residual: float
+    """|r|"""
+    dual_residual: float
+    """|rho|"""
+    slope: float
+    """g . d"""
+    curvature: float
+    """d . W d"""
+    noise: float = 0.0
+    """The round-off in the merit function"""
+
+    @property
+    def reduction(self) -> float:
+        return self.violation - self.primal_residual
+
+    @property
+    def cost(self) -> float:
+        """The objective's share of the model (3.1)."""
+        return self.slope + max(self.curvature / 2, 0.0)
+
+
+def reduces_model(step: StepFacts, penalty: float) -> bool:
+    """The Model Reduction Condition (3.2), with the sigma of (5.3)."""
+    sigma = CONSTANTS.tau * (1 - CONSTANTS.epsilon)
+    needed = sigma * penalty * max(step.violation, -step.reduction)
+    return penalty * step.reduction - step.cost >= needed - step.noise
+
+
+def residual_is_small(residual: float, first: float, kappa: float) -> bool:
+    """(3.3) and (6.1)."""
+    return residual <= kappa * first
+
+
+def dual_residual_is_bounded(step: StepFacts, dual_error: float, beta: float) -> bool:
+    """(3.4), for the dual error |g + A^T lambda|."""
+    return step.dual_residual <= max(CONSTANTS.kappa_1 * dual_error, beta * step.violation)
+
+
+def removes_violation(step: StepFacts) -> bool:
+    """(3.5a)."""
+    return step.primal_residual <= CONSTANTS.epsilon * step.violation
+
+
+def dual_residual_is_small(step: StepFacts, beta: float) -> bool:
+    """(3.5b)."""
+    return step.dual_residual <= beta * step.violation
+
+
+def termination_test_1(step: StepFacts, penalty: float, dual_error: float, beta: float) -> bool:
+    """The caller has checked (3.3)."""
+    return dual_residual_is_bounded(step, dual_error, beta) and reduces_model(step, penalty)
+
+
+def termination_test_2(step: StepFacts, beta: float) -> bool:
+    return removes_violation(step) and dual_residual_is_small(step, beta)
+
+
+def next_penalty(step: StepFacts, penalty: float) -> float:
+    """(3.6), for a step that lowers the violation."""
+    if reduces_model(step, penalty):
+        return penalty
+    trial = step.cost / ((1 - CONSTANTS.tau) * step.reduction)
+    return max(penalty, trial + CONSTANTS.penalty_margin)
+
+
+def first_beta(dual_error: float, violation: float) -> float:
+    """(5.3)."""
+    return max(dual_error / (violation + 1), 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,11 +126,11 @@ class InexactSqpMemory:
     multiplier: Vector
     beta: float
     """The ratio of dual to primal infeasibility at the start, (5.3)."""
-    penalty: float = 1.0
+    penalty: float = CONSTANTS.first_penalty
     shift: float = 0.0
 
 
-class InexactSqp(InteriorMethod[InexactSqpOptions, InexactSqpMemory]):
+class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
     """Algorithms A and B, with the forcing terms and the correction of section 6."""
 
     name = "inexact-sqp"
@@ -53,68 +138,45 @@ class InexactSqp(InteriorMethod[InexactSqpOptions, InexactSqpMemory]):
     def _fresh_memory(self) -> InexactSqpMemory:
         point = self.point
         dual = point.space.dual_norm(point.lagrangian_gradient(point.multiplier))
-        return InexactSqpMemory(
-            self._first_multiplier(), beta=max(dual / (point.violation + 1), 1.0)
-        )
+        return InexactSqpMemory(self._first_multiplier(), first_beta(dual, point.violation))
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         system = NewtonSystem(
             point, own.multiplier, point.values.residual, own.shift, self._options.precondition
         )
-        found = self._solve(system)
-        reduction, cost = point.violation - found.primal_residual, self._cost(system, found)
-        if reduction > point.violation_noise and not self._reduces_model(system, found):
-            own.penalty = max(own.penalty, cost / ((1 - TAU) * reduction) + 1e-4)  # (3.6)
-        slope = own.penalty * reduction - point.space.dot(point.gradient, found.step)
-        if slope < -merit_noise(point, own.penalty) and self._options.termination == "residual":
+        found = system.solve(lambda found: self._judge(system, found), point.newton)
+        facts = self._facts(system, found)
+        if facts.reduction > point.violation_noise:
+            own.penalty = next_penalty(facts, own.penalty)
+        is_uphill = facts.slope - own.penalty * facts.reduction > facts.noise  # (3.9)
+        if is_uphill and self._options.termination == "residual":
             raise Halt(Status.STALLED, "The step is uphill. Use the default termination tests.")
-        length = self._search(found.step, slope, own.penalty)
-        own.multiplier = own.multiplier + length * found.multiplier_step
-        if length < 0.1:
-            own.multiplier = self._first_multiplier()
-        longest = point.barrier.longest_step(point.x, found.step)
-        own.penalty = self._eased(own.penalty, length / longest)
-        own.shift = next_shift(system.shift, length, longest)
-        return self._report(
-            point, length * found.step, length * reduction, length * slope, system.iterations
+        length, _, report = self._line_search(found.step, facts.reduction, system)
+        own.multiplier = self._next_multiplier(length * found.multiplier_step, length)
+        return report
+
+    def _judge(self, system: NewtonSystem, found: Candidate) -> Verdict:
+        own, first, kappa = self.memory.own, system.first, self._options.forcing or self.forcing
+        if not (system.iterations and residual_is_small(found.residual, first.residual, kappa)):
+            return Verdict.GO_ON
+        if not system.is_convex_along(found.step - self.point.newton):
+            return Verdict.SHIFT
+        facts = self._facts(system, found)
+        passes = (
+            self._options.termination == "residual"
+            or termination_test_1(facts, own.penalty, first.dual_residual, own.beta)
+            or termination_test_2(facts, own.beta)
         )
+        return Verdict.ACCEPT if passes else Verdict.GO_ON
 
-    def _solve(self, system: NewtonSystem) -> Candidate:
-        """The first candidate that passes, with W shifted where it is not convex enough."""
-        point, found = self.point, system.first
-        enough = (self._options.forcing or self.forcing) * system.first.residual
-        for _ in range(SHIFTS):
-            for found in system.candidates(point.newton if self._options.precondition else None):
-                if found.residual > enough or not system.iterations:
-                    continue
-                if not system.is_convex_along(found.step - point.newton):
-                    break
-                if self._options.termination == "residual" or self._passes(system, found):
-                    return found
-            tangential = found.step - point.newton
-            if system.concave is None and system.is_convex_along(tangential):
-                break
-            system.convexify(tangential)
-        return found
-
-    def _passes(self, system: NewtonSystem, found: Candidate) -> bool:
-        point, first = self.point, system.first
-        allowed = self.memory.own.beta * point.violation
-        if found.primal_residual <= EPSILON * point.violation and found.dual_residual <= allowed:
-            return True  # Termination Test II
-        small = found.dual_residual <= max(KAPPA_1 * first.dual_residual, allowed)  # (3.4)
-        return small and self._reduces_model(system, found)  # Termination Test I
-
-    def _reduces_model(self, system: NewtonSystem, found: Candidate) -> bool:
-        """The Model Reduction Condition (3.2), for the present penalty."""
-        violation, left = self.point.violation, found.primal_residual
-        penalty = self.memory.own.penalty
-        decrease = penalty * (violation - left) - self._cost(system, found)
-        needed = SIGMA * penalty * max(violation, left - violation)
-        return decrease >= needed - merit_noise(self.point, penalty)
-
-    def _cost(self, system: NewtonSystem, found: Candidate) -> float:
-        """The objective's share of the model (3.1)."""
-        slope = self.point.space.dot(self.point.gradient, found.step)
-        return slope + max(system.curvature(found.step) / 2, 0.0)
+    def _facts(self, system: NewtonSystem, found: Candidate) -> StepFacts:
+        point = self.point
+        return StepFacts(
+            violation=point.violation,
+            primal_residual=found.primal_residual,
+            dual_residual=found.dual_residual,
+            slope=point.space.dot(point.gradient, found.step),
+            curvature=system.curvature(found.step),
+            noise=merit_noise(point, self.memory.own.penalty),
+        )

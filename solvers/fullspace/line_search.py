@@ -7,8 +7,22 @@ from ..protocol import Breakdown, Values
 from ..space import Vector
 from .point import Point
 
-ARMIJO = 1e-8
-HALVINGS = 40
+
+@dataclass(frozen=True)
+class Constants:
+    eta: float = 1e-8
+    """Table 4.1 of the TRINS paper, and Table 5.1 of Byrd, Curtis and Nocedal."""
+    halvings: int = 40
+    corrections: int = 3
+    """A step that was halved more often is not spoilt by the constraints' curvature alone."""
+
+
+CONSTANTS = Constants()
+
+
+def meets_armijo(decrease: float, length: float, slope: float, noise: float) -> bool:
+    """(2.18) of the TRINS paper, and (3.10) of Byrd, Curtis and Nocedal."""
+    return decrease >= CONSTANTS.eta * length * slope - noise
 
 
 @dataclass(frozen=True)
@@ -54,12 +68,15 @@ def acceptable_trials(
     point: Point, step: Vector, slope: float, penalty: float
 ) -> Iterator[tuple[float, Trial]]:
     """Step lengths that pass, longest first. `slope` is the decrease promised for the whole."""
-    length = point.barrier.longest_step(point.x, step)
-    for halvings in range(HALVINGS):
-        needed = ARMIJO * length * slope - merit_noise(point, penalty)
+    length, noise = point.barrier.longest_step(point.x, step), merit_noise(point, penalty)
+
+    def passes(trial: Trial) -> bool:
+        return meets_armijo(merit_decrease(point, trial, penalty), length, slope, noise)
+
+    for halvings in range(CONSTANTS.halvings):
         trial = trial_at(point, length * step)
-        if trial and halvings < 3 and merit_decrease(point, trial, penalty) < needed:
+        if trial and halvings < CONSTANTS.corrections and not passes(trial):
             trial = corrected(point, length * step, trial)
-        if trial and merit_decrease(point, trial, penalty) >= needed:
+        if trial and passes(trial):
             yield length, trial
         length /= 2

@@ -1,19 +1,43 @@
 """The primal-dual Newton system, solved by GMRES one iteration at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
 from ..protocol import LinearMap
-from ..space import Space, Vector, reduced
+from ..space import Space, Vector, quotient, reduced
 from .point import Point
 
-LIMIT = 300
-MOST_BYTES = 1e9  # per rank, for the Krylov basis
-LEAST_CURVATURE = 1e-10  # theta
-FIRST_SHIFT = 1e-4
+
+@dataclass(frozen=True)
+class Constants:
+    iterations: int = 300
+    most_bytes: float = 1e9
+    """Per rank, for the Krylov basis."""
+    least_curvature: float = 1e-10
+    """Less is round-off, in units where the natural curvature is 1."""
+    first_shift: float = 1e-4
+    """As in Waechter and Biegler's Ipopt, which the TRINS paper follows."""
+    shift_growth: float = 4.0
+    shift_decay: float = 10.0
+    most_shifts: int = 20
+    """Enough to grow from the first shift beyond any natural curvature."""
+    distinct: float = 1e-6
+    """Iterates that differ by a smaller share differ by the solves' errors."""
+
+
+CONSTANTS = Constants()
+
+
+class Verdict(Enum):
+    """What a method makes of a candidate."""
+
+    ACCEPT = auto()
+    GO_ON = auto()
+    SHIFT = auto()
 
 
 @dataclass(frozen=True)
@@ -39,7 +63,7 @@ class NewtonSystem:
         self._point, self._precondition = point, precondition
         self._hessian = point.hessian(multiplier)
         self.shift, self.iterations = shift, 0
-        self.concave: Vector | None = None
+        self._concave: Vector | None = None
         self._size = point.space.local_size
         self._rhs = -np.concatenate([point.lagrangian_gradient(multiplier), b])
         weights = np.concatenate([1 / point.space.weights, point.program.equations.weights])
@@ -54,19 +78,40 @@ class NewtonSystem:
         return self._space.dot(step, self.hessian(step))
 
     def is_convex_along(self, step: Vector) -> bool:
-        least = LEAST_CURVATURE * self._point.program.variables.norm(step) ** 2
+        least = CONSTANTS.least_curvature * self._point.program.variables.norm(step) ** 2
         return self.curvature(step) >= least
 
-    def convexify(self, step: Vector) -> None:
-        """Shift W until it curves up along `concave`, or else `step`, as it curved down."""
-        step, self.concave = step if self.concave is None else self.concave, None
-        down = -self.curvature(step) / self._point.program.variables.norm(step) ** 2
-        self.shift = max(self.shift + 2 * down, 4 * self.shift, FIRST_SHIFT)
+    def solve(self, judge: Callable[[Candidate], Verdict], normal: Vector) -> Candidate:
+        """The first candidate that `judge` accepts, or else the last.
 
-    def candidates(self, start: Vector | None = None) -> Iterator[Candidate]:
+        W is shifted where `judge` asks for it, or where it is not convex along the constraints.
+        """
+        found = self.first
+        for _ in range(CONSTANTS.most_shifts):
+            verdict, self._concave = Verdict.GO_ON, None
+            for found in self._candidates(normal if self._precondition else None):
+                if (verdict := judge(found)) is not Verdict.GO_ON:
+                    break
+            if verdict is Verdict.ACCEPT:
+                break
+            direction = found.step - normal if self._concave is None else self._concave
+            if verdict is Verdict.GO_ON and self.is_convex_along(direction):
+                break
+            # W will curve up along it as much as it curved down.
+            size = self._point.program.variables.norm(direction)
+            down = -quotient(self.curvature(direction), size**2)
+            self.shift = max(self.shift + 2 * down, self.next_shift(was_too_flat=True))
+        return found
+
+    def next_shift(self, was_too_flat: bool) -> float:
+        if was_too_flat:
+            return max(CONSTANTS.shift_growth * self.shift, CONSTANTS.first_shift)
+        return self.shift / CONSTANTS.shift_decay if self.shift > CONSTANTS.first_shift**2 else 0.0
+
+    def _candidates(self, start: Vector | None) -> Iterator[Candidate]:
         """Ever better solutions, beginning at the normal step `start`.
 
-        They end early at a direction along which W is not convex, and leave it in `concave`.
+        They end early at a direction along which W is not convex, and leave it in `_concave`.
         """
         solution = 0 * self._rhs
         if start is not None:
@@ -79,9 +124,11 @@ class NewtonSystem:
             # From a normal step, preconditioned iterates differ along the constraints only.
             change, before = (better - before)[: self._size], better
             norm = self._point.space.norm
-            is_tangential = start is not None and norm(change) > 1e-6 * norm(better[: self._size])
+            is_tangential = start is not None and norm(change) > CONSTANTS.distinct * norm(
+                better[: self._size]
+            )
             if is_tangential and not self.is_convex_along(change):
-                self.concave = change
+                self._concave = change
                 return
             yield self._candidate(solution + better, left)
 
@@ -107,10 +154,10 @@ def gmres(
     space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
 ) -> Iterator[tuple[Vector, Vector]]:
     """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
-    restart = max(min(space.room_for_pairs(MOST_BYTES), LIMIT), 10)
+    restart = max(min(space.room_for_pairs(CONSTANTS.most_bytes), CONSTANTS.iterations), 10)
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
-    for _ in range(math.ceil(LIMIT / restart)):
+    for _ in range(math.ceil(CONSTANTS.iterations / restart)):
         if not (size := space.norm(residual)) > 0:
             return
         origin, basis[0] = solution, residual / size
@@ -133,10 +180,3 @@ def gmres(
             if exhausted or k + 1 >= space.size:
                 return
             basis[k + 1] = new / hessenberg[k + 1, k]
-
-
-def next_shift(shift: float, length: float, longest: float) -> float:
-    """A step that the search had to cut hard came from too flat a model."""
-    if length < 0.1 * longest:
-        return max(4 * shift, FIRST_SHIFT)
-    return shift / 10 if shift > FIRST_SHIFT**2 else 0.0

@@ -1,0 +1,56 @@
+"""What the two line-search methods share, beyond their papers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..driver import StepReport
+from ..space import Vector
+from .interior import InteriorMethod, InteriorOptions
+from .newton_system import NewtonSystem
+
+
+@dataclass(frozen=True)
+class Constants:
+    hard_cut: float = 0.1
+    """A search that keeps less of a step shows that its model was far off."""
+    lead: float = 1e-2
+    """The penalty may fall while infeasibility is below this share of optimality."""
+    easing: float = 4.0
+
+
+CONSTANTS = Constants()
+
+
+class NewtonMemory(Protocol):
+    multiplier: Vector
+    penalty: float
+    shift: float
+
+
+class NewtonMethod[Options: InteriorOptions, Own: NewtonMemory](InteriorMethod[Options, Own]):
+    def _line_search(
+        self, step: Vector, reduction: float, system: NewtonSystem
+    ) -> tuple[float, float, StepReport]:
+        """Move. Returns the step length, and its share of what the bounds allowed."""
+        old, own = self.point, self.memory.own
+        slope = own.penalty * reduction - old.space.dot(old.gradient, step)
+        longest = old.barrier.longest_step(old.x, step)
+        length = self._search(step, slope, own.penalty)
+        share = length / longest
+        # A penalty from a wild early iterate would cut every later step along a curved path.
+        if (
+            share < 1 / 2
+            and self.measures.infeasibility < CONSTANTS.lead * self.measures.optimality
+        ):
+            own.penalty /= CONSTANTS.easing
+        own.shift = system.next_shift(was_too_flat=share < CONSTANTS.hard_cut)
+        report = self._report(
+            old, length * step, length * reduction, length * slope, system.iterations
+        )
+        return length, share, report
+
+    def _next_multiplier(self, change: Vector, length: float) -> Vector:
+        """After a very short step, Newton's multiplier is worth less than the least-squares one."""
+        if length < CONSTANTS.hard_cut:
+            return self._first_multiplier()
+        return self.memory.own.multiplier + change
