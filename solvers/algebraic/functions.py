@@ -74,7 +74,7 @@ def box_of(bounds: Any, size: int) -> Box:
     """From `Bounds`, from a pair for each variable, or from one pair for all."""
     if isinstance(bounds, Bounds):
         return _box("bounds", bounds.lb, bounds.ub, size)
-    pairs = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
+    pairs: list[Any] = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
     if len(pairs) not in (1, size) or any(np.size(pair) != 2 for pair in pairs):
         raise ValueError(f"bounds must be a Bounds, or {size} pairs (lower, upper).")
     lower = [-np.inf if low is None else low for low, _ in pairs]
