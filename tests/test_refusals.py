@@ -41,7 +41,6 @@ CASES = {
     },
     "a Cofunction": lambda s: {"equation": s.y * s.v * s.dx + ufl.Cofunction(s.V.dual())},
     "a complex number": lambda s: {"equation": (1j * s.y - s.u) * s.v * s.dx},
-    "Use ufl.split": lambda s: {"objective": (fem.Function(s.V, s.y.x) - s.u) ** 2 * s.dx},
     "does not appear in the equation": lambda s: {"equation": s.u * s.v * s.dx},
     "appears nowhere": lambda s: {"control": fem.Function(s.V)},
     "must be a fem.Function": lambda s: {"state": s.v},

@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError, refuse_if
 from ..unknowns.field import Source
-from ..unknowns.timeline import describe
+from ..unknowns.values import describe, require_double
 
 UNSUPPORTED = {
     ufl.ExternalOperator: "an ExternalOperator",
@@ -53,7 +53,10 @@ def require_unknowns(states: Sequence[Any], controls: Sequence[Any], others: Seq
             if not isinstance(source, allowed):
                 raise ModelError(f"The {kind} must be {expected}, not {type(source).__name__}.")
             if source.dtype != np.float64:
-                raise ModelError(f"The {kind} holds {source.dtype}; it must be real float64.")
+                raise ModelError(
+                    f"The {kind} holds {source.dtype}; it must be real float64. "
+                    "Build it and its mesh from Python floats or np.float64."
+                )
             if isinstance(source, fem.Function) and source.function_space.component():
                 raise ModelError(f"The {kind} is a view into a mixed function: pass the whole.")
     everything = [*states, *controls, *others]
@@ -103,23 +106,10 @@ def require_finite(comm: MPI.Comm, sources: Iterable[Source], what: str) -> None
     for source in sources:
         if not isinstance(source, fem.Function | fem.Constant):
             raise ModelError(f"{what} holds {source}, which is no DOLFINx Function or Constant.")
+        require_double(source, what)
         values = source.value if isinstance(source, fem.Constant) else source.x.array
-        if np.iscomplexobj(values):
-            raise ModelError(f"{what} reads {describe(source)}, which is complex.")
         message = f"{what} reads {describe(source)}, which holds NaN or infinity."
         refuse_if(comm, not np.isfinite(values).all(), message)
-
-
-def require_no_views(comm: MPI.Comm, form: ufl.Form, unknowns: Sequence[fem.Function]) -> None:
-    """UFL takes a view for another function, and would miss its share of the derivatives."""
-    others = [each for each in form.coefficients() if not any(each is known for known in unknowns)]
-    shared = any(
-        isinstance(other, fem.Function) and np.shares_memory(other.x.array, unknown.x.array)
-        for other in others
-        for unknown in unknowns
-    )
-    message = "A form holds a view of a state or control, from sub() or split(). Use ufl.split."
-    refuse_if(comm, shared, message)
 
 
 def _require_supported(form: Any, what: str) -> None:

@@ -6,26 +6,127 @@ So a start need not satisfy them, as in DOLFINx's Newton solvers, and g may be a
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..errors import ModelError, refuse_if
 from ..linear.matrices import Block, Matrix, Resources
-from ..solvers.space import Vector, first_index
+from ..solvers.space import Mask, Vector, first_index
 from ..unknowns.layout import Layout, Variable
+from ..unknowns.roles import Role
+
+
+class Condition:
+    """One of DOLFINx's conditions. Its value g is `data` plus `blocks` times the controls."""
+
+    def __init__(self, bc: fem.DirichletBC) -> None:
+        if not isinstance(bc, fem.DirichletBC):
+            raise ModelError(f"bcs must hold the results of fem.dirichletbc, not {bc!r:.80}.")
+        values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+        if values.dtype != np.float64:
+            raise ModelError(
+                f"A Dirichlet value holds {values.dtype}; it must be real float64. "
+                "Build it from Python floats or np.float64."
+            )
+        self.bc = bc
+
+    def states(self, layout: Layout) -> list[Variable]:
+        """All those in its space, as in DOLFINx."""
+        space = self.bc.function_space
+        states = [each for each in layout.states if each.field.space._cpp_object.contains(space)]
+        if not states:
+            raise ModelError(
+                "A Dirichlet condition belongs to a space that is not the state's. Make it in "
+                "state.function_space, or in a part of that from sub()."
+            )
+        return states
+
+    def controls(self, layout: Layout) -> list[Variable]:
+        layout.roles.refuse(
+            self.bc,
+            [Role.STATE, Role.PREVIOUS],
+            "A Dirichlet value",
+            "It may be data or a control. Pass a copy() to keep the present values, or couple "
+            "the functions in the equation, by Nitsche's method or a multiplier.",
+        )
+        read = [owner.source for owner in layout.roles.read_by(self.bc, [Role.CONTROL])]
+        return [each for each in layout.controls if any(each.field.source is s for s in read)]
+
+    def rows(self, state: Variable) -> Mask:
+        """The owned entries that any rank lists, in whatever order."""
+        dofs, size = self.bc.dof_indices()[0], len(state.function.x.array)
+        refuse_if(
+            state.field.comm,
+            ((dofs < 0) | (dofs >= size)).any(),
+            "A Dirichlet condition lists dofs that its space does not have. Locate them in the "
+            "space that the condition is given.",
+        )
+        return self._listings(state)[: state.field.size] > 0
+
+    def values(self, state: Variable) -> Vector:
+        """g on the owned entries, from what the user's objects now hold."""
+        field, listed = state.field, self.bc.dof_indices()[0]
+        vector = la.vector(field.space.dofmap.index_map, field.space.dofmap.index_map_bs)
+        self.bc.set(vector.array)
+        values = vector.array[: field.size].copy()
+        if field.comm.size > 1:
+            vector.scatter_reverse(la.InsertMode.add)
+            listings = self._listings(state)[: field.size]
+            by_others = listings > 0
+            by_others[listed[listed < field.size]] = False
+            values[by_others] = vector.array[: field.size][by_others] / listings[by_others]
+        return values
+
+    def data(self, layout: Layout, state: Variable) -> Vector:
+        """The part of g that no control gives, in the active step."""
+        return np.zeros(state.field.size) if self.controls(layout) else self.values(state)
+
+    def blocks(
+        self, layout: Layout, state: Variable, ruled: Mask, resources: Resources
+    ) -> Iterator[tuple[Variable, Block]]:
+        """For each control, step by step: the matrix that copies it into the rows `ruled`."""
+        for control in self.controls(layout):
+            # To learn which of the control's values goes to which row, impose their indices.
+            field = control.field
+            held, first = field.read(), first_index(field.comm, field.size)
+            field.publish(first + np.arange(field.size, dtype=float))
+            columns = self.values(state)[ruled].astype(PETSc.IntType)
+            field.publish(held)
+            pointers = np.concatenate([[0], np.cumsum(ruled)]).astype(PETSc.IntType)
+            mat = PETSc.Mat().createAIJ(
+                ((state.field.size, None), (field.size, None)),
+                csr=(pointers, columns, np.ones(len(columns))),
+                comm=layout.comm,
+            )
+            matrix = Matrix(mat, resources)
+            for step in layout.timeline.steps:
+                yield control, Block(state.slots[step], control.slots[step], matrix)
+
+    def _listings(self, state: Variable) -> Vector:
+        """For each owned entry, how many ranks list it."""
+        dofmap = state.field.space.dofmap
+        counts = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        counts.array[self.bc.dof_indices()[0]] = 1.0
+        counts.scatter_reverse(la.InsertMode.add)
+        return counts.array.copy()
 
 
 class Dirichlet:
     """Where conditions overlap, the later one holds, as in DOLFINx."""
 
-    def __init__(self, layout: Layout, bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(self, layout: Layout, bcs: Sequence[fem.DirichletBC | Condition]) -> None:
         self._layout = layout
-        self._conditions = [(bc, self._state_of(bc), self._control_of(bc)) for bc in bcs]
+        self.conditions = [bc if isinstance(bc, Condition) else Condition(bc) for bc in bcs]
+        self.controls = [control for each in self.conditions for control in each.controls(layout)]
+        pairs = [(each, state) for each in self.conditions for state in each.states(layout)]
         self._ruling = np.full(layout.step_size, -1)
-        for index, (bc, state, _) in enumerate(self._conditions):
-            dofs, owned = bc.dof_indices()
-            self._ruling[state.slots[0]][dofs[:owned]] = index
+        for index, (condition, state) in enumerate(pairs):
+            self._ruling[state.slots[0]][condition.rows(state)] = index
+        self._rules = [
+            (condition, state, self._ruling[state.slots[0]] == index)
+            for index, (condition, state) in enumerate(pairs)
+        ]
         self.pin(np.empty(0, dtype=int))
 
     def pin(self, rows: NDArray[np.intp]) -> None:
@@ -37,71 +138,20 @@ class Dirichlet:
         self.rows = np.add.outer(starts, self.step_rows).ravel()
         self.exists = bool(layout.comm.allreduce(len(self.step_rows)))
 
-    @property
-    def controls(self) -> list[Variable]:
-        return [control for _, _, control in self._conditions if control is not None]
-
     def data(self) -> Vector:
-        """g on `rows`, where it is data, and zero where it is a control."""
-        values = []
-        for step in self._layout.timeline.steps:
-            self._layout.timeline.activate(step)
-            row = np.zeros(self._layout.step_size)
-            for index, (bc, state, control) in enumerate(self._conditions):
-                if control is None:
-                    ruled = self._ruling[state.slots[0]] == index
-                    row[state.slots[0]][ruled] = _imposed(bc, state)[ruled]
+        """The part of g on `rows` that no control gives."""
+        layout, values = self._layout, []
+        for step in layout.timeline.steps:
+            layout.timeline.activate(step)
+            row = np.zeros(layout.step_size)
+            for condition, state, ruled in self._rules:
+                row[state.slots[0]][ruled] = condition.data(layout, state)[ruled]
             values.append(row[self.step_rows])
         data = np.concatenate(values)
-        refuse_if(
-            self._layout.comm, not np.isfinite(data).all(), "A Dirichlet value is not finite."
-        )
+        refuse_if(layout.comm, not np.isfinite(data).all(), "A Dirichlet value is not finite.")
         return data
 
     def control_blocks(self, resources: Resources) -> Iterator[tuple[Variable, Block]]:
-        """The matrices that copy each control into the rows that it rules."""
-        for index, (bc, state, control) in enumerate(self._conditions):
-            if control is None:
-                continue
-            ruled = self._ruling[state.slots[0]] == index
-            columns = _origins(bc, state, control)[ruled]
-            pointers = np.concatenate([[0], np.cumsum(ruled)]).astype(PETSc.IntType)
-            mat = PETSc.Mat().createAIJ(
-                ((state.field.size, None), (control.field.size, None)),
-                csr=(pointers, columns, np.ones(len(columns))),
-                comm=self._layout.comm,
-            )
-            matrix = Matrix(mat, resources)
-            for step in self._layout.timeline.steps:
-                yield control, Block(state.slots[step], control.slots[step], matrix)
-
-    def _state_of(self, bc: fem.DirichletBC) -> Variable:
-        if not isinstance(bc, fem.DirichletBC):
-            raise ModelError(f"bcs must hold the results of fem.dirichletbc, not {bc!r}.")
-        for state in self._layout.states:
-            if state.field.space._cpp_object.contains(bc.function_space):
-                return state
-        raise ModelError("A Dirichlet condition belongs to a space that is not the state's.")
-
-    def _control_of(self, bc: fem.DirichletBC) -> Variable | None:
-        for variable in self._layout.states + self._layout.previous:
-            if bc.g is variable.field.source._cpp_object:
-                raise ModelError("The value of a Dirichlet condition cannot be a state.")
-        controls = self._layout.controls
-        return next((each for each in controls if bc.g is each.field.source._cpp_object), None)
-
-
-def _imposed(bc: fem.DirichletBC, state: Variable) -> Vector:
-    values = np.zeros_like(state.function.x.array)
-    bc.set(values)
-    return values[: state.field.size]
-
-
-def _origins(bc: fem.DirichletBC, state: Variable, control: Variable) -> NDArray[np.int32]:
-    """For each row, the global index of the control's value there: impose the indices."""
-    field = control.field
-    values, first = field.read(), first_index(field.comm, field.size)
-    field.publish(first + np.arange(field.size, dtype=float))
-    origins = _imposed(bc, state)
-    field.publish(values)
-    return origins.astype(PETSc.IntType)
+        """The matrices that take the controls to g. They come in runs of one for each step."""
+        for condition, state, ruled in self._rules:
+            yield from condition.blocks(self._layout, state, ruled, resources)

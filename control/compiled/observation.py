@@ -9,6 +9,7 @@ from ..errors import ModelError, refuse_if
 from ..solvers.space import Vector
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.points import PointSet
+from ..unknowns.roles import Role, as_part_of
 from .sensors import Sensors
 
 
@@ -32,8 +33,8 @@ class Observation:
         self.data()
         self.columns, self.entries = self._basis_values()
 
-    def data(self) -> tuple[Vector, Vector]:
-        """The owned sensors' present values and weights, with a row for each step."""
+    def data(self, only: int | None = None) -> tuple[Vector, Vector]:
+        """The owned sensors' present values and weights, with a row for each step or for one."""
         steps, each = len(self._layout.timeline.steps), self._sensors.function.ufl_shape
         shape = (steps,) * bool(self._layout.previous) + (self._points.count, *each)
         values, weights = (
@@ -47,6 +48,8 @@ class Observation:
             weights = np.broadcast_to(weights, shape)
         except ValueError:
             raise ModelError(f"The sensors' weights do not fit the shape {shape}.") from None
+        if only is not None and self._layout.previous:
+            steps, values, weights = 1, values[only], weights[only]
         values, comm = np.where(weights == 0, 0.0, values), self._layout.comm
         refuse_if(comm, not np.isfinite(values).all(), "The sensors' values hold NaN or infinity.")
         usable = (np.isfinite(weights) & (weights >= 0)).all()
@@ -57,6 +60,12 @@ class Observation:
             return rows.reshape(steps, rows[0].size)
 
         return owned(values), owned(weights)
+
+    def local_misfit(self, step: int) -> float:
+        """This rank's share, from DOLFINx's own evaluation of the user's function."""
+        points, (values, weights) = self._points, self.data(step)
+        readings = self._sensors.function.eval(points.points, points.cells)
+        return float(weights[0] @ (np.ravel(readings) - values[0]) ** 2) / 2
 
     def _basis_values(self) -> tuple[np.ndarray, Vector]:
         """For each reading, the global indices and the values of its cell's basis functions."""
@@ -82,10 +91,10 @@ class Observation:
 
 
 def _state_of(function: Any, layout: Layout) -> Variable:
-    for state in layout.states if isinstance(function, fem.Function) else ():
-        shared = np.shares_memory(function.x.array, state.function.x.array)
-        if layout.comm.allreduce(int(shared)):
-            return state
+    for owner in layout.roles.read_by(function, [Role.STATE]):
+        if isinstance(function, fem.Function):
+            as_part_of(owner, function, "A Sensors object")
+            return next(state for state in layout.states if state.function is owner.source)
     raise ModelError("Sensors must watch a state, or a part of one from `sub`.")
 
 

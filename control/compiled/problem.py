@@ -1,6 +1,6 @@
 """A problem in compiled form."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
 from ..solvers.space import Space, Vector
 from ..unknowns.layout import Layout, Variable
-from ..unknowns.timeline import describe
+from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN
+from ..unknowns.values import describe, require_double
 from . import checks
 from .bounds import Bounds
 from .constraint import Constraint
@@ -24,9 +25,7 @@ from .kernels import Compiler
 from .metric import cell_weights, control_weights
 from .observation import Observation
 from .sensors import Sensors
-
-type Term = tuple[ufl.Form, range]
-"""A scalar form, and the steps over which it is summed."""
+from .written import Term, WrittenModel
 
 DEFAULT_MEMORY_BUDGET = 1e9
 
@@ -54,15 +53,18 @@ class CompiledProblem:
         self.layout, self.bounds, self.memory_budget = layout, bounds, memory_budget
         self.state_bounds = [bound for bound in bounds if bound.variable in layout.states]
         self.dirichlet = Dirichlet(layout, checks.listed(bcs or []))
-        objective = [(self._prepared(form), steps) for form, steps in objective]
-        equations = [self._prepared(form) for form in equations]
+        written_objective, written_equations = objective, equations
+        objective = [(self._prepared(form, "The objective"), steps) for form, steps in objective]
+        equations = [self._prepared(form, "The equation") for form in equations]
         self._forms = {
             "The objective": [form for form, _ in objective],
             "The equation": equations,
         }
         self.observations = [Observation(each, layout) for each in sensors]
         self.constraints = [constraint for constraint, _ in constraints]
-        integrals = [(self._prepared(form), steps) for _, (form, steps) in constraints]
+        integrals = [
+            (self._prepared(form, "A constraint"), steps) for _, (form, steps) in constraints
+        ]
         self.constraint_names = [
             f"constraint {index if each.name is None else repr(each.name)}"
             for index, each in enumerate(self.constraints)
@@ -71,11 +73,12 @@ class CompiledProblem:
         for title, (form, _) in zip(titles, integrals, strict=True):
             self._forms.setdefault(title, []).append(form)
         self._check_unknowns_appear()
+        self._check_constraint_bounds()
         self.refresh()
         self.dirichlet.data()
         box = self.box()
         for bound in bounds:
-            bound.check_element(box)
+            bound.warn_of_overshoot(box)
 
         compiler = Compiler(layout, entity_maps)
         self.objective = compiler.functional(objective, "The objective")
@@ -84,6 +87,14 @@ class CompiledProblem:
             compiler.functional([term], title)
             for term, title in zip(integrals, titles, strict=True)
         ]
+        self.written = WrittenModel(
+            compiler,
+            written_objective,
+            self.observations,
+            written_equations,
+            self.dirichlet.conditions,
+            [term for _, term in constraints],
+        )
         self._weights = self._metric(compiler)
         self.gauges = Gauges(layout, self._weights)
 
@@ -94,6 +105,15 @@ class CompiledProblem:
         checks.require_finite(comm, [each.field.source for each in unknowns], "The start")
         for what, forms in self._forms.items():
             checks.require_finite(comm, [source for form in forms for source in inputs(form)], what)
+
+    def changed_inputs_at(self, x: Vector) -> Iterator[str]:
+        """The data and bounds that give other values at x than they did at the start."""
+        layout = self.layout
+        for step in layout.present(x):
+            yield from layout.timeline.changed_data(step)
+            yield from (
+                f"the {each.name}" for each in self.bounds if each.have_changed(layout, step)
+            )
 
     def read(self) -> Vector:
         """The start."""
@@ -113,12 +133,13 @@ class CompiledProblem:
         layout, box, weights = self.layout, self.box(), self._weights.copy()
         space = Space(layout.comm, weights)
         dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
-        on_boundary = dirichlet.apply_transpose(np.ones(layout.state_size)) > 0
+        # Random entries do not cancel, whatever signs the matrices hold.
+        on_boundary = dirichlet.apply_transpose(space.random()[: layout.state_size]) != 0
         # Data that meet a state bound may lie on it, where a barrier would have no room.
         rows, data = self.dirichlet.rows, self.dirichlet.data()
         slack = 1e-12 * space.max(np.abs(data))
         met = (box.lower[rows] - slack <= data) & (data <= box.upper[rows] + slack)
-        met &= dirichlet.apply(np.ones(layout.size))[rows] == 0
+        met &= dirichlet.apply(space.random())[rows] == 0
         box.lower[rows[met]], box.upper[rows[met]] = -np.inf, np.inf
         for part in layout.control_parts:
             entries = slice(layout.state_size + part.start, layout.state_size + part.stop)
@@ -136,16 +157,25 @@ class CompiledProblem:
             bound.apply(self.layout, box)
         return box
 
-    def _prepared(self, form: ufl.Form) -> ufl.Form:
+    def _prepared(self, form: ufl.Form, what: str) -> ufl.Form:
         stand_ins = {
             control.field.source: control.function
             for control in self.layout.controls
             if control.field.source is not control.function
         }
-        unknowns = [each.function for each in self.layout.unknowns]
-        checks.require_no_views(self.layout.comm, form, unknowns)
-        form = fix_quadrature(form)
+        for source in inputs(form):
+            require_double(source, what)
+        form = self.layout.roles.without_views(fix_quadrature(form), what)
         return ufl.replace(form, stand_ins) if stand_ins else form
+
+    def _check_constraint_bounds(self) -> None:
+        for name, each in zip(self.constraint_names, self.constraints, strict=True):
+            self.layout.roles.refuse(
+                [each.lower, each.upper],
+                UNKNOWN if each.terminal else UNKNOWN + TIME_DEPENDENT,
+                f"A bound of the {name}",
+                "Move it into the form, as in Constraint(form - c / volume * dx, upper=0).",
+            )
 
     def _check_unknowns_appear(self) -> None:
         layout = self.layout

@@ -1,5 +1,7 @@
 """The compiled form of a time-dependent problem, whose iterate lives in trajectories."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,16 @@ from ..errors import ModelError, refuse_if
 from ..solvers.space import Vector
 from ..unknowns.field import Source
 from ..unknowns.layout import Layout, Variable
-from ..unknowns.timeline import TimeSteps
+from ..unknowns.roles import Role
+from ..unknowns.timeline import TimeSteps, has_changed
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import Interpolator
 from .problem import CompiledProblem
+
+HOW_TO_START = (
+    "Pass the control itself as initial_state, or a copy() for its present values. For an "
+    "expression g of it, write conditional(le(time, times[1]), g, previous) in the equation."
+)
 
 
 class CompiledTransientProblem(CompiledProblem):
@@ -19,10 +27,13 @@ class CompiledTransientProblem(CompiledProblem):
         self, layout: Layout, timeline: TimeSteps, initial: list[Any], **rest: Any
     ) -> None:
         self._timeline = timeline
-        self._initial = [
-            (previous, Interpolator(previous.field, "The initial state"), value)
-            for previous, value in zip(layout.previous, initial, strict=True)
-        ]
+        self._initial: list[tuple[Variable, Interpolator, Any]] = []
+        for previous, value in zip(layout.previous, initial, strict=True):
+            is_control = 0 in previous.slots
+            among = [] if is_control else [Role.CONTROL]
+            what = "The initial state"
+            check = partial(layout.roles.refuse, among=among, what=what, advice=HOW_TO_START)
+            self._initial.append((previous, Interpolator(previous.field, what, check=check), value))
         self._held: list[Vector] = []
         super().__init__(layout, **rest)
         starts = [previous.initial for previous in layout.previous]
@@ -35,12 +46,24 @@ class CompiledTransientProblem(CompiledProblem):
 
     def refresh(self) -> None:
         self._held = [previous.field.read() for previous in self.layout.previous]
-        self._timeline.set_time(self._timeline.times[0])
+        self._timeline.begin([value for _, _, value in self._initial])
         for previous, interpolate, value in self._initial:
             previous.initial = interpolate(value)
             bad = not np.isfinite(previous.initial).all()
             refuse_if(self.layout.comm, bad, "The initial state holds NaN or infinity.")
         super().refresh()
+
+    def changed_inputs_at(self, x: Vector) -> Iterator[str]:
+        yield from super().changed_inputs_at(x)
+        self._timeline.begin([value for _, _, value in self._initial])
+        for (previous, *_), held in zip(self._initial, self._held, strict=True):
+            previous.field.write(held)
+        for previous, interpolate, value in self._initial:
+            assert previous.initial is not None
+            if 0 not in previous.slots and has_changed(
+                self.layout.comm, previous.initial, partial(interpolate, value)
+            ):
+                yield "the initial state"
 
     def read(self) -> Vector:
         x = np.empty(self.layout.size)

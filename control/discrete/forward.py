@@ -41,14 +41,6 @@ def solve_forward(
     return compiled.gauges.centred(x), float(layout.comm.allreduce(objective))
 
 
-class ForwardSolver:
-    def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
-        self._arguments = compiled, resources, overrides
-
-    def run(self, tol: float) -> tuple[Vector, float]:
-        return solve_forward(*self._arguments, tol)
-
-
 class NewtonSolver:
     """It has a matrix of its own, in which the steps take turns."""
 

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from .quadrature import spoils_other_rules
+from .quadrature import fix_quadrature, spoils_other_rules
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -77,6 +77,17 @@ def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
             integral.reconstruct(subdomain_data=known[index]) if known else integral
         )
     return [ufl.Form(integrals) for integrals in pieces.values()]
+
+
+def plain_pieces(form: ufl.Form) -> list[ufl.Form]:
+    """A form as it was written, split only where DOLFINx needs it. No rule changes by that."""
+    fixed = fix_quadrature(form)
+    if not any(spoils_other_rules(integral, fixed) for integral in fixed.integrals()):
+        return compilable_pieces(form)
+    by_rule: dict[str, list[ufl.Integral]] = defaultdict(list)
+    for integral in form.integrals():
+        by_rule[repr(sorted(integral.metadata().items()))].append(integral)
+    return [piece for group in by_rule.values() for piece in compilable_pieces(ufl.Form(group))]
 
 
 def fills_cells(form: ufl.Form) -> bool:

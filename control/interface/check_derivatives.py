@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..discrete.audit import audit
 from ..discrete.model import DiscreteModel
 from ..errors import ModelError
 from ..linear.options import user_options
@@ -27,6 +29,8 @@ class DerivativeCheck:
     """The order of each Taylor remainder: 2, or infinite if the expansion is exact."""
     errors: dict[str, float]
     """The relative error of each adjoint identity."""
+    disagreements: tuple[str, ...] = ()
+    """Where the solvers' values differ from DOLFINx's own for the forms as they were written."""
 
     @property
     def passed(self) -> bool:
@@ -36,16 +40,18 @@ class DerivativeCheck:
         return self.passed
 
     def __str__(self) -> str:
-        return "\n".join(
+        rows = [
             f"{name:16}{outcome:16}{'ok' if passed else 'FAILED'}"
             for name, outcome, passed in self._rows()
-        )
+        ]
+        return "\n".join([*rows, *(f"  {each}" for each in self.disagreements)])
 
     def _rows(self) -> Iterator[tuple[str, str, bool]]:
         for name, order in self.orders.items():
             yield name, "exact" if order == math.inf else f"order {order:.2f}", order >= LEAST_ORDER
         for name, error in self.errors.items():
             yield name, f"error {error:.1e}", error <= IDENTITY_TOLERANCE
+        yield "as written", "differs" if self.disagreements else "agrees", not self.disagreements
 
 
 def check_derivatives(problem: BaseProblem, *, verbose: bool = True) -> DerivativeCheck:
@@ -105,7 +111,15 @@ def _check(model: DiscreteModel) -> DerivativeCheck:
         "jacobian": _order(lambda x: model.evaluate(x).residual, x, direction, change, norm),
         "hessian": _order(lagrangian_gradient, x, direction, bend, norm),
     }
-    return DerivativeCheck(orders, errors)
+    return DerivativeCheck(orders, errors, _disagreements(model, x, direction))
+
+
+def _disagreements(model: DiscreteModel, x: Vector, direction: Vector) -> tuple[str, ...]:
+    """Away from x first, since at a start of zero many terms vanish."""
+    with suppress(Breakdown):
+        if found := audit(model, x + direction / SHRINK).disagreements:
+            return found
+    return audit(model, x).disagreements
 
 
 def _direction(model: DiscreteModel, x: Vector, seed: int) -> Vector:

@@ -11,11 +11,12 @@ from ..compiled.bounds import Bounds, bounds_of
 from ..compiled.constraint import Constraint, constraints_of
 from ..compiled.problem import CompiledProblem
 from ..compiled.sensors import Sensors
-from ..discrete.forward import ForwardSolver
+from ..discrete.forward import solve_forward
 from ..errors import ModelError, abort_on_uncaught_exceptions
 from ..linear.options import user_options
 from ..unknowns.field import Field
 from ..unknowns.layout import Layout
+from ..unknowns.roles import Role, Roles
 from ..unknowns.timeline import Timeline
 from ..unknowns.transfer import transfer
 from .result import Result
@@ -37,14 +38,18 @@ class BaseProblem:
         self.control: Any = control
         states, controls = checks.listed(state), checks.listed(control)
         checks.require_unknowns(states, controls, checks.listed(previous))
+        self._roles = Roles()
+        self._roles.add(Role.STATE, states)
+        self._roles.add(Role.PREVIOUS, checks.listed(previous))
+        self._roles.add(Role.CONTROL, controls)
         self._mesh = states[0].function_space.mesh
         self._states = [Field(source, self._mesh) for source in states]
         self._controls = [Field(source, self._mesh) for source in controls]
 
     def _bounds(self, layout: Layout, on_controls: Any, on_states: Any) -> list[Bounds]:
         return [
-            *bounds_of(layout.controls, on_controls, "bounds", self.control),
-            *bounds_of(layout.states, on_states, "state_bounds", self.state),
+            *bounds_of(layout.controls, on_controls, "bounds", self.control, self._roles),
+            *bounds_of(layout.states, on_states, "state_bounds", self.state, self._roles),
         ]
 
     def solve_state(
@@ -58,9 +63,7 @@ class BaseProblem:
         x = compiled.read()
         try:
             with numerical_work(compiled.layout.comm) as resources:
-                x, objective = ForwardSolver(compiled, resources, user_options(petsc_options)).run(
-                    tol
-                )
+                x, objective = solve_forward(compiled, resources, user_options(petsc_options), tol)
         finally:
             compiled.store(x)
         return objective
@@ -86,7 +89,7 @@ class Problem(BaseProblem):
         equation: The residual form, with a test function from the state's space.
         state: The Function that the equation determines, or a list with an equation each.
         control: A Function or a Constant, or a list of them.
-        bcs: Dirichlet conditions on the state.
+        bcs: Dirichlet conditions. Each holds for every state in its space.
         bounds: (lower, upper), or a list of such pairs for a list of controls. Each bound is
             None, a number, a Function or a UFL expression.
         state_bounds: The same for the state.
@@ -112,7 +115,7 @@ class Problem(BaseProblem):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         super().__init__(state, control)
-        layout = Layout(Timeline(), self._states, self._controls)
+        layout = Layout(Timeline(self._roles), self._states, self._controls)
         costs = [] if objective is None and sensors else [objective]
         self._compiled = CompiledProblem(
             layout,

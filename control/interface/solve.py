@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..discrete.audit import audit
 from ..discrete.model import DiscreteModel
 from ..errors import ModelError, together
 from ..linear.options import user_options
 from ..output.table import print_ending, print_row
-from ..solvers.driver import Driver, Halt, Iteration, MethodState, stopwatch
+from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status, stopwatch
 from ..solvers.methods import MethodOptions, Run, options_for, require_limits
 from ..solvers.protocol import Breakdown
 from ..solvers.space import Vector
@@ -95,23 +96,39 @@ def solve(
                 if prints:
                     print(f"Resuming from {checkpoint} after {len(saved.history) - 1} iterations.")
             ending = run.until_halt(driver, saved and saved.memory)
+            assert run.method is not None
+            ending, objective = _audited(model, run.method, ending)
     except Breakdown as error:
         raise ModelError(f"At the start, {error}. Choose another start.") from None
     finally:
         compiled.store(model.for_user(latest.method.x) if latest and latest.method else start)
-    assert run.method is not None
     if checkpoints is not None and not checkpoints.is_current:
         ending = Halt(ending.status, f"{ending.message} The last iterate is in no checkpoint.")
-    result = _result(problem, model, run.method, ending, driver)
+    result = _result(problem, model, run.method, ending, objective, driver)
     if prints:
         print_ending(result)
     return result
 
 
+def _audited(model: DiscreteModel, method: MethodState, ending: Halt) -> tuple[Halt, float]:
+    """The ending and the objective that the model, as it was written, bears out."""
+    outcome = audit(model, method.x, method.measures.objective)
+    if not outcome.disagreements:
+        return ending, method.measures.objective
+    if ending.status is Status.CONVERGED:
+        return Halt(Status.STALLED, str(outcome)), outcome.objective
+    return Halt(ending.status, f"{ending.message} {outcome}"), outcome.objective
+
+
 def _result(
-    problem: BaseProblem, model: DiscreteModel, method: MethodState, ending: Halt, driver: Driver
+    problem: BaseProblem,
+    model: DiscreteModel,
+    method: MethodState,
+    ending: Halt,
+    objective: float,
+    driver: Driver,
 ) -> Result:
-    compiled, layout = problem._compiled, model.layout
+    compiled, layout = problem._compiled, problem._compiled.layout
     adjoint, multipliers = np.split(method.multiplier.copy(), [layout.state_size])
     adjoint[model.dirichlet_rows] = 0.0
 
@@ -127,7 +144,7 @@ def _result(
         status=ending.status,
         message=ending.message,
         method=method.name,
-        objective=method.measures.objective,
+        objective=objective,
         iterations=driver.history[-1].iteration,
         optimality=method.measures.optimality,
         infeasibility=method.measures.infeasibility,

@@ -10,14 +10,17 @@ from dolfinx import fem
 
 from ..compiled import checks
 from ..compiled.constraint import Constraint, constraints_of
-from ..compiled.problem import DEFAULT_MEMORY_BUDGET, Term
+from ..compiled.problem import DEFAULT_MEMORY_BUDGET
 from ..compiled.sensors import Sensors
 from ..compiled.transient import CompiledTransientProblem
+from ..compiled.written import Term
 from ..errors import ModelError
 from ..unknowns.field import Field, Source
 from ..unknowns.layout import Layout
+from ..unknowns.roles import Role
 from ..unknowns.timeline import TimeSteps
 from ..unknowns.trajectory import Trajectory
+from ..unknowns.values import require_double
 from .problem import BaseProblem, Controls, States
 
 
@@ -75,7 +78,7 @@ class TransientProblem(BaseProblem):
         super().__init__(state, control, previous)
         if not isinstance(memory_budget, Real) or not memory_budget > 0:
             raise ModelError(f"memory_budget is a positive number of bytes, not {memory_budget!r}.")
-        timeline = self._timeline(times, time, dt, data or {}, checks.listed(previous))
+        timeline = self._timeline(times, time, dt, data or {})
         initial = self._initial_values(state, previous, initial_state)
         constant = [self._control_field(source) for source in checks.listed(static)]
         constant += [field for field in self._controls if any(field.source is v for v in initial)]
@@ -121,20 +124,17 @@ class TransientProblem(BaseProblem):
         """Set the start of a state or a control, from a `Trajectory` or anything `data` takes."""
         self._compiled.assign(self._compiled.variable_of(function), value)
 
-    def _timeline(
-        self, times: Any, time: Any, dt: Any, data: Mapping[Source, Any], previous: list[Source]
-    ) -> TimeSteps:
+    def _timeline(self, times: Any, time: Any, dt: Any, data: Mapping[Source, Any]) -> TimeSteps:
         for name, constant in (("time", time), ("dt", dt)):
             scalar = isinstance(constant, fem.Constant) and not constant.ufl_shape
             if constant is not None and not scalar:
                 raise ModelError(f"{name} must be a scalar fem.Constant, not {constant!r:.80}.")
         if not all(isinstance(source, fem.Function | fem.Constant) for source in data):
             raise ModelError("The keys of data must be Functions or Constants.")
-        roles = [field.source for field in self._states + self._controls] + previous
-        roles += [source for source in (time, dt, *data) if source is not None]
-        if len({id(source) for source in roles}) < len(roles):
-            raise ModelError("One object has two roles among time, dt, data, states and controls.")
+        for source in (time, dt, *data):
+            require_double(source, "One of time, dt and data")
         return TimeSteps(
+            self._roles,
             times,
             time,
             fem.Constant(self._mesh, 1.0) if dt is None else dt,
@@ -147,10 +147,12 @@ class TransientProblem(BaseProblem):
         values = befores if given is None else values
         if not len(values) == len(befores) == len(self._states):
             raise ModelError("previous and initial_state need one entry for each state.")
-        # A solve overwrites the state, so a copy must stand for it.
+        # A solve overwrites the states, so copies must stand for them.
         return [
-            before if value is None else field.function.copy() if value is field.source else value
-            for value, before, field in zip(values, befores, self._states, strict=True)
+            before
+            if value is None
+            else self._roles.with_copies(self._roles.whole(value), Role.STATE)
+            for value, before in zip(values, befores, strict=True)
         ]
 
     def _link_previous(
@@ -166,6 +168,6 @@ class TransientProblem(BaseProblem):
 
     def _control_field(self, source: Source) -> Field:
         for field in self._controls:
-            if field.source is source:
+            if field.source is self._roles.whole(source):
                 return field
         raise ModelError("static lists something that is not one of the controls.")

@@ -1,10 +1,12 @@
 """A user's Function or Constant, seen as the numbers that this rank owns."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from ..solvers.space import Vector
 from .lifetime import delay_freeing
 
 type Source = fem.Function | fem.Constant
+type Path = tuple[int, ...]
 type Component = tuple[fem.FunctionSpace, NDArray[np.int32]]
 
 
@@ -68,18 +71,51 @@ class Field:
         return copy
 
     @cached_property
+    def paths(self) -> list[Path]:
+        """For each of the smallest subspaces, the indices that `sub` takes to reach it."""
+        return list(_paths(self.space.ufl_element()))
+
+    @cached_property
     def components(self) -> list[Component]:
-        """The smallest subspaces, and where their local values lie in the whole function."""
-        return list(_components(self.space))
+        """Those subspaces, collapsed, and where their local values lie in the whole function."""
+        if self.paths == [()]:
+            return [(self.space, np.arange(len(self.function.x.array), dtype=np.int32))]
+        collapsed = (
+            reduce(fem.FunctionSpace.sub, path, self.space).collapse() for path in self.paths
+        )
+        return [(space, np.ravel(np.asarray(entries, np.int32))) for space, entries in collapsed]
 
 
-def _components(space: fem.FunctionSpace) -> Iterator[Component]:
-    if space.num_sub_spaces:
-        for index in range(space.num_sub_spaces):
-            yield from _components(space.sub(index))
-    elif space.component():
-        collapsed, entries = space.collapse()
-        yield collapsed, np.ravel(np.asarray(entries, dtype=np.int32))
-    else:
-        index_map = space.dofmap.index_map
-        yield space, np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+def value_indices(space: fem.FunctionSpace, path: Sequence[int]) -> list[int]:
+    """Where the values of a subspace lie in the flattened value of a function in `space`."""
+    domain, element = space.ufl_domain(), space.ufl_element()
+
+    def size(element: Any) -> int:
+        return int(ufl.FunctionSpace(domain, element).value_size)
+
+    indices = list(range(size(element)))
+    for index in path:
+        parts = element.sub_elements
+        if isinstance(element.pullback, ufl.pullback.SymmetricPullback):
+            stored = ufl.FunctionSpace(domain, element).components
+            first = [stored[place] for place in sorted(stored)].index(index)
+        else:
+            first = sum(map(size, parts[:index]))
+        element = parts[index]
+        indices = indices[first : first + size(element)]
+    return indices
+
+
+def holds_point_values(space: fem.FunctionSpace) -> bool:
+    """Whether all coefficients are values at points, so that equal ones make a constant."""
+    if space.ufl_element().is_mixed:
+        return all(holds_point_values(space.sub(index)) for index in range(space.num_sub_spaces))
+    element = space.ufl_element()
+    return bool(element.is_quadrature or element.is_real or space.element.interpolation_ident)
+
+
+def _paths(element: Any) -> Iterator[Path]:
+    if not element.sub_elements:
+        yield ()
+    for index, part in enumerate(element.sub_elements):
+        yield from ((index, *path) for path in _paths(part))

@@ -38,7 +38,7 @@ class Layout:
         controls: Sequence[Field],
         static: Sequence[Field] = (),
     ) -> None:
-        self.timeline, self.comm = timeline, states[0].comm
+        self.timeline, self.roles, self.comm = timeline, timeline.roles, states[0].comm
         steps = timeline.steps
         offsets = [0, *accumulate(field.size for field in states)]
         self.step_size = offsets[-1]
@@ -95,6 +95,14 @@ class Layout:
             if multiplier is not None:
                 for variable in self.multipliers:
                     variable.field.write(multiplier[variable.slots[step]])
+            yield step
+
+    def present(self, x: Vector) -> Iterator[int]:
+        """Load each step in turn, into the user's Constants too."""
+        for step in self.walk(x):
+            for control in self.controls:
+                if control.field.source is not control.function:
+                    control.field.publish(x[control.slots[step]])
             yield step
 
 
