@@ -4,15 +4,31 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..linear.matrices import Resources
 from ..solvers.space import Vector
 from ..unknowns.field import Source
+from ..unknowns.layout import Variable
+from ..unknowns.roles import Role, Roles
+from .bounds import Bounds
 from .constraint import Constraint
 from .problem import CompiledProblem
 from .sensors import Sensors
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The bounds of one unknown, before it has a place in the solvers' vector."""
+
+    pair: Any
+
+    def on(self, variable: Variable, keyword: str, roles: Roles) -> Bounds:
+        return Bounds(variable, self.pair, keyword, roles)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,15 +37,16 @@ class Statement:
 
     states: list[fem.Function]
     equations: list[ufl.Form]
-    state_bounds: list[Any]
-    """A pair or None for each state."""
+    state_bounds: list[Limits | None]
     controls: list[Any]
-    bounds: list[Any]
+    bounds: list[Limits | None]
     objective: ufl.Form | None
     bcs: list[Any]
     constraints: list[Constraint]
     sensors: list[Sensors]
     entity_maps: Sequence[Any] | None
+    replaced: list[Any] = field(default_factory=list)
+    """The controls that layers have taken away from the core."""
 
     times: Any = None
     """None in a stationary problem, which has none of the following either."""
@@ -61,6 +78,14 @@ class Statement:
     def forms(self) -> list[ufl.Form]:
         return [*self.costs, *self.equations, *(each.form for each in self.constraints)]
 
+    def roles(self) -> Roles:
+        """Those of the unknowns. Each call makes new ones, since a timeline adds its own."""
+        roles, controls = Roles(), self.controls + self.replaced
+        roles.add(Role.STATE, self.states)
+        roles.add(Role.PREVIOUS, self.previous)
+        roles.add(Role.CONTROL, [each for each in controls if is_source(each)])
+        return roles
+
     def with_costs(self, rewrite: Callable[[ufl.Form], ufl.Form]) -> Self:
         objective, terminal_cost = (
             None if form is None else rewrite(form) for form in (self.objective, self.terminal_cost)
@@ -86,7 +111,7 @@ class Statement:
             initial_state=self.initial_state + before,
         )
 
-    def with_control_replaced(self, old: Any, *new: tuple[Source, Any]) -> Self:
+    def with_control_replaced(self, old: Any, *new: tuple[Source, Limits | None]) -> Self:
         """Put (control, bounds) pairs in the place of one control. The forms stay as they are."""
         index = [each is old for each in self.controls].index(True)
         controls, bounds = list(self.controls), list(self.bounds)
@@ -95,7 +120,13 @@ class Statement:
         static = [each for each in self.static if each is not old]
         if len(static) < len(self.static):
             static += [control for control, _ in new]
-        return replace(self, controls=controls, bounds=bounds, static=static)
+        replaced = [*self.replaced, old]
+        return replace(self, controls=controls, bounds=bounds, static=static, replaced=replaced)
+
+
+def is_source(control: Any) -> bool:
+    """Whether it holds values, as opposed to standing for something that a layer builds."""
+    return isinstance(control, fem.Function | fem.Constant)
 
 
 class Iterate(Protocol):
@@ -108,6 +139,14 @@ class Iterate(Protocol):
         """The owned values, with a row for each step; one row if they are constant in time."""
 
     def __setitem__(self, unknown: Source, rows: Vector) -> None: ...
+
+
+class Start(Iterate, Protocol):
+    def solve_state(self) -> None:
+        """If there is one near the present state, which otherwise stays."""
+
+    def gradient_norm(self, control: Source) -> float:
+        """The L2 norm of the reduced gradient by one control."""
 
 
 @dataclass
@@ -130,9 +169,18 @@ class Layer:
     """
 
     statement: Statement
+    comm: MPI.Comm | None = None
+    """The ranks that solve together, if they are more than the mesh's."""
 
     def enter(self, iterate: Iterate) -> None:
         """Before any computation: read the user's data, and set this layer's own unknowns."""
+
+    def prepare(self, start: Start) -> None:
+        """After `enter`, if an optimisation follows: improve the start."""
+
+    def wrap(self, below: Callable[[], Any], resources: Resources) -> Any:
+        """The model that the solvers get. Each call of `below` reads the user's data anew."""
+        return below()
 
     def leave(self, iterate: Iterate) -> None:
         """After the core has stored an iterate: set the user's unknowns that it does not know."""

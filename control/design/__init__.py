@@ -1,1 +1,1 @@
-"""Shapes, sparse controls and functions of integrals: layers that rewrite forms."""
+"""Layers that rewrite design problems into ordinary ones: shapes, sparsity, integrals."""

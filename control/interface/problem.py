@@ -1,56 +1,119 @@
 """Stationary optimal control problems."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..compiled import checks
-from ..compiled.bounds import Bounds, bounds_of
 from ..compiled.constraint import Constraint, constraints_of
 from ..compiled.problem import CompiledProblem
 from ..compiled.sensors import Sensors
+from ..compiled.statement import Limits, Statement
+from ..design.layers import layers_for
+from ..design.shape import Shape
 from ..discrete.forward import solve_forward
-from ..errors import ModelError, abort_on_uncaught_exceptions
+from ..discrete.model import DiscreteModel
+from ..errors import ConvergenceError, ModelError, abort_on_uncaught_exceptions
+from ..forms.integral import form_of_integrals
+from ..linear.matrices import Resources
 from ..linear.options import user_options
-from ..unknowns.field import Field
-from ..unknowns.layout import Layout
-from ..unknowns.roles import Role, Roles
-from ..unknowns.timeline import Timeline
+from ..solvers.protocol import Breakdown
+from ..unknowns.layout import Variable
 from ..unknowns.transfer import transfer
+from .compilation import compile_stationary
 from .result import Result
 from .runtime import numerical_work
+from .user_model import Preparation, Unknowns, UserModel
 
 type States = fem.Function | Sequence[fem.Function]
-type Controls = fem.Function | fem.Constant | Sequence[fem.Function | fem.Constant]
+type Control = fem.Function | fem.Constant | Shape
+type Controls = Control | Sequence[Control]
+type Cost = ufl.Form | ufl.core.expr.Expr
 
 
 class BaseProblem:
-    """What stationary and time-dependent problems share."""
+    """What stationary and time-dependent problems share.
 
-    _compiled: CompiledProblem
+    The arguments become a `Statement`, layers rewrite it, and the last one is compiled.
+    """
 
-    def __init__(self, state: States, control: Controls, previous: States = ()) -> None:
+    def __init__(
+        self, statement: Statement, compile_statement: Callable[[Statement], CompiledProblem]
+    ) -> None:
+        self._layers = layers_for(statement)
+        self._statement = self._layers[-1].statement if self._layers else statement
+        self._compiled = compile_statement(self._statement)
+        self._unknowns = Unknowns(self._compiled, {})
+        self._comm = self._compiled.layout.comm
+        for layer in self._layers:
+            self._comm = layer.comm or self._comm
+
+    def _stated(
+        self,
+        *,
+        objective: Cost | None,
+        equation: Any,
+        state: States,
+        control: Controls,
+        bcs: Any,
+        bounds: Any,
+        state_bounds: Any,
+        constraints: Any,
+        sensors: Any,
+        entity_maps: Sequence[Any] | None,
+        previous: States = (),
+    ) -> Statement:
         abort_on_uncaught_exceptions()
         checks.require_real_scalars()
         self.state: Any = state
         self.control: Any = control
         states, controls = checks.listed(state), checks.listed(control)
-        checks.require_unknowns(states, controls, checks.listed(previous))
-        self._roles = Roles()
-        self._roles.add(Role.STATE, states)
-        self._roles.add(Role.PREVIOUS, checks.listed(previous))
-        self._roles.add(Role.CONTROL, controls)
-        self._mesh = states[0].function_space.mesh
-        self._states = [Field(source, self._mesh) for source in states]
-        self._controls = [Field(source, self._mesh) for source in controls]
+        functions = [each.displacement if isinstance(each, Shape) else each for each in controls]
+        checks.require_unknowns(states, functions, checks.listed(previous))
+        return Statement(
+            states=states,
+            equations=checks.residual_forms(equation, states),
+            state_bounds=_limits(state_bounds, state, "state_bounds"),
+            controls=controls,
+            bounds=_limits(bounds, control, "bounds"),
+            objective=cost_form(objective, "The objective"),
+            bcs=checks.listed(bcs or []),
+            constraints=constraints_of(constraints),
+            sensors=checks.listed(sensors),
+            entity_maps=entity_maps,
+            previous=checks.listed(previous),
+        )
 
-    def _bounds(self, layout: Layout, on_controls: Any, on_states: Any) -> list[Bounds]:
-        return [
-            *bounds_of(layout.controls, on_controls, "bounds", self.control, self._roles),
-            *bounds_of(layout.states, on_states, "state_bounds", self.state, self._roles),
-        ]
+    def _open(
+        self,
+        resources: Resources,
+        petsc_options: Mapping[str, object] | None,
+        optimizing: bool = False,
+    ) -> Any:
+        """The model of one solve: a `UserModel`, in the wrappers of the layers."""
+        options = user_options(petsc_options)
+
+        def innermost() -> UserModel:
+            self._enter()
+            for layer in self._layers if optimizing else ():
+                layer.prepare(Preparation(self._unknowns, options))
+            model = DiscreteModel(self._compiled, resources, options)
+            return UserModel(model, self._unknowns, self._layers, self.state, self.control)
+
+        outermost: Callable[[], Any] = innermost
+        for layer in self._layers:
+            outermost = partial(layer.wrap, outermost, resources)
+        return outermost()
+
+    def _enter(self) -> None:
+        if self._layers:
+            self._compiled.refresh()
+        for layer in self._layers:
+            layer.enter(self._unknowns)
 
     def solve_state(
         self, *, tol: float = 1e-10, petsc_options: Mapping[str, object] | None = None
@@ -62,33 +125,72 @@ class BaseProblem:
         compiled = self._compiled
         x = compiled.read()
         try:
-            with numerical_work(compiled.layout.comm) as resources:
+            with numerical_work(self._comm) as resources:
+                if self._layers:
+                    return self._solve_through_layers(self._open(resources, petsc_options), tol)
                 x, objective = solve_forward(compiled, resources, user_options(petsc_options), tol)
-        finally:
+        except BaseException:
             compiled.store(x)
+            raise
+        compiled.store(x)
+        return objective
+
+    @staticmethod
+    def _solve_through_layers(model: UserModel, tol: float) -> float:
+        try:
+            x = model.solved(model.start, tol)
+            objective = model.evaluate(x).objective - model.surcharge(x)
+        except Breakdown as error:
+            raise ConvergenceError(f"For this control, {error}.") from None
+        model.publish(x)
         return objective
 
     def start_from(self, result: Result) -> None:
         """Take the start from the solution of a like problem, on any mesh and any time steps."""
-        compiled, layout = self._compiled, self._compiled.layout
+        unknowns, timeline = self._unknowns, self._compiled.layout.timeline
+        targets = [*checks.listed(self.state), *checks.listed(self.control)]
         values = [*checks.listed(result.state), *checks.listed(result.control)]
-        if len(values) != len(layout.states + layout.controls):
+        if len(values) != len(targets):
             raise ModelError("The result has other states or controls than this problem.")
-        x = compiled.read()
-        for variable, value in zip(layout.states + layout.controls, values, strict=True):
-            transfer(value, variable, layout.timeline, x)
-        compiled.refresh()
-        compiled.store(x)
+        self._compiled.refresh()
+        starts = {}
+        for target, value in zip(targets, values, strict=True):
+            if not isinstance(target, Shape):
+                count, size = unknowns[target].shape
+                slots = {k: slice(k % count * size, (k % count + 1) * size) for k in timeline.steps}
+                x = np.empty(count * size)
+                transfer(value, Variable(unknowns.field(target), slots), timeline, x)
+                starts[target] = x.reshape(count, size)
+        for target, rows in starts.items():
+            unknowns[target] = rows
+
+
+def cost_form(given: Cost | None, what: str) -> ufl.Form | None:
+    return None if given is None else checks.scalar_form(form_of_integrals(given), what)
+
+
+def _limits(given: Any, unknowns: Any, keyword: str) -> list[Limits | None]:
+    """`given` is one pair, or, where the user's `unknowns` are a list, a pair or None for each."""
+    count = len(checks.listed(unknowns))
+    if given is None or not isinstance(unknowns, list | tuple):
+        given = [given] * count
+    elif (
+        not isinstance(given, list | tuple)
+        or len(given) != count
+        or not all(pair is None or isinstance(pair, list | tuple) for pair in given)
+    ):
+        raise ModelError(f"{keyword} must list {count} pairs (lower, upper), or None for one.")
+    return [None if pair is None else Limits(pair) for pair in given]
 
 
 class Problem(BaseProblem):
     """Minimise `objective` subject to `equation` = 0, and to bounds and constraints.
 
     Args:
-        objective: A scalar form of the state and the control.
+        objective: A scalar form of the state and the control, or a function of `Integral`s.
         equation: The residual form, with a test function from the state's space.
         state: The Function that the equation determines, or a list with an equation each.
-        control: A Function or a Constant, or a list of them.
+        control: A Function, a Constant or a `Shape`, or a list of them.
         bcs: Dirichlet conditions. Each holds for every state in its space.
         bounds: (lower, upper), or a list of such pairs for a list of controls. Each bound is
             None, a number, a Function or a UFL expression.
@@ -103,7 +205,7 @@ class Problem(BaseProblem):
     def __init__(
         self,
         *,
-        objective: ufl.Form | None = None,
+        objective: Cost | None = None,
         equation: ufl.Form | Sequence[ufl.Form],
         state: States,
         control: Controls,
@@ -114,16 +216,18 @@ class Problem(BaseProblem):
         sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        super().__init__(state, control)
-        layout = Layout(Timeline(self._roles), self._states, self._controls)
-        costs = [] if objective is None and sensors else [objective]
-        self._compiled = CompiledProblem(
-            layout,
-            objective=[(checks.scalar_form(form, "The objective"), range(1)) for form in costs],
-            sensors=checks.listed(sensors),
-            equations=checks.residual_forms(equation, checks.listed(state)),
+        statement = self._stated(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
             bcs=bcs,
-            bounds=self._bounds(layout, bounds, state_bounds),
-            constraints=[(each, (each.form, range(1))) for each in constraints_of(constraints)],
+            bounds=bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            sensors=sensors,
             entity_maps=entity_maps,
         )
+        if objective is None and not sensors:
+            raise ModelError("The objective must be a scalar UFL form, unless there are sensors.")
+        super().__init__(statement, compile_stationary)

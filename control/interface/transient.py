@@ -1,6 +1,8 @@
 """Time-dependent optimal control problems."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,19 +11,18 @@ import ufl
 from dolfinx import fem
 
 from ..compiled import checks
-from ..compiled.constraint import Constraint, constraints_of
+from ..compiled.constraint import Constraint
 from ..compiled.problem import DEFAULT_MEMORY_BUDGET
 from ..compiled.sensors import Sensors
+from ..compiled.statement import Statement, is_source
 from ..compiled.transient import CompiledTransientProblem
-from ..compiled.written import Term
-from ..errors import ModelError
-from ..unknowns.field import Field, Source
-from ..unknowns.layout import Layout
+from ..errors import ModelError, refuse_if
+from ..unknowns.field import Source
 from ..unknowns.roles import Role
-from ..unknowns.timeline import TimeSteps
 from ..unknowns.trajectory import Trajectory
-from ..unknowns.values import require_double
-from .problem import BaseProblem, Controls, States
+from ..unknowns.values import Interpolator, require_double
+from .compilation import compile_transient
+from .problem import BaseProblem, Controls, Cost, States, cost_form
 
 
 class TransientProblem(BaseProblem):
@@ -60,8 +61,8 @@ class TransientProblem(BaseProblem):
         previous: States,
         control: Controls,
         times: Sequence[float] | np.ndarray,
-        objective: ufl.Form | None = None,
-        terminal_cost: ufl.Form | None = None,
+        objective: Cost | None = None,
+        terminal_cost: Cost | None = None,
         time: fem.Constant | None = None,
         dt: fem.Constant | None = None,
         initial_state: Any = None,
@@ -75,99 +76,93 @@ class TransientProblem(BaseProblem):
         entity_maps: Sequence[Any] | None = None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
     ) -> None:
-        super().__init__(state, control, previous)
+        statement = self._stated(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
+            bcs=bcs,
+            bounds=bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            sensors=sensors,
+            entity_maps=entity_maps,
+            previous=previous,
+        )
+        statement = replace(
+            statement,
+            times=() if times is None else times,
+            time=time,
+            dt=dt,
+            terminal_cost=cost_form(terminal_cost, "The terminal cost"),
+            initial_state=_initial_values(statement, state, initial_state),
+            static=[statement.roles().whole(each) for each in checks.listed(static)],
+            data=dict(data or {}),
+        )
+        _check(statement)
         if not isinstance(memory_budget, Real) or not memory_budget > 0:
             raise ModelError(f"memory_budget is a positive number of bytes, not {memory_budget!r}.")
-        timeline = self._timeline(times, time, dt, data or {})
-        initial = self._initial_values(state, previous, initial_state)
-        constant = [self._control_field(source) for source in checks.listed(static)]
-        constant += [field for field in self._controls if any(field.source is v for v in initial)]
-        layout = Layout(timeline, self._states, self._controls, constant)
-        self._link_previous(layout, checks.listed(previous), initial)
-
-        def term(form: ufl.Form, terminal: bool) -> Term:
-            if terminal:
-                return form, timeline.steps[-1:]
-            return timeline.step_size * form, timeline.steps
-
-        costs: list[Term] = []
-        if objective is not None:
-            costs.append(term(checks.scalar_form(objective, "The objective"), terminal=False))
-        if terminal_cost is not None:
-            costs.append(
-                term(checks.scalar_form(terminal_cost, "The terminal cost"), terminal=True)
-            )
-        if not costs and not sensors:
-            raise ModelError("Give an objective, a terminal_cost or sensors.")
-        self.times = timeline.times.copy()
-        self._compiled = CompiledTransientProblem(
-            layout,
-            timeline,
-            initial,
-            objective=costs,
-            sensors=checks.listed(sensors),
-            equations=checks.residual_forms(equation, checks.listed(state)),
-            bcs=bcs,
-            bounds=self._bounds(layout, bounds, state_bounds),
-            constraints=[
-                (each, term(each.form, each.terminal)) for each in constraints_of(constraints)
-            ],
-            entity_maps=entity_maps,
-            memory_budget=memory_budget,
-        )
+        super().__init__(statement, partial(compile_transient, memory_budget=memory_budget))
+        self.times: np.ndarray = np.array(times, dtype=float)
+        self._keep_trajectories(statement)
 
     def trajectory(self, function: Source) -> Trajectory:
         """The values over time of a state or a control: the start, and then the solution."""
-        return self._compiled.trajectories[self._compiled.variable_of(function)]
+        if not isinstance(function, fem.Function | fem.Constant):
+            raise ModelError("Only the problem's states and controls have trajectories.")
+        if function in self._unknowns.trajectories:
+            return self._unknowns.trajectories[function]
+        if any(function is control for control in checks.listed(self.control)):
+            raise ModelError("A static control has no trajectory: it holds its own value.")
+        raise ModelError("Only the problem's states and controls have trajectories.")
 
     def set_trajectory(self, function: Source, value: Any) -> None:
         """Set the start of a state or a control, from a `Trajectory` or anything `data` takes."""
-        self._compiled.assign(self._compiled.variable_of(function), value)
+        trajectory, field = self.trajectory(function), self._unknowns.field(function)
+        rows = self._compiled.layout.timeline.tabulate(Interpolator(field, "The trajectory"), value)
+        refuse_if(field.comm, not np.isfinite(rows).all(), "The trajectory is not finite.")
+        trajectory.array[...] = Trajectory(field, trajectory.times, rows, "").array
 
-    def _timeline(self, times: Any, time: Any, dt: Any, data: Mapping[Source, Any]) -> TimeSteps:
-        for name, constant in (("time", time), ("dt", dt)):
-            scalar = isinstance(constant, fem.Constant) and not constant.ufl_shape
-            if constant is not None and not scalar:
-                raise ModelError(f"{name} must be a scalar fem.Constant, not {constant!r:.80}.")
-        if not all(isinstance(source, fem.Function | fem.Constant) for source in data):
-            raise ModelError("The keys of data must be Functions or Constants.")
-        for source in (time, dt, *data):
-            require_double(source, "One of time, dt and data")
-        return TimeSteps(
-            self._roles,
-            times,
-            time,
-            fem.Constant(self._mesh, 1.0) if dt is None else dt,
-            [(Field(source, self._mesh), value) for source, value in data.items()],
-        )
+    def _keep_trajectories(self, statement: Statement) -> None:
+        """Those of the compiled problem, and new ones for the controls that layers replaced."""
+        unknowns, ends = self._unknowns, self.times[1:]
+        for variable, trajectory in self._compiled.trajectories.items():
+            if variable.field not in self._compiled.layout.static:
+                unknowns.trajectories[variable.field.source] = trajectory
+        constant = [*statement.static, *statement.initial_state]
+        for control in statement.controls:
+            is_replaced = is_source(control) and control not in unknowns.variables
+            if is_replaced and not any(control is each for each in constant):
+                field, rows = unknowns.field(control), np.tile(unknowns[control], (len(ends), 1))
+                unknowns.trajectories[control] = Trajectory(field, ends, rows, field.function.name)
 
-    def _initial_values(self, state: States, previous: States, given: Any) -> list[Any]:
-        befores = checks.listed(previous)
-        values = checks.listed(given) if isinstance(state, list | tuple) else [given]
-        values = befores if given is None else values
-        if not len(values) == len(befores) == len(self._states):
-            raise ModelError("previous and initial_state need one entry for each state.")
-        # A solve overwrites the states, so copies must stand for them.
-        return [
-            before
-            if value is None
-            else self._roles.with_copies(self._roles.whole(value), Role.STATE)
-            for value, before in zip(values, befores, strict=True)
-        ]
 
-    def _link_previous(
-        self, layout: Layout, previous: list[fem.Function], initial: list[Any]
-    ) -> None:
-        for state, before, value in zip(layout.states, previous, initial, strict=True):
-            control = next((each for each in layout.controls if each.field.source is value), None)
-            if before.function_space != state.field.space:
-                raise ModelError("previous must be a Function in the state's space.")
-            if control is not None and control.field.space != state.field.space:
-                raise ModelError("A control for the initial state must be in the state's space.")
-            layout.add_previous(Field(before, self._mesh), state, control)
+def _initial_values(statement: Statement, state: States, given: Any) -> list[Any]:
+    befores, roles = statement.previous, statement.roles()
+    values = checks.listed(given) if isinstance(state, list | tuple) else [given]
+    values = befores if given is None else values
+    if not len(values) == len(befores) == len(statement.states):
+        raise ModelError("previous and initial_state need one entry for each state.")
+    # A solve overwrites the states, so copies must stand for them.
+    return [
+        before if value is None else roles.with_copies(roles.whole(value), Role.STATE)
+        for value, before in zip(values, befores, strict=True)
+    ]
 
-    def _control_field(self, source: Source) -> Field:
-        for field in self._controls:
-            if field.source is self._roles.whole(source):
-                return field
+
+def _check(statement: Statement) -> None:
+    for name, constant in (("time", statement.time), ("dt", statement.dt)):
+        scalar = isinstance(constant, fem.Constant) and not constant.ufl_shape
+        if constant is not None and not scalar:
+            raise ModelError(f"{name} must be a scalar fem.Constant, not {constant!r:.80}.")
+    if not all(isinstance(source, fem.Function | fem.Constant) for source in statement.data):
+        raise ModelError("The keys of data must be Functions or Constants.")
+    for source in (statement.time, statement.dt, *statement.data):
+        require_double(source, "One of time, dt and data")
+    for state, before in zip(statement.states, statement.previous, strict=True):
+        if before.function_space != state.function_space:
+            raise ModelError("previous must be a Function in the state's space.")
+    if not all(any(each is control for control in statement.controls) for each in statement.static):
         raise ModelError("static lists something that is not one of the controls.")
+    if not statement.costs and not statement.sensors:
+        raise ModelError("Give an objective, a terminal_cost or sensors.")

@@ -1,0 +1,206 @@
+"""What must stay in place while a shape moves.
+
+The mesh carries along whatever is tied to it: tagged regions, sensors, and the nodal values of
+data. So each of these is held still, or shown not to mind, or refused.
+"""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+
+from ..compiled.problem import CompiledProblem
+from ..compiled.statement import Statement
+from ..errors import ModelError, refuse_if
+from ..solvers.space import Mask, Vector
+from ..unknowns.field import Field, holds_point_values
+from ..unknowns.points import PointSet
+from ..unknowns.values import describe
+from .entities import dofs_on, exterior_facets, facets_of_cells, marked, summed
+from .shape import Shape
+
+ROUND_OFF = 1e-12  # by which the interpolated values of a constant may differ, relatively
+
+
+class Anchors:
+    def __init__(self, shape: Shape, statement: Statement) -> None:
+        self._mesh, self._statement, self._moving = shape.domain, statement, shape._moving
+        self._space, self._dimension = shape.displacement.function_space, shape.domain.topology.dim
+        self._nodes_of_cells = self._space.dofmap.list
+        self._facets_of_cells = facets_of_cells(self._mesh)
+        self._exterior = exterior_facets(self._mesh)
+        integrals = [integral for form in statement.forms for integral in form.integrals()]
+
+        borders = [self._exterior, *(self._border(integral) for integral in integrals)]
+        self._fixed = np.any(borders, axis=0) & ~self._moving
+        self._moving_nodes = dofs_on(self._space, self._dimension - 1, self._moving)
+        self.held = dofs_on(self._space, self._dimension - 1, self._fixed)
+        """The nodes of the displacement that stay at zero."""
+        self._may_jump = self.held | self._moving_nodes
+        self._riding: list[tuple[fem.Function, Mask]] = []
+
+        for integral in integrals:
+            if integral.integral_type() == "vertex":
+                self.held |= dofs_on(self._space, 0, self._entities(integral)) & ~self._moving_nodes
+            for function, cells in self._data_in(integral):
+                if not self._hold(cells):
+                    self._riding.append((function, cells))
+        for sensors in statement.sensors:
+            points = np.array(sensors.points, dtype=float, ndmin=2)
+            if not self._hold(self._cell_mask(PointSet(self._mesh, points).cells)):
+                raise ModelError("A sensor lies in a cell at the Shape's facets, and would move.")
+        self._conditions = [each for bc in statement.bcs for each in self._hold_condition(bc)]
+        if not self._anywhere(self._moving_nodes & ~self.held):
+            raise ModelError("The Shape cannot move: each of its nodes is on a fixed facet too.")
+
+    def check(self, compiled: CompiledProblem) -> None:
+        """Refuse the present values that would move with the mesh."""
+        for function, cells in self._riding:
+            if function in self._statement.data or not self._is_level(function, cells):
+                raise ModelError(
+                    f"The values of {describe(function)} would move with the Shape. Write a UFL "
+                    "expression of SpatialCoordinate, or use it only in a dx(tag) away from the "
+                    "Shape's facets."
+                )
+        for bc, field, space, entries, on_moving in self._conditions:
+            values = np.zeros_like(field.function.x.array)
+            bc.set(values)
+            varies = _varies_in_cells(space, np.where(on_moving, values[entries], np.nan)).any()
+            message = (
+                "A Dirichlet value varies along the Shape's facets, and would move with them. "
+                "Write the state as y + g(x) in the forms, with y = 0 there."
+            )
+            changes = any(bc.g is source._cpp_object for source in self._varying_data())
+            refuse_if(self._mesh.comm, varies or (changes and on_moving.any()), message)
+        layout, box = compiled.layout, compiled.box()
+        for bound in compiled.bounds:
+            variable = bound.variable
+            if variable.field.space is not self._space:
+                sides = [
+                    side[slot]
+                    for side in (box.lower, box.upper)
+                    for slot in variable.slots.values()
+                ]
+                _require_uniform(variable.field, sides, f"The {bound.name}")
+        for previous in layout.previous:
+            if 0 not in previous.slots and previous.initial is not None:
+                _require_uniform(previous.field, [previous.initial], "The initial state")
+
+    def _varying_data(self) -> list[fem.Function]:
+        return [source for source in self._statement.data if isinstance(source, fem.Function)]
+
+    def _hold(self, cells: Mask) -> bool:
+        """Unless that would hold the shape itself."""
+        nodes = marked(self._space.dofmap.index_map, self._nodes_of_cells[cells])
+        if self._anywhere(nodes & self._moving_nodes & ~self.held):
+            return False
+        self.held |= nodes
+        return True
+
+    def _hold_condition(self, bc: fem.DirichletBC) -> Iterator[tuple]:
+        """Hold its interior nodes, and yield for each component those on the moving facets."""
+        statement, facet = self._statement, self._dimension - 1
+        states = [
+            s for s in statement.states if s.function_space._cpp_object.contains(bc.function_space)
+        ]
+        for field in (Field(state, self._mesh) for state in states[:1]):
+            constrained = np.zeros(len(field.function.x.array), dtype=bool)
+            constrained[bc.dof_indices()[0]] = True
+            for space, entries in field.components if not field.is_uniform else ():
+                inside = constrained[entries] & ~dofs_on(space, facet, self._fixed | self._moving)
+                if not self._hold(inside[space.dofmap.list].any(axis=1)):
+                    raise ModelError(
+                        "A Dirichlet condition inside a cell at the Shape's facets would move."
+                    )
+                on_moving = constrained[entries] & dofs_on(space, facet, self._moving)
+                if not any(bc.g is getattr(c, "_cpp_object", c) for c in statement.controls):
+                    yield bc, field, space, entries, on_moving
+
+    def _entities(self, integral: ufl.Integral) -> Mask:
+        """The cells, facets or vertices over which it runs."""
+        kind, tags = integral.integral_type(), integral.subdomain_data()
+        dimension = {"cell": self._dimension, "vertex": 0}.get(kind, self._dimension - 1)
+        index_map = self._mesh.topology.index_map(dimension)
+        if integral.subdomain_id() == "everywhere":
+            entities = np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)
+        elif isinstance(tags, MeshTags):
+            entities = marked(
+                index_map, tags.indices[np.isin(tags.values, integral.subdomain_id())]
+            )
+        else:
+            raise ModelError("With a Shape, the subdomain_data of a measure must be MeshTags.")
+        if kind.endswith("facet"):
+            entities &= self._exterior == (kind == "exterior_facet")
+        return entities
+
+    def _border(self, integral: ufl.Integral) -> Mask:
+        """The facets that say where a tagged integral runs."""
+        if integral.subdomain_id() == "everywhere" or integral.integral_type() == "vertex":
+            return self._exterior
+        entities, topology = self._entities(integral), self._mesh.topology
+        if integral.integral_type() != "cell":
+            return entities
+        owned = np.flatnonzero(entities[: topology.index_map(self._dimension).size_local])
+        return summed(topology.index_map(self._dimension - 1), self._facets_of_cells[owned]) == 1
+
+    def _data_in(self, integral: ufl.Integral) -> Iterator[tuple[fem.Function, Mask]]:
+        """Each data Function, and the cells whose motion would change what is read of it."""
+        integrand, entities = expand_derivatives(integral.integrand()), self._entities(integral)
+        derived = {
+            gradient.ufl_operands[0] for gradient in extract_type(integrand, ufl.classes.Grad)
+        }
+        for function in extract_coefficients(integrand):
+            if function.ufl_element().is_real or any(
+                function is u for u in self._statement.unknowns
+            ):
+                continue
+            if integral.integral_type() == "cell":
+                yield function, entities
+            elif integral.integral_type() == "vertex":
+                nodes = dofs_on(self._space, 0, entities)
+                yield function, nodes[self._nodes_of_cells].any(axis=1)
+            else:
+                facets = entities if function in derived else entities & ~self._fixed
+                yield function, facets[self._facets_of_cells].any(axis=1)
+
+    def _is_level(self, function: fem.Function, cells: Mask) -> bool:
+        """Whether it is constant on these cells, but for jumps at fixed or moving facets."""
+        nodes, index_map = self._nodes_of_cells[cells], self._space.dofmap.index_map
+        counts, varies = np.maximum(summed(index_map, nodes), 1), False
+        for space, entries in Field(function, self._mesh).components:
+            values = function.x.array[entries]
+            levels = values[space.dofmap.list[cells, :1]]
+            means = summed(index_map, nodes, levels) / counts
+            jumps = (
+                ~np.isclose(means[nodes], levels, rtol=ROUND_OFF, atol=0) & ~self._may_jump[nodes]
+            )
+            varies |= bool(_varies_in_cells(space, values)[cells].any() or jumps.any())
+        return not self._mesh.comm.allreduce(varies, MPI.LOR)
+
+    def _cell_mask(self, cells: np.ndarray) -> Mask:
+        return marked(self._mesh.topology.index_map(self._dimension), cells)
+
+    def _anywhere(self, mask: Mask) -> bool:
+        return bool(self._mesh.comm.allreduce(bool(mask.any()), MPI.LOR))
+
+
+def _varies_in_cells(space: fem.FunctionSpace, values: Vector) -> Mask:
+    """NaN does not count. Coefficients that are not values at points must be zero."""
+    by_cell = values[space.dofmap.list]
+    low, high = np.fmin.reduce(by_cell, axis=1), np.fmax.reduce(by_cell, axis=1)
+    size = np.fmax(abs(low), abs(high))
+    return high - low > ROUND_OFF * size if holds_point_values(space) else size > 0
+
+
+def _require_uniform(field: Field, rows: list[Vector], what: str) -> None:
+    for _, entries in field.components if not field.is_uniform else ():
+        values = np.array(rows)[:, entries[entries < field.size]]
+        low = np.min(field.comm.allgather(values.min(axis=1, initial=np.inf)), axis=0)
+        high = np.max(field.comm.allgather(values.max(axis=1, initial=-np.inf)), axis=0)
+        if not np.allclose(low, high, rtol=ROUND_OFF, atol=0):
+            raise ModelError(f"{what} must not vary in space, or it would move with the Shape.")
