@@ -16,6 +16,10 @@ class ModelError(ValueError):
     """The model or its data cannot be right. The message names the cause."""
 
 
+class MissingToolError(ModelError):
+    """No form can be compiled on this machine. The message says what to install."""
+
+
 class ConvergenceError(RuntimeError):
     """`solve_state` found no solution of the state equation."""
 

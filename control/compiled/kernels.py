@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ..errors import ModelError
+from ..errors import MissingToolError, ModelError
 from ..forms.calculus import (
     Factor,
     compilable_pieces,
@@ -82,6 +82,8 @@ class Compiler:
         settings = {"entity_maps": self._entity_maps, "form_compiler_options": options}
         try:
             return compile_with_options(self.layout.comm, partial(fem.form, form, **settings))
+        except MissingToolError:
+            raise
         except Exception as error:
             meshes = len(ufl.domain.extract_domains(form))
             hint = " It spans several meshes: check entity_maps." if meshes > 1 else ""

@@ -67,18 +67,25 @@ def _has_gradient(integral: ufl.Integral, field: Field) -> bool:
     return any(gradient.ufl_operands[0] is field.function for gradient in gradients)
 
 
+def _holds_tensors(space: fem.FunctionSpace) -> bool:
+    parts = map(space.sub, range(space.num_sub_spaces)) if space.ufl_element().is_mixed else ()
+    return len(space.value_shape) > 1 or any(map(_holds_tensors, parts))
+
+
 def _mass_diagonal(compiler: Compiler, field: Field, mass: ufl.Form) -> Vector:
     what = "An inner product"
-    # DOLFINx assembles a diagonal alone only over cells, and without orienting the basis.
+    # DOLFINx assembles a diagonal alone only over cells, without orienting the basis, and not
+    # for tensors.
     on_cells = all(integral.integral_type() == "cell" for integral in mass.integrals())
-    if on_cells and not field.space.element.needs_dof_transformations:
+    is_flat = not _holds_tensors(field.space)
+    if on_cells and is_flat and not field.space.element.needs_dof_transformations:
         diagonal = fem.assemble_vector(compiler.compile(mass, what, part="diagonal"))
         diagonal.scatter_reverse(la.InsertMode.add)
-        return diagonal.array[: field.size].copy()
+        return np.abs(diagonal.array[: field.size])  # a quadrature weight may be negative
     mat = petsc.assemble_matrix(compiler.compile(mass, what))
     mat.assemble()
     vector = mat.getDiagonal()
-    weights = vector.array.copy()
+    weights = np.abs(vector.array)
     vector.destroy()
     mat.destroy()
     return weights

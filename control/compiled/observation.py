@@ -1,5 +1,6 @@
 """Point sensors, located in the mesh."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..solvers.space import Vector
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.points import PointSet
 from ..unknowns.roles import Role, as_part_of
+from ..unknowns.values import on_all_ranks
 from .sensors import Sensors
 
 
@@ -21,8 +23,17 @@ class Observation:
             raise ModelError(f"sensors must hold Sensors objects, not {sensors!r:.80}.")
         self._sensors, self._layout = sensors, layout
         self.state = _state_of(sensors.function, layout)
+        self._located_for: object = None
+        self.refresh()
+        self.data()
+
+    def refresh(self) -> None:
+        """Locate the sensors, unless they and the mesh's nodes are where they were."""
         mesh = self.state.field.space.mesh
-        points = _coordinates(sensors.points, mesh.geometry.dim)
+        points = _coordinates(self._sensors.points, mesh.geometry.dim)
+        places = points.tobytes(), zlib.crc32(mesh.geometry.x.data)
+        if on_all_ranks(mesh.comm, places == self._located_for):
+            return
         same = mesh.comm.bcast(points.tobytes()) == points.tobytes()
         refuse_if(mesh.comm, not same, "All ranks must give the same sensor points.")
         self._points = PointSet(mesh, points)
@@ -30,8 +41,8 @@ class Observation:
             others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
             where = tuple(points[outside[0]].tolist())
             raise ModelError(f"Sensor {outside[0]} at {where} lies outside the mesh{others}.")
-        self.data()
         self.columns, self.entries = self._basis_values()
+        self._located_for = places
 
     def data(self, only: int | None = None) -> tuple[Vector, Vector]:
         """The owned sensors' present values and weights, with a row for each step or for one."""

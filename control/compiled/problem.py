@@ -101,6 +101,8 @@ class CompiledProblem:
     def refresh(self) -> None:
         """Take in the user's present data."""
         self.layout.timeline.refresh()
+        for observation in self.observations:
+            observation.refresh()
         comm, unknowns = self.layout.comm, self.layout.states + self.layout.controls
         checks.require_finite(comm, [each.field.source for each in unknowns], "The start")
         for what, forms in self._forms.items():

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 class Sensors:
     """The misfit  sum(weights * (function(points) - values)**2) / 2.
 
-    All ranks pass the same arrays. Each solve reads `values` and `weights` anew.
+    All ranks pass the same arrays. Each solve reads them anew.
 
     Args:
         function: A state, or a part of one from `sub`.

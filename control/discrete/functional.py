@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..compiled.kernels import Derivatives
-from ..linear.matrices import BlockOperator
+from ..linear.matrices import BlockOperator, Matrix
 from ..solvers.space import Vector, reduced
 from ..unknowns.layout import Layout
 from .assembly import MatrixAssembler, VectorAssembler, local_sum
@@ -40,6 +41,7 @@ class Functional:
         self.hessian_blocks += [block for misfit in misfits for block in misfit.hessian_blocks]
         self._hessian = BlockOperator((layout.size, layout.size), self.hessian_blocks)
         self._is_quadratic = kernels.is_polynomial(kernels.second)
+        self._row_sums = cache(Matrix.absolute_row_sums)
         self._origin: _Expansion | None = None
         self._latest: _Expansion | None = None
 
@@ -64,12 +66,29 @@ class Functional:
         if (origin := self._origin) is not None:
             step = x - origin.x
             bend = self.hessian(x).apply(step)
-            terms = reduced(self._layout.comm, np.array([origin.gradient @ step, bend @ step / 2]))
-            value = origin.value + float(terms.sum())
-            if abs(origin.value) + np.abs(terms).sum() <= CANCELLATION * abs(value):
+            local = [
+                origin.gradient @ step + bend @ step / 2,
+                np.abs(origin.gradient) @ np.abs(step) + self._size_of_terms(step) / 2,
+            ]
+            change, terms = reduced(self._layout.comm, local)
+            value = origin.value + float(change)
+            if abs(origin.value) + terms <= CANCELLATION * abs(value):
                 return _Expansion(x, value, origin.gradient + bend)
         self._origin = _Expansion(x, self._assembled_value(x), self._assembled_gradient(x))
         return self._origin
+
+    def _size_of_terms(self, step: Vector) -> float:
+        """This rank's share of a bound on |step| . |H| |step|.
+
+        The product step . H step is far smaller along the null space of a curl or a gradient,
+        and is then mostly round-off.
+        """
+        size, total = np.abs(step), 0.0
+        for block in self.hessian_blocks:
+            stored = block.mirrored if block.transposed else block
+            largest = size[stored.columns].max(initial=0.0)
+            total += float(self._row_sums(block.matrix) @ size[stored.rows]) * largest
+        return total
 
     def _assembled_value(self, x: Vector) -> float:
         local = 0.0

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from .quadrature import fix_quadrature, spoils_other_rules
+from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -62,19 +62,17 @@ def _is_number(expression: ufl.core.expr.Expr) -> bool:
 
 def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
     """Split a form, since DOLFINx takes one mesh, and one set of tags per kind of integral."""
-    tags: dict[tuple[object, str], list[object]] = defaultdict(list)
-    for integral in form.integrals():
-        known = tags[integral.ufl_domain(), integral.integral_type()]
-        data = integral.subdomain_data()
-        if data is not None and not any(data is other for other in known):
-            known.append(data)
+    indexed = list(zip(form.integrals(), tag_indices(form), strict=True))
+    tags = {
+        (integral.ufl_domain(), integral.integral_type(), index): integral.subdomain_data()
+        for integral, index in indexed
+        if integral.subdomain_data() is not None
+    }
     pieces: dict[tuple[object, int, bool], list[ufl.Integral]] = defaultdict(list)
-    for integral in form.integrals():
-        known = tags[integral.ufl_domain(), integral.integral_type()]
-        data = integral.subdomain_data()
-        index = next((i for i, other in enumerate(known) if other is data), 0)
+    for integral, index in indexed:
+        data = tags.get((integral.ufl_domain(), integral.integral_type(), index))
         pieces[integral.ufl_domain(), index, spoils_other_rules(integral, form)].append(
-            integral.reconstruct(subdomain_data=known[index]) if known else integral
+            integral if data is None else integral.reconstruct(subdomain_data=data)
         )
     return [ufl.Form(integrals) for integrals in pieces.values()]
 

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import basix
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -27,28 +28,73 @@ def fix_quadrature(form: ufl.Form) -> ufl.Form:
     """Give each integral the rule that DOLFINx would choose for it, for good.
 
     UFL estimates a higher degree for the derivative of exp(y) * v than for the term itself,
-    and a Jacobian integrated by another rule is not the residual's.
+    and a Jacobian integrated by another rule is not the residual's. The choice also depends on
+    the other terms with the same measure, and on the elements of test and trial functions.
     """
-
-    def measure(integral: ufl.Integral) -> tuple[object, ...]:
+    groups: dict[tuple[object, ...], list[ufl.Integral]] = defaultdict(list)
+    for integral, tags in zip(form.integrals(), tag_indices(form), strict=True):
         metadata = repr(sorted(integral.metadata().items()))
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), metadata
+        where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+        groups[*where, tags, metadata].append(integral)
+    integrals = []
+    for group in groups.values():
+        rule = _rule(group, form)
+        integrals += [integral.reconstruct(metadata=rule) for integral in group]
+    return ufl.Form(integrals)
 
-    degrees: dict[tuple[object, ...], int] = defaultdict(int)
+
+def tag_indices(form: ufl.Form) -> list[int]:
+    """For each integral, which of the sets of tags for its mesh and kind it has. None is 0."""
+    known: dict[tuple[object, str], list[int]] = defaultdict(list)
+    indices = []
     for integral in form.integrals():
-        integrand = expand_derivatives(integral.integrand())
-        degree = estimate_total_polynomial_degree(integrand)
-        degree += compute_integrand_scaling_factor(integral)[1]
-        degrees[measure(integral)] = max(degrees[measure(integral)], degree)
+        seen, tags = (
+            known[integral.ufl_domain(), integral.integral_type()],
+            integral.subdomain_data(),
+        )
+        if tags is not None and id(tags) not in seen:
+            seen.append(id(tags))
+        indices.append(0 if tags is None else seen.index(id(tags)))
+    return indices
 
-    def fixed(integral: ufl.Integral) -> ufl.Integral:
-        metadata = integral.metadata()
-        if metadata.get("quadrature_degree", -1) >= 0:
-            return integral
-        degree = degrees[measure(integral)]
-        return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
 
-    return ufl.Form([fixed(integral) for integral in form.integrals()])
+def _rule(group: list[ufl.Integral], form: ufl.Form) -> dict[str, Any]:
+    """The metadata for integrals that FFCx sums before it chooses a rule."""
+    metadata = dict(group[0].metadata())
+    integrands = [expand_derivatives(integral.integrand()) for integral in group]
+    if metadata.get("quadrature_degree", -1) < 0:
+        degree = max(map(estimate_total_polynomial_degree, integrands))
+        metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(group[0])[1]
+    for element in (each for integrand in integrands for each in extract_elements(integrand)):
+        if element.has_custom_quadrature:
+            return metadata | _custom(*element.custom_quadrature())
+    scheme, cell = metadata.get("quadrature_rule", "default"), _cell_of(group[0])
+    has_macros = any(map(_is_macro, extract_elements(form)))
+    if not has_macros or scheme in ("custom", "vertex") or cell == basix.CellType.point:
+        return metadata
+    is_split = any(_is_macro(argument.ufl_element()) for argument in form.arguments())
+    points, weights = basix.make_quadrature(
+        cell,
+        metadata["quadrature_degree"],
+        basix.quadrature.string_to_type(scheme),
+        basix.PolysetType.macroedge if is_split else basix.PolysetType.standard,
+    )
+    return metadata | _custom(points, weights)
+
+
+def _custom(points: Any, weights: Any) -> dict[str, Any]:
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+def _is_macro(element: Any) -> bool:
+    return bool(element.polyset_type != basix.PolysetType.standard)
+
+
+def _cell_of(integral: ufl.Integral) -> basix.CellType:
+    """The kind of entity over which it runs."""
+    cell = basix.CellType[integral.ufl_domain().ufl_cell().cellname]
+    place = {"cell": -1, "ridge": -3, "vertex": 0}.get(integral.integral_type(), -2)
+    return basix.cell.subentity_types(cell)[place][0]
 
 
 def with_fewest_points(form: ufl.Form) -> ufl.Form:
@@ -120,7 +166,7 @@ def _is_polynomial(term: classes.Expr) -> bool:
 def _keeps_polynomials(node: classes.Expr) -> bool:
     if isinstance(node, classes.FormArgument):
         element = node.ufl_element()
-        return not element.is_quadrature and element.polyset_type == basix.PolysetType.standard
+        return not element.has_custom_quadrature and not _is_macro(element)
     if isinstance(node, classes.Division):
         return isinstance(node.ufl_operands[1], classes.ScalarValue | classes.Constant)
     return isinstance(node, POLYNOMIAL_NODES)
