@@ -73,7 +73,6 @@ class ShapeLayer(Layer):
         self._anchors.check(iterate.compiled)
         lower, upper = bounding_box(self._mesh)
         self._support.value = 1 / np.sum((upper - lower) ** 2)
-        self._on_volume.value = self._on_facets.value = 0.0
 
     def prepare(self, start: Start) -> None:
         mesh, shape = self._mesh, self._shape

@@ -95,12 +95,12 @@ class BaseProblem:
         optimizing: bool = False,
     ) -> Any:
         """The model of one solve: a `UserModel`, in the wrappers of the layers."""
-        options = user_options(petsc_options)
+        options, unprepared = user_options(petsc_options), list(self._layers) * optimizing
 
         def innermost() -> UserModel:
             self._enter()
-            for layer in self._layers if optimizing else ():
-                layer.prepare(Preparation(self._unknowns, options))
+            while unprepared:
+                unprepared.pop(0).prepare(Preparation(self._unknowns, options))
             model = DiscreteModel(self._compiled, resources, options)
             return UserModel(model, self._unknowns, self._layers, self.state, self.control)
 
