@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
-from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
 from models import WORLD, Square, distance, semilinear, solve
@@ -66,24 +64,8 @@ def diffusion(s, wind=0.0):
     return s.problem(((s.y - 1) ** 2 + 1e-3 * s.u**2) * s.dx, F, bounds=(0, 15))
 
 
-def elasticity():
-    domain = mesh.create_unit_cube(WORLD, 7, 7, 7)
-    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
-    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    stress = ufl.grad(y) + ufl.grad(y).T
-    clamped = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
-    return pc.Problem(
-        objective=((y[1] - 1) ** 2 + ufl.dot(u, u)) * ufl.dx,
-        equation=(ufl.inner(stress, ufl.grad(v)) - ufl.dot(u, v)) * ufl.dx,
-        state=y,
-        control=u,
-        bcs=[fem.dirichletbc(np.zeros(3), clamped, V)],
-    )
-
-
 MODELS = {
     "curved": lambda: diffusion(distorted()),
-    "elastic": elasticity,
     "unsymmetric": lambda: diffusion(Square(32), wind=10),
 }
 
@@ -99,7 +81,7 @@ def test_the_optimum_is_that_of_a_direct_solver(name, served):
 def test_most_solves_take_a_cycle_or_two(served):
     counts = solve(semilinear(128)).counts
     assert all(served)
-    assert counts["krylov_iterations"] < 3 * len(served)
+    assert len(served) <= counts["krylov_iterations"] < 3 * len(served)
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])

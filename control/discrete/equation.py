@@ -3,19 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
 from ..linear.block_matrix import BlockMatrix, Placed
+from ..linear.context import SolverContext
 from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
 from ..linear.pool import SolverPool
-from ..linear.working_matrix import SolverContext
 from ..solvers.space import Vector, reduced
 from .assembly import MatrixAssembler, VectorAssembler
-from .multigrid import lattice_suits, multigrid_suits, owned_points, rigid_body_modes
+from .multigrid import splits_of
 from .workspace import Workspace
 
 
@@ -106,7 +106,7 @@ class Jacobian:
         self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
         self.blocks, self._by_state_blocks = by_state + by_control, by_state
         self._squares = step_matrices(compiled, self.assembler)
-        context = solver_context(compiled, workspace, overrides)
+        context = self.context = solver_context(compiled, workspace, overrides)
         self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
         # About how much more a second derivative makes of rough states than of smooth ones.
         self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / context.dimension)
@@ -204,15 +204,12 @@ def mesh_dimension(compiled: CompiledProblem) -> int:
 def solver_context(
     compiled: CompiledProblem, workspace: Workspace, overrides: Options
 ) -> SolverContext:
-    field, *others = (state.field for state in compiled.layout.states)
     return SolverContext(
         workspace.resources,
         dimension=mesh_dimension(compiled),
-        multigrid_suits=not others and multigrid_suits(field),
         overrides=overrides,
         fixed=compiled.dirichlet.step_rows if compiled.dirichlet.exists else None,
-        near_null_space=list if others else partial(rigid_body_modes, field),
-        points=partial(owned_points, field) if not others and lattice_suits(field) else None,
+        splits=splits_of([state.field for state in compiled.layout.states]),
         counts=workspace.counts,
         changes=any(
             k.varies for k in compiled.equations.first if k.arguments[1] in compiled.layout.states

@@ -1,49 +1,111 @@
-"""What multigrid needs to know about a function space."""
+"""What the linear solvers need to know about function spaces."""
 
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations
 
 import basix
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
 
-from ..linear.settings import LATTICE_FROM
-from ..solvers.space import Space, Vector
+from ..linear.context import Family, Split
+from ..linear.matrices import Resources
+from ..solvers.space import Vector
 from ..unknowns.field import Field
+
+type Rows = NDArray[np.int32]
+
+
+def splits_of(fields: Sequence[Field]) -> list[Split]:
+    """For unknowns that hold these fields one after the other.
+
+    A split has its Function's name if that is a word of its own, and otherwise its number.
+    """
+    names, first = [field.function.name for field in fields], 0
+    splits: list[Split] = []
+    for field, name in zip(fields, names, strict=True):
+        parts = list(_unmixed(field.space, np.arange(field.size, dtype=np.int32)))
+        is_word = name != "f" and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)
+        is_own = is_word and len(parts) == names.count(name) == 1
+        for space, rows in parts:
+            splits.append(_split(name if is_own else str(len(splits)), space, first + rows))
+        first += field.size
+    return splits
 
 
 def multigrid_suits(field: Field) -> bool:
-    """Both kinds are made for continuous Lagrange elements."""
-    element = field.space.ufl_element()
-    if element.is_mixed or element.is_real:
-        return False
-    return element.element_family == basix.ElementFamily.P and not element.discontinuous
+    return _family(field.space) is Family.LAGRANGE
 
 
-def lattice_suits(field: Field) -> bool:
-    mesh = field.space.mesh
-    is_large = field.comm.allreduce(field.size) > LATTICE_FROM.get(mesh.topology.dim, np.inf)
-    return is_large and mesh.topology.dim == mesh.geometry.dim and multigrid_suits(field)
+def _unmixed(space: fem.FunctionSpace, rows: Rows) -> Iterator[tuple[fem.FunctionSpace, Rows]]:
+    """The parts of a mixed space, each with the rows of the values that it owns."""
+    if not space.ufl_element().is_mixed:
+        yield space, rows
+        return
+    for index in range(space.num_sub_spaces):
+        part, entries = space.sub(index).collapse()
+        owned = part.dofmap.index_map.size_local * part.dofmap.index_map_bs
+        yield from _unmixed(part, rows[np.ravel(entries)[:owned].astype(int)])
 
 
-def owned_points(field: Field) -> Vector:
-    space = field.space
+def _split(name: str, space: fem.FunctionSpace, rows: Rows) -> Split:
+    family, mesh, element = _family(space), space.mesh, space.ufl_element()
+    is_nodal, dimension = family is Family.LAGRANGE, mesh.geometry.dim
+    is_vector = tuple(space.value_shape) == (dimension,) and not element.is_real
+    has_lattices = is_nodal and mesh.topology.dim == dimension > 1
+    is_higher = is_nodal and element.degree > 1 and len(space.value_shape) <= 1
+    return Split(
+        name,
+        rows.reshape(-1, space.dofmap.index_map_bs),
+        family,
+        space.dofmap.index_map.size_global,
+        is_vector or family is Family.DIV,
+        points=partial(_owned_points, space) if has_lattices else None,
+        rigid_body_modes=partial(_rigid_body_modes, space) if is_nodal and is_vector else list,
+        linear=partial(_from_linear_elements, space) if is_higher else None,
+    )
+
+
+def _family(space: fem.FunctionSpace) -> Family:
+    element = space.ufl_element()
+    if element.is_mixed or element.is_real or element.is_quadrature or element.discontinuous:
+        return Family.OTHER
+    if element.element_family == basix.ElementFamily.P and space.element.interpolation_ident:
+        return Family.LAGRANGE
+    by_space = {"HDiv": Family.DIV, "HCurl": Family.CURL}
+    return by_space.get(element.sobolev_space.name, Family.OTHER)
+
+
+def _owned_points(space: fem.FunctionSpace) -> Vector:
     owned, dimension = space.dofmap.index_map.size_local, space.mesh.geometry.dim
     return space.tabulate_dof_coordinates()[:owned, :dimension]
 
 
-def rigid_body_modes(field: Field) -> list[Vector]:
-    """Orthonormal translations and rotations, if the field could be a displacement."""
-    dimension = field.space.mesh.geometry.dim
-    if not multigrid_suits(field) or field.function.ufl_shape != (dimension,):
-        return []
-    points = owned_points(field)
+def _rigid_body_modes(space: fem.FunctionSpace) -> list[Vector]:
+    points = _owned_points(space)
+    dimension = points.shape[1]
     modes = [np.tile(unit, len(points)) for unit in np.eye(dimension)]
     for i, j in combinations(range(dimension), 2):
         rotation = np.zeros_like(points)
         rotation[:, i], rotation[:, j] = -points[:, j], points[:, i]
         modes.append(rotation.ravel())
-    space = Space(field.comm, np.ones(field.size))
-    for index, mode in enumerate(modes):
-        for earlier in modes[:index]:
-            mode -= space.dot(earlier, mode) * earlier
-        mode /= space.norm(mode)
     return modes
+
+
+def _from_linear_elements(space: fem.FunctionSpace) -> tuple[PETSc.Mat, Split]:
+    linear = fem.functionspace(space.mesh, ("Lagrange", 1, tuple(space.value_shape)))
+    with Resources() as scratch:
+        whole = scratch.own(petsc.interpolation_matrix(linear, space))
+        whole.assemble()
+        sizes, (pointers, columns, values) = whole.getSizes(), whole.getValuesCSR()
+    values[np.abs(values) < 1e-12] = 0.0
+    local = sparse.csr_array((values, columns, pointers), shape=(sizes[0][0], sizes[1][1]))
+    local.eliminate_zeros()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.mesh.comm)
+    return mat, _split("", linear, np.arange(sizes[1][0], dtype=np.int32))

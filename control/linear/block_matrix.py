@@ -30,13 +30,13 @@ class BlockMatrix:
     def copy_into(self, mat: PETSc.Mat | None) -> PETSc.Mat:
         if len(self._sizes) == 1 and len(self._terms) == 1:
             only = self._terms[0][2].mat
-            mat = only.copy() if mat is None else only.copy(mat, _structure(only, mat))
+            mat = only.copy() if mat is None else copy_values(only, mat)
         else:
             merged = self._merged()
             if mat is None:
                 mat = merged
             else:
-                merged.copy(mat, _structure(merged, mat))
+                copy_values(merged, mat)
                 merged.destroy()
         if self._shift is not None:
             mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -70,7 +70,7 @@ class BlockMatrix:
         return mat
 
 
-def _structure(source: PETSc.Mat, copy: PETSc.Mat) -> int:
+def copy_values(source: PETSc.Mat, copy: PETSc.Mat) -> PETSc.Mat:
     """A copy may have gained diagonal entries. If it has not, it is renewed much sooner."""
     is_same = source.getInfo()["nz_used"] == copy.getInfo()["nz_used"]
-    return int(PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET)
+    return source.copy(copy, PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET)

@@ -1,17 +1,52 @@
-"""What MUMPS does about small pivots: it delays them, which takes room."""
+"""MUMPS' need of memory. It delays small pivots, which takes room."""
+
+from collections.abc import Collection
+
+from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from .memory import free_megabytes
+from .options import Options
+
 ROOM = 14  # the ICNTL index of that room, in per cent of MUMPS' own estimate
-OUT_OF_ROOM = (-8, -9)  # values of INFOG(1)
+MOST_MEGABYTES = 23  # the ICNTL index of a limit for each rank, which it checks before it begins
+NEEDED_MEGABYTES, USED_MEGABYTES = 16, 18  # INFOG indices, for the fullest rank
+OUT_OF_ROOM, OUT_OF_MEMORY = (-8, -9), (-13, -19)  # values of INFOG(1)
 ELLIPTIC_ROOM, INDEFINITE_ROOM, MOST_ROOM = 30, 100, 10_000
 LAX_PIVOTING = 1e-6  # as CNTL(1), it delays far fewer pivots than the default of 0.01
+SURELY_FITS = 30_000  # unknowns, whose factors take less than a gigabyte
 
 
 def room_for_retry(pc: PETSc.PC) -> int | None:
     """After a failed factorisation. None, if more room will not help."""
-    if pc.getFactorSolverType() != "mumps":
+    if _status(pc) not in OUT_OF_ROOM:
         return None
+    room = int(pc.getFactorMatrix().getMumpsIcntl(ROOM))
+    return 4 * room if room < MOST_ROOM else None
+
+
+def memory_limit(comm: MPI.Comm) -> Options:
+    return {f"mat_mumps_icntl_{MOST_MEGABYTES}": str(free_megabytes(comm))}
+
+
+def refuse_if_out_of_memory(pc: PETSc.PC, what: str, tried: Collection[str] = ()) -> None:
+    """After a failed factorisation."""
+    if not (status := _status(pc)):
+        return
     factor = pc.getFactorMatrix()
-    room = int(factor.getMumpsIcntl(ROOM))
-    return 4 * room if factor.getMumpsInfog(1) in OUT_OF_ROOM and room < MOST_ROOM else None
+    needed, free = factor.getMumpsInfog(NEEDED_MEGABYTES), factor.getMumpsIcntl(MOST_MEGABYTES)
+    if status in OUT_OF_MEMORY or (status in OUT_OF_ROOM and 0 < free < needed):
+        others = " The iterative solvers did not converge on it." if tried else ""
+        raise MemoryError(
+            f"A factorisation of {what} needs about {needed} MB on a rank, and {free} MB are "
+            f"free.{others} Take a coarser mesh or more machines, or give a preconditioner in "
+            "petsc_options."
+        )
+
+
+def _status(pc: PETSc.PC) -> int:
+    """Negative after a failure, and zero for any other solver."""
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return 0
+    return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)

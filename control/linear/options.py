@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -27,11 +27,11 @@ def user_options(given: Mapping[str, object] | None) -> Options:
 
 
 @contextmanager
-def installed(options: Options) -> Iterator[None]:
+def installed(options: Options, prefix: str = PREFIX) -> Iterator[None]:
     """PETSc's database is global, so options stay in it only while they are read."""
     from petsc4py import PETSc
 
-    database = PETSc.Options(PREFIX)
+    database = PETSc.Options(prefix)
     for key, value in options.items():
         database[key] = value
     try:
@@ -39,6 +39,24 @@ def installed(options: Options) -> Iterator[None]:
     finally:
         for key in options:
             del database[key]
+
+
+def unused(keys: Iterable[str]) -> list[str]:
+    """Those of the installed options that PETSc has not read."""
+    from petsc4py import PETSc
+
+    return [key for key in keys if not PETSc.Options().used(PREFIX + key)]
+
+
+def refuse_misspelt_types(options: Options) -> None:
+    """A type that only this build of PETSc lacks, such as hypre, is no misspelling."""
+    from petsc4py import PETSc
+
+    kinds = {"pc": PETSc.PC.Type, "ksp": PETSc.KSP.Type, "mat_solver": PETSc.Mat.SolverType}
+    for key, value in options.items():
+        match = re.search(r"(?:^|_)(pc|ksp|mat_solver)_type$", key)
+        if match and value not in vars(kinds[match[1]]).values():
+            raise ValueError(f"PETSc refused the option {key}: it knows no type {value!r}.")
 
 
 def _text(value: object) -> str | None:

@@ -1,10 +1,11 @@
 """The solvers for a series of matrices, such as those of all time steps."""
 
 from ..solvers.space import Vector
+from .context import SolverContext, Source
 from .matrices import Resources
 from .multigrid.geometric import LatticeMultigrid
+from .settings import LATTICE_FROM, NOT_THE_USERS
 from .solver import LinearSolver
-from .working_matrix import SolverContext, Source
 
 
 class SolverPool:
@@ -20,7 +21,7 @@ class SolverPool:
         self._solvers = [LinearSolver(context)]
         self._sized = self._distinct == 1
         self._lattices = context.resources.enter_context(Resources())
-        applies = context.points is not None and not context.overrides
+        applies = _lattices_suit(context)
         self._multigrid = LatticeMultigrid(context, self._lattices) if applies else None
 
     def solve(
@@ -47,3 +48,11 @@ class SolverPool:
         count = min(self._distinct, self._budget // first.bytes, first.most_instances)
         self._solvers += [LinearSolver(self._context) for _ in range(int(count) - 1)]
         self._sized = True
+
+
+def _lattices_suit(context: SolverContext) -> bool:
+    if len(context.splits) != 1 or context.overrides.keys() - NOT_THE_USERS:
+        return False
+    (split,) = context.splits
+    is_large = split.nodes > LATTICE_FROM[context.dimension]
+    return is_large and split.points is not None and split.entries.shape[1] == 1

@@ -1,34 +1,50 @@
 """Which PETSc solver to try first, and which next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from petsc4py import PETSc
 
 from . import mumps
+from .context import Family
+from .fieldsplit import Schur, with_split_names
 from .matrices import Resources
 from .options import PREFIX, Options, installed
+from .structure import Structure
 
 FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
+# The method chooses each solve's accuracy, and a failure has its fallback.
+NOT_THE_USERS = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_error_if_not_converged")
 
 # Unknowns from which multigrid on lattices is tried first, by dimension.
 LATTICE_FROM = {1: math.inf, 2: 20_000, 3: 3_000}
 # Unknowns up to which a factorisation, reused for tens of solves, beats algebraic multigrid.
 DIRECT_LIMIT = {1: math.inf, 2: 2_000_000, 3: 30_000}
+# The same against the multigrid of several components, and against a Schur complement's.
+COUPLED_FROM = {1: math.inf, 2: 200_000, 3: 8_000}
+SADDLE_FROM = {1: math.inf, 2: 1_000_000, 3: 30_000}
 # Up to here PETSc's own factorisation, with its quicker solves, beats that of MUMPS.
 NATIVE_LIMIT = {1: math.inf, 2: 20_000, 3: 1_000}
 # From here on, single precision is worth it: it halves the factors, and solves read them sooner.
 ROUGH_FROM = {1: math.inf, 2: 100_000, 3: 10_000}
+# Iterations per digit. A factorisation is the quicker beyond the first at the sizes above, and its
+# cost per unknown then grows about as their number does. The second is as good as divergence.
+EVEN_PACE, SLOWEST_PACE = 15, 200
+VISCOUS_PACE = 10  # beyond it, viscosity does not rule the flow
 
 
 @dataclass(frozen=True)
 class Recipe:
+    name: str
     options: Options
     rebuild_cost: float
     """What a new factorisation or preconditioner costs, in applications of it."""
-    trusted_residual: float = 1e-2
-    """A direct solve that leaves a larger relative residual has failed."""
+    slowest_pace: float = math.inf
+    """The iterations per digit beyond which the next recipe is the better one."""
+    schur: Schur = Schur.MASS
+    given: tuple[str, ...] = ()
+    """The options that are the user's."""
 
     @property
     def is_rough(self) -> bool:
@@ -39,6 +55,15 @@ class Recipe:
     def is_direct(self) -> bool:
         return self.options["pc_type"] in FACTORIZATIONS
 
+    @property
+    def has_transpose(self) -> bool:
+        package = self.options.get("pc_factor_mat_solver_type", "petsc")
+        return self.options["pc_type"] in ("lu", "cholesky") and package in ("petsc", "mumps")
+
+    @property
+    def keeps_symmetry(self) -> bool:
+        return self.options["pc_type"] in ("gamg", "mg")
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -48,8 +73,7 @@ class Traits:
     dimension: int
     ranks: int
     symmetric: bool
-    elliptic: bool
-    """A positive diagonal, in a space where algebraic multigrid usually works."""
+    structure: Structure
     changes: bool
     """Whether its factorisation will mostly serve for other matrices."""
     room: int | None = None
@@ -58,32 +82,74 @@ class Traits:
 
 def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
     """Solvers in the order to try them. The last one pivots, and is never the user's."""
-    factorization = "cholesky" if traits.symmetric else "lu"
-    cost = 0 if traits.size < 1000 else 12 if traits.dimension < 3 else 50
-    pivoting = Recipe(_pivoting(factorization, traits), cost)
-    if overrides.get("pc_type") in ("lu", "cholesky"):
-        first = Recipe(_pivoting(str(overrides["pc_type"]), traits), pivoting.rebuild_cost)
-    elif "pc_type" in overrides or (
-        traits.elliptic and traits.size > DIRECT_LIMIT[traits.dimension]
-    ):
-        first = Recipe({"pc_type": "gamg", "ksp_max_it": "1000"}, 30)
-    elif traits.ranks == 1 and traits.elliptic and traits.size <= NATIVE_LIMIT[traits.dimension]:
-        native: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
-        cheap = traits.size < 1000 or traits.dimension == 1
-        first = Recipe(native, 0 if cheap else 30, trusted_residual=1e-6)
-        first = pivoting if any(key.startswith("mat_mumps") for key in overrides) else first
-    elif (
-        traits.changes
-        and traits.elliptic
-        and traits.size > ROUGH_FROM[traits.dimension]
-        and _has_single_precision()
-    ):
-        single: Options = {"pc_precision": "single", "ksp_max_it": "30"}
-        first = Recipe(pivoting.options | single, pivoting.rebuild_cost)
+    direct = _direct(traits, "cholesky" if traits.symmetric else "lu")
+    defaults = [*_iterative(traits), *direct] if _largeness(traits) > 1 else direct
+    given = {key: value for key, value in overrides.items() if key not in NOT_THE_USERS}
+    if not given:
+        return defaults
+    given, kind = with_split_names(given, traits.structure), given.get("pc_type")
+    has_fields = len(traits.structure.splits) > 1
+    if kind in ("lu", "cholesky"):
+        base = _direct(traits, kind)[-1]
+    elif has_fields and (kind == "fieldsplit" or (not kind and "fieldsplit" in "".join(given))):
+        base = _blocks(traits)[0]
+    elif kind or any(key.startswith(("mg_", "pc_gamg")) for key in given):
+        base = Recipe("", {"pc_type": "gamg"}, 30)
     else:
-        first = pivoting
-    first = Recipe(first.options | overrides, first.rebuild_cost, first.trusted_residual)
-    return [first] if first == pivoting else [first, pivoting]
+        base = direct[-1] if any(key.startswith("mat_mumps") for key in given) else defaults[0]
+    if given.get("ksp_type") == "preonly" and (base.options | given)["pc_type"] in FACTORIZATIONS:
+        del given["ksp_type"]  # as ours is, until the matrix changes
+    options = base.options | given
+    own = replace(base, name="user", options=options, slowest_pace=math.inf, given=tuple(given))
+    return defaults[-1:] if options == defaults[-1].options else [own, *defaults]
+
+
+def _largeness(traits: Traits) -> float:
+    """Its size, against that from which an iterative solver pays."""
+    structure = traits.structure
+    is_scalar = sum(split.entries.shape[1] for split in structure.splits) == 1
+    limits = SADDLE_FROM if structure.multipliers else DIRECT_LIMIT if is_scalar else COUPLED_FROM
+    return traits.size / limits[traits.dimension]
+
+
+def _slowest_pace(traits: Traits) -> float:
+    return min(EVEN_PACE * _largeness(traits), SLOWEST_PACE)
+
+
+def _iterative(traits: Traits) -> list[Recipe]:
+    structure = traits.structure
+    if structure.has_block_preconditioner:
+        return _blocks(traits)
+    if structure.is_elliptic:
+        return [Recipe("multigrid", {"pc_type": "mg"}, 30, _slowest_pace(traits))]
+    return []
+
+
+def _blocks(traits: Traits) -> list[Recipe]:
+    structure = traits.structure
+    options: Options = {"pc_type": "fieldsplit", "ksp_gmres_restart": "100"}
+    if not structure.multipliers:
+        return [Recipe("blocks", options, 30, _slowest_pace(traits))]
+    if any(split.family is Family.DIV for split in structure.primal):
+        return [Recipe("Darcy", options, 30, _slowest_pace(traits), Schur.LAPLACIAN)]
+    return [
+        Recipe("Stokes", options, 30, VISCOUS_PACE, Schur.MASS),
+        Recipe("Navier-Stokes", options, 30, _slowest_pace(traits), Schur.COMMUTATOR),
+    ]
+
+
+def _direct(traits: Traits, factorization: str) -> list[Recipe]:
+    cost = 0 if traits.size < 1000 else 12 if traits.dimension < 3 else 50
+    pivoting = Recipe("pivoting", _pivoting(factorization, traits), cost)
+    if not traits.structure.is_elliptic:
+        return [pivoting]
+    if traits.ranks == 1 and traits.size <= NATIVE_LIMIT[traits.dimension]:
+        native: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
+        is_cheap = traits.size < 1000 or traits.dimension == 1
+        return [Recipe("native", native, 0 if is_cheap else 30), pivoting]
+    if traits.changes and traits.size > ROUGH_FROM[traits.dimension] and _has_single_precision():
+        return [Recipe("single", pivoting.options | {"pc_precision": "single"}, cost, 3), pivoting]
+    return [pivoting]
 
 
 @cache
@@ -111,13 +177,13 @@ def _has_single_precision() -> bool:
 def _pivoting(factorization: str, traits: Traits) -> Options:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}
-    room = traits.room or (mumps.ELLIPTIC_ROOM if traits.elliptic else mumps.INDEFINITE_ROOM)
+    usual = mumps.ELLIPTIC_ROOM if traits.structure.is_elliptic else mumps.INDEFINITE_ROOM
     options: Options = {
         "pc_type": factorization,
         "pc_factor_mat_solver_type": "mumps",
         # In 2D, minimum fill is found much sooner than a nested dissection, and is as good.
         "mat_mumps_icntl_7": "2" if traits.dimension < 3 else "7",
-        "mat_mumps_icntl_14": str(room),
+        "mat_mumps_icntl_14": str(traits.room or usual),
     }
     if traits.room:
         options["mat_mumps_cntl_1"] = str(mumps.LAX_PIVOTING)

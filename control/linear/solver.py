@@ -1,22 +1,29 @@
-"""One PETSc KSP, whose factorisation or preconditioner outlives the matrix it was made for."""
+"""A solver whose factorisation or preconditioner outlives the matrix that it was made for."""
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
+from . import mumps
+from .block_matrix import copy_values
+from .context import SolverContext, Source
 from .matrices import Resources
-from .mumps import room_for_retry
-from .options import PREFIX, installed
+from .options import PREFIX, installed, refuse_misspelt_types, unused
+from .preconditioners import Preconditioners
+from .refinement import Refinement
 from .settings import Recipe, Traits, recipes
-from .working_matrix import SolverContext, Source, WorkingMatrix
+from .structure import structure_of
+from .working_matrix import WorkingMatrix
 
-CHECKED_SOLVES = 4  # after these, a factorisation is trusted
+CHECKED_SOLVES = 4  # after so many that were exact, a factorisation is trusted
+MOST_ITERATIONS = 1000  # in one run of the KSP
+TRUE_RESIDUAL_METHODS = ("cg", "gmres", "bcgs")  # PETSc's default is the preconditioned one
 
 
 class LinearSolver:
@@ -26,15 +33,17 @@ class LinearSolver:
 
     def __init__(self, context: SolverContext) -> None:
         self._context = context
-        self._working = WorkingMatrix(context.fixed, context.resources)
+        self._working = WorkingMatrix(context, context.resources)
+        self._owned = context.resources.enter_context(Resources())
+        self._preconditioners = Preconditioners(self._working, context.resources)
         self._ksp: PETSc.KSP = None
-        self._recipe = Recipe({}, 0)
-        self._untried: list[Recipe] = []
-        self._stale, self._checks = False, 0
+        """None also if PETSc could not set the recipe up."""
+        self._recipe = Recipe("none", {}, 0)
+        self._failed: set[str] = set()
+        self._stale, self._exact_solves = False, 0
         self._wasted = math.inf
         self._pace = 0.0  # iterations per digit with a fresh preconditioner
         self._room: int | None = None
-        context.resources.callback(self._destroy)
 
     def solve(
         self,
@@ -45,26 +54,21 @@ class LinearSolver:
         transpose: bool = False,
     ) -> Vector:
         self.prepare(source)
-        while (solution := self._attempt(rhs, rtol, guess, transpose)) is None:
-            if self._stale:
-                self._rebuild()
-            elif self._untried:
-                self._warn_of_fallback()
-                self._build(self._untried.pop(0))
-            elif room := room_for_retry(self._ksp.getPC()):
-                self._room = room
-                self._rebuild()
-            else:
-                self._wasted = math.inf
-                raise SingularJacobian("the linearised state equation is singular or not finite")
-        return solution
+        while True:
+            if transpose and not self._recipe.has_transpose:
+                if not self._working.is_symmetric():
+                    return self._of_transpose.solve(Transposed(source), rhs, rtol, guess)
+                transpose = False
+            if (solution := self._attempt(rhs, rtol, guess, transpose)) is not None:
+                self._context.given_up.update(self._failed)
+                return solution
+            self._recover()
 
     def prepare(self, source: Source) -> None:
         if self._working.load(source):
             self._stale = True
-            if self._wasted < self._recipe.rebuild_cost:
-                symmetric = not self._recipe.is_direct and self._working.is_symmetric()
-                self._choose_krylov_method(symmetric)
+            if self._wasted < self._recipe.rebuild_cost and self._ksp is not None:
+                self._choose_krylov_method()
         if self._stale and self._wasted >= self._recipe.rebuild_cost:
             self._rebuild()
 
@@ -72,150 +76,207 @@ class LinearSolver:
     def bytes(self) -> float:
         """The memory that this solver holds on the fullest rank, roughly."""
         matrix = 12 * self._mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
-        pc = self._ksp.getPC()
-        if pc.getType() not in ("lu", "cholesky"):
-            return 5 * matrix
+        if self._ksp is None or (pc := self._ksp.getPC()).getType() not in ("lu", "cholesky"):
+            return 5 * matrix * (1 if self._working.is_symmetric() else 2)
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
-            return matrix + 1e6 * max(factor.getMumpsInfog(18), 1)
+            return matrix + 1e6 * max(factor.getMumpsInfog(mumps.USED_MEGABYTES), 1)
         return matrix + 12 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
 
     @property
     def most_instances(self) -> float:
         """External factorisations take communicators, of which MPI has about two thousand."""
-        return math.inf if "pc_factor_mat_ordering_type" in self._recipe.options else 256
+        return math.inf if self._recipe.name == "native" else 256
 
     @property
     def _mat(self) -> PETSc.Mat:
         return self._working.mat
 
+    @cached_property
+    def _of_transpose(self) -> "LinearSolver":
+        """Many of PETSc's preconditioners cannot be applied transposed, and some crash then."""
+        return LinearSolver(self._context)
+
+    def _recover(self) -> None:
+        """After a failed solve: renew the preconditioner, or take the next recipe, or raise."""
+        recipe, overrides = self._recipe, self._context.overrides
+        pc = None if self._ksp is None else self._ksp.getPC()
+        if self._stale:
+            pass
+        elif pc and (room := mumps.room_for_retry(pc)):
+            self._room = room
+        elif not self._is_last:
+            self._failed.add(recipe.name)
+            if recipe.name == "user" and self._mat.comm.rank == 0:
+                warnings.warn(
+                    f"The linear solver {overrides} failed; trying the default.", stacklevel=2
+                )
+        else:
+            tried, self._failed, self._wasted, self._stale = self._failed, set(), math.inf, True
+            if pc:
+                mumps.refuse_if_out_of_memory(pc, "the state Jacobian", tried)
+            self._discard()  # PETSc never again calls a MUMPS that has failed
+            raise SingularJacobian("the linearised state equation is singular or not finite")
+        self._rebuild()
+
     def _rebuild(self) -> None:
+        context, working = self._context, self._working
+        working.equilibrate()
+        self._structure = structure_of(working)
         traits = Traits(
             size=self._mat.getSize()[0],
-            dimension=self._context.dimension,
+            dimension=context.dimension,
             ranks=self._mat.comm.size,
-            symmetric=self._working.is_symmetric(),
-            elliptic=self._context.multigrid_suits and self._working.diagonal().min()[1] > 0,
-            changes=self._context.changes,
+            symmetric=working.is_symmetric(),
+            structure=self._structure,
+            changes=context.changes,
             room=self._room,
         )
-        choices = recipes(traits, self._context.overrides)
-        # A solver that had to be given up once is not tried again.
-        fell_back = self._ksp is not None and not self._untried and not self._failed_outright()
-        first, *self._untried = choices[-1:] if fell_back else choices
-        self._symmetric = traits.symmetric
-        self._build(first)
-
-    def _failed_outright(self) -> bool:
-        return math.isinf(self._wasted)
+        *earlier, last = recipes(traits, context.overrides)
+        left = [each for each in earlier if each.name not in self._failed | context.given_up]
+        self._is_last = not left
+        self._build(left[0] if left else last)
 
     def _build(self, recipe: Recipe) -> None:
-        renew = recipe.options != self._recipe.options or self._failed_outright()
+        keeps_analysis = self._ksp is not None and recipe == self._recipe and recipe.is_direct
         self._recipe, self._stale, self._wasted, self._pace = recipe, False, 0.0, 0.0
-        self._checks = 0
-        if renew:
-            if self._ksp is not None:
-                self._ksp.destroy()
-            self._ksp = PETSc.KSP().create(self._mat.comm)
-            self._ksp.setOptionsPrefix(PREFIX)
-            if not recipe.is_direct:
-                self._attach_near_null_space()
-        self._ksp.setOperators(self._mat)  # without this, KSP sees no need to refactorise
-        self._choose_krylov_method(self._symmetric)
-        self._ksp.getPC().setReusePreconditioner(False)
-        if renew:
-            with self._options_installed():
-                self._ksp.setFromOptions()
-                self._ksp.setUp()
-                self._ksp.getPC().setUpOnBlocks()
-        else:
-            self._ksp.setUp()
-        self._ksp.getPC().setReusePreconditioner(True)
+        self._exact_solves = 0
         self._context.counts["factorizations"] += 1
+        if keeps_analysis and not self._ksp.getPC().getFailedReason():
+            self._ksp.setOperators(self._mat)  # without this, KSP sees no need to refactorise
+            self._choose_krylov_method()
+            self._ksp.getPC().setReusePreconditioner(False)
+            self._ksp.setUp()
+        elif not self._set_up():
+            return
+        self._ksp.getPC().setReusePreconditioner(True)
 
-    def _choose_krylov_method(self, symmetric: bool) -> None:
-        if self._recipe.is_direct:
-            method = "fgmres" if self._stale or self._recipe.is_rough else "preonly"
-        else:
-            method = "cg" if symmetric and self._recipe.options["pc_type"] == "gamg" else "gmres"
-        if "ksp_type" not in self._recipe.options and method != self._ksp.getType():
-            self._ksp.setType(method)
+    def _set_up(self) -> bool:
+        """A new KSP. Returns whether PETSc could make it."""
+        recipe = self._recipe
+        self._discard()
+        ksp = self._ksp = self._owned.own(PETSc.KSP().create(self._mat.comm))
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(self._mat)
+        options = recipe.options
+        if recipe.has_transpose and self._mat.getSize()[0] > mumps.SURELY_FITS:
+            options = mumps.memory_limit(self._working.comm) | options
+        try:
+            with installed(options):
+                self._choose_krylov_method()
+                self._preconditioners.set_up(ksp, recipe, self._structure, self._owned)
+                ignored = unused(recipe.given)
+        except PETSc.Error:
+            refuse_misspelt_types(recipe.options)
+            if recipe.name != "user":
+                raise
+            self._discard()
+            return False
+        if ignored and self._mat.comm.rank == 0:
+            names = [split.name for split in self._working.splits]
+            hint = f" The fields are {names}." if "fieldsplit" in "".join(ignored) else ""
+            warnings.warn(f"PETSc did not use the options {ignored}.{hint}", stacklevel=2)
+        return True
+
+    def _discard(self) -> None:
+        self._owned.close()
+        self._ksp = None
+
+    def _choose_krylov_method(self) -> None:
+        ksp, recipe = self._ksp, self._recipe
+        if (method := recipe.options.get("ksp_type")) is not None:
+            pass
+        elif recipe.is_direct:
+            method = "fgmres" if self._stale or recipe.is_rough else "preonly"
+        elif recipe.keeps_symmetry and self._working.is_symmetric():
+            method = "cg"
+        else:  # a user's preconditioner may hold Krylov methods
+            method = (
+                "fgmres" if recipe.options["pc_type"] == "fieldsplit" and recipe.given else "gmres"
+            )
+        if method == ksp.getType():
+            return
+        ksp.setType(method)
+        is_free = not {"ksp_norm_type", "ksp_pc_side"} & recipe.options.keys()
+        if method in TRUE_RESIDUAL_METHODS and is_free and recipe.options["pc_type"] != "eisenstat":
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def _attempt(
         self, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
-        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._working.vectors
+        if self._ksp is None:
+            return None
+        if self._working.factors is None:
+            return self._attempt_scaled(rhs, rtol, guess, transpose)
+        rows, columns = self._working.scaling(transpose)
+        guess = None if guess is None else guess / columns
+        solution = self._attempt_scaled(rows * rhs, rtol, guess, transpose)
+        return None if solution is None else columns * solution
+
+    def _attempt_scaled(
+        self, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
+    ) -> Vector | None:
+        is_fresh = self._recipe.is_direct and not (self._stale or self._recipe.is_rough)
+        if is_fresh and self._exact_solves >= CHECKED_SOLVES:
+            return self._substitute(rhs, transpose)
+        system = Refinement(self._working, rhs, transpose, self._context.dimension)
+        if not 0 < system.size < math.inf:
+            return None if system.size else np.zeros_like(rhs)
+        correct = partial(self._correct, transpose=transpose)
+        if is_fresh:
+            # A factorisation of a singular matrix often "succeeds".
+            if (guess := correct(rhs, rtol)) is None:
+                return None
+            if system.is_exact(guess):
+                self._exact_solves += 1
+                return guess
+        elif guess is not None:
+            guess = guess.copy()
+        return system.solve(correct, rtol, guess)
+
+    def _substitute(self, rhs: Vector, transpose: bool) -> Vector:
+        pc, (b, x, _) = self._ksp.getPC(), self._working.vectors
         b.array_w[:] = rhs
-        size = b.norm()
-        if not 0 < size < math.inf:
-            return None if size else np.zeros_like(rhs)
-        direct = ksp.getType() == "preonly"
-        if guess is not None and not direct:
-            x.array_w[:] = guess
-            residual = self._working.residual(b, x, transpose)
-            if (left := residual.norm()) <= rtol * size:
-                return guess.copy()
-            if left < size:
-                correction = self._attempt(
-                    residual.array.copy(), rtol * size / left, None, transpose
-                )
-                return None if correction is None else guess + correction
-        exact = recipe.is_direct and not recipe.is_rough
-        expected = 1.0 if exact else math.ceil(self._pace * -math.log10(rtol))
-        if not direct:
-            limit = int(recipe.options.get("ksp_max_it") or 1000)
-            patience = int(expected + 2 * recipe.rebuild_cost + 1) if self._stale else limit
-            ksp.setTolerances(
-                rtol=None if "ksp_rtol" in recipe.options else rtol,
-                atol=None if "ksp_atol" in recipe.options else 0.0,
-                max_it=min(limit, patience),
-            )
-        (ksp.solveTranspose if transpose else ksp.solve)(b, x)
-        iterations = ksp.getIterationNumber()
-        if not direct:
+        (pc.applyTranspose if transpose else pc.apply)(b, x)
+        return x.array_r.copy()
+
+    def _correct(self, residual: Vector, reduction: float, transpose: bool) -> Vector | None:
+        """One run of the KSP."""
+        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._working.vectors
+        digits = -math.log10(reduction)
+        is_exact = recipe.is_direct and not recipe.is_rough
+        expected = 1.0 if is_exact else math.ceil(self._pace * digits)
+        patience = expected + 2 * recipe.rebuild_cost + 1 if self._stale else math.inf
+        patience = min(patience, recipe.slowest_pace * (digits + 2))
+        limit = int(recipe.options.get("ksp_max_it") or MOST_ITERATIONS)
+        ksp.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=int(min(limit, patience)))
+        b.array_w[:] = residual
+        try:
+            (ksp.solveTranspose if transpose else ksp.solve)(b, x)
+        except PETSc.Error:
+            if recipe.name != "user":
+                raise
+            return None
+        iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+        if not (is_exact and ksp.getType() == "preonly"):
             self._context.counts["krylov_iterations"] += iterations
         if self._stale:
             self._wasted += max(iterations - expected, 0)
         else:
-            self._pace = max(self._pace, iterations / max(-math.log10(rtol), 1))
-        if ksp.getConvergedReason() <= 0:
-            return None
-        self._checks += direct
-        if self._checks <= CHECKED_SOLVES if direct else not recipe.is_direct:
-            # A factorisation of a singular matrix often "succeeds", and a left-preconditioned
-            # method never sees the true residual.
-            residual = self._working.residual(b, x, transpose)
-            if not residual.norm() <= (recipe.trusted_residual if direct else 1e2) * size:
-                return None
-        return x.array.copy()
+            self._pace = max(self._pace, iterations / max(digits, 1))
+        is_restart = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and limit < patience
+        return x.array_r.copy() if reason > 0 or is_restart else None
 
-    def _attach_near_null_space(self) -> None:
-        if modes := self._context.near_null_space():
-            with Resources() as scratch:
-                vectors = [scratch.own(self._mat.createVecRight()) for _ in modes]
-                for vector, mode in zip(vectors, modes, strict=True):
-                    vector.array_w[:] = mode
-                space = PETSc.NullSpace().create(vectors=vectors, comm=self._mat.comm)
-                self._mat.setNearNullSpace(scratch.own(space))
 
-    @contextmanager
-    def _options_installed(self) -> Iterator[None]:
-        options = self._recipe.options
-        try:
-            with installed(options):
-                yield
-                given = [key for key in self._context.overrides if key in options]
-                unused = [key for key in given if not PETSc.Options().used(PREFIX + key)]
-        except PETSc.Error as error:
-            raise ValueError(f"PETSc refused the options {options}: {error}") from error
-        if unused and self._mat.comm.rank == 0:
-            warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
+@dataclass(frozen=True)
+class Transposed:
+    source: Source
 
-    def _warn_of_fallback(self) -> None:
-        if self._context.overrides and self._mat.comm.rank == 0:
-            message = f"The linear solver {self._context.overrides} failed; trying a direct one."
-            warnings.warn(message, stacklevel=2)
+    @property
+    def version(self) -> object:
+        return self.source.version
 
-    def _destroy(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
+    def copy_into(self, mat: PETSc.Mat | None) -> PETSc.Mat:
+        with Resources() as scratch:
+            transposed = scratch.own(self.source.copy_into(None)).transpose(PETSc.Mat())
+            return transposed if mat is None else copy_values(scratch.own(transposed), mat)

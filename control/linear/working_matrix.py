@@ -1,73 +1,93 @@
-"""A solver's own copy of its matrix, without the rows and columns that Dirichlet conditions fix."""
+"""A solver's own copy of its matrix: equilibrated, and without what Dirichlet conditions fix."""
 
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Protocol
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..solvers.space import Vector
+from ..solvers.space import EPSILON, Vector, reduced
+from .components import Components, equilibrating_factors
+from .context import Family, SolverContext, Source, Split
 from .matrices import Resources
-from .options import Options
 
-
-class Source(Protocol):
-    """A square matrix whose values change from time to time."""
-
-    @property
-    def version(self) -> object: ...
-
-    def copy_into(self, mat: PETSc.Mat | None) -> PETSc.Mat:
-        """Its present values, in `mat` if that is given and can be reused."""
-
-
-@dataclass(frozen=True)
-class SolverContext:
-    """What the solvers of one family of matrices have in common."""
-
-    resources: Resources
-    dimension: int
-    multigrid_suits: bool
-    overrides: Options = field(default_factory=dict)
-    fixed: NDArray[np.int32] | None = None
-    """Owned rows and columns to leave out. Right-hand sides are zero there."""
-    near_null_space: Callable[[], list[Vector]] = list
-    points: Callable[[], Vector] | None = None
-    """Where the owned values lie, if a lattice may serve as their coarse grid."""
-    counts: Counter[str] = field(default_factory=Counter)
-    changes: bool = False
+ASYMMETRY = 1e3 * EPSILON  # that assembly leaves in a symmetric form, against the size of a row
 
 
 class WorkingMatrix:
-    def __init__(self, fixed: NDArray[np.int32] | None, resources: Resources) -> None:
-        self._fixed, self._resources = fixed, resources
+    def __init__(self, context: SolverContext, resources: Resources) -> None:
+        self._context, self._resources = context, resources
         self._loaded: tuple[Source, object] | None = None
+        self._symmetric: bool | None = None
         self.mat: PETSc.Mat = None
         self.vectors: list[PETSc.Vec] = []
         """Three to work in."""
+        self.factors: Vector | None = None
+        """By which the rows, and the columns, of each component are multiplied."""
 
     def load(self, source: Source) -> bool:
-        """Take the source's present values. Returns whether they are new."""
-        if self._loaded == (source, source.version):
+        """Take the source's present values, at the old scaling. Returns whether they are new."""
+        if self._loaded == (loaded := (source, source.version)):
             return False
         mat = source.copy_into(self.mat)
         if self.mat is None:
-            self.mat = self._resources.own(mat)
-            mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            self.vectors = [self._resources.own(mat.createVecRight()) for _ in range(3)]
-        if self._fixed is not None:
-            typical = self.diagonal().norm(PETSc.NormType.N1) / mat.getSize()[0]
-            rows = self._fixed + mat.getOwnershipRange()[0]
-            mat.zeroRowsColumns(rows.astype(PETSc.IntType), typical or 1.0)
-        self._loaded = source, source.version
+            self._adopt(mat)
+        if self.factors is not None:
+            self._scale(self.factors)
+        self._fix_rows()
+        self._loaded, self._symmetric = loaded, None
         return True
+
+    def equilibrate(self) -> None:
+        """Renew the scaling. A single component needs none."""
+        if self.components.count == 1:
+            return
+        squares, (sizes,) = self.block_squares(), self.components.sums(1.0 * self.free)
+        if not np.isfinite(squares).all():
+            return
+        if is_symmetric := self.is_symmetric():
+            change = np.tile(equilibrating_factors((squares + squares.T) / 2, sizes)[0], (2, 1))
+        else:
+            change = np.array(equilibrating_factors(squares, sizes))
+        self._scale(change)
+        self.factors = change if self.factors is None else change * self.factors
+        self._fix_rows()
+        self._symmetric = is_symmetric or None
+
+    def scaling(self, transpose: bool) -> tuple[Vector, Vector]:
+        """Of each row and each column."""
+        assert self.factors is not None
+        rows, columns = self.factors.take(self.components.labels, axis=1)
+        return (columns, rows) if transpose else (rows, columns)
+
+    def block_squares(self) -> Vector:
+        """The squared Frobenius norms of the components' blocks, estimated by random signs."""
+        labels, probe = self.components.labels, self.free * _signs(len(self.free))
+        lines = [
+            self.components.norms(self.product(probe * (labels == column)))[0] ** 2
+            for column in range(self.components.count)
+        ]
+        return np.transpose(lines)
+
+    @property
+    def free(self) -> np.ndarray:
+        free = np.ones(len(self.components.labels), dtype=bool)
+        if self._context.fixed is not None:
+            free[self._context.fixed] = False
+        return free
 
     def diagonal(self) -> PETSc.Vec:
         """In the first of `vectors`."""
         return self.mat.getDiagonal(self.vectors[0])
+
+    def product(self, vector: Vector, transpose: bool = False) -> Vector:
+        source, _, target = self.vectors
+        source.array_w[:] = vector
+        (self.mat.multTranspose if transpose else self.mat.mult)(source, target)
+        return target.array_r.copy()
+
+    def terms(self, vector: Vector, transpose: bool = False) -> Vector:
+        """Of the size of the terms in a product's rows, since random signs do not cancel."""
+        return self.product(vector * _signs(len(vector)), transpose)
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> PETSc.Vec:
         """In the last of `vectors`."""
@@ -77,11 +97,46 @@ class WorkingMatrix:
         return residual
 
     def is_symmetric(self) -> bool:
-        probe, product, transposed = self.vectors
-        np.random.default_rng(self.mat.comm.rank).random(out=probe.array_w)
-        self.mat.mult(probe, product)
-        self.mat.multTranspose(probe, transposed)
-        # Row by row, since the rows of a coupled system can differ by many orders.
-        scale = np.abs(product.array_r) + np.abs(self.diagonal().array_r)
-        differs = (np.abs(product.array_r - transposed.array_r) > 1e-9 * scale).any()
-        return not self.mat.comm.tompi4py().allreduce(int(differs))
+        """To round-off, in each row. Solves check it again, by their true residuals."""
+        if self._symmetric is None:
+            probe = _probe(len(self.components.labels))
+            product = self.product(probe)
+            difference = np.abs(product - self.product(probe, transpose=True))
+            size = np.abs(product) + np.abs(self.diagonal().array_r)
+            if self.components.count > 1:  # a row may have no diagonal, and cancel by chance
+                size += np.abs(self.terms(probe))
+            self._symmetric = not reduced(self.comm, (difference > ASYMMETRY * size).any())
+        return self._symmetric
+
+    def _adopt(self, mat: PETSc.Mat) -> None:
+        self.mat, self.comm = self._resources.own(mat), mat.comm.tompi4py()
+        mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self.vectors = [self._resources.own(mat.createVecRight()) for _ in range(3)]
+        family = Family.LAGRANGE if self._context.multigrid_suits else Family.OTHER
+        rows = np.arange(mat.getLocalSize()[0], dtype=np.int32)[:, None]
+        self.splits = self._context.splits or [Split("0", rows, family, mat.getSize()[0])]
+        self.components = Components(self.comm, self.splits)
+
+    def _scale(self, factors: Vector) -> None:
+        left, right, _ = self.vectors
+        left.array_w[:], right.array_w[:] = factors.take(self.components.labels, axis=1)
+        self.mat.diagonalScale(left, right)
+
+    def _fix_rows(self) -> None:
+        if (fixed := self._context.fixed) is None:
+            return
+        typical = 1.0
+        if self.components.count == 1:
+            typical = self.diagonal().norm(PETSc.NormType.N1) / self.mat.getSize()[0] or 1.0
+        rows = fixed + self.mat.getOwnershipRange()[0]
+        self.mat.zeroRowsColumns(rows.astype(PETSc.IntType), typical)
+
+
+@lru_cache(maxsize=4)
+def _probe(size: int) -> Vector:
+    return np.random.default_rng(size).standard_normal(size)
+
+
+@lru_cache(maxsize=4)
+def _signs(size: int) -> np.ndarray:
+    return np.random.default_rng([size, 1]).choice(np.array([-1, 1], dtype=np.int8), size)

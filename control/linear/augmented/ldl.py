@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from ...solvers.protocol import SingularJacobian
 from .. import mumps
 from ..matrices import Resources
+from ..memory import free_megabytes
 
 NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
 MINIMUM_FILL_UP_TO = 200_000  # unknowns in 2D, beyond which a nested dissection pays
@@ -27,6 +28,7 @@ class Ldl:
             self._pc.setUp()
             if self._pc.getFactorMatrix().getMumpsInfog(1) >= 0:
                 return int(self._pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
+            mumps.refuse_if_out_of_memory(self._pc, "the optimality system")
             room = mumps.room_for_retry(self._pc)
             self._room = room or self._room
             self._pc = self._new_pc()  # PETSc never again calls a MUMPS that has failed
@@ -48,5 +50,8 @@ class Ldl:
         is_small = self._dimension < 3 and self._mat.getSize()[0] <= MINIMUM_FILL_UP_TO
         factor.setMumpsIcntl(7, 2 if is_small else 7)
         factor.setMumpsIcntl(mumps.ROOM, self._room)
+        factor.setMumpsIcntl(13, 1)  # or the count of negative pivots leaves out the root's
+        if self._mat.getSize()[0] > mumps.SURELY_FITS:
+            factor.setMumpsIcntl(mumps.MOST_MEGABYTES, free_megabytes(self._mat.comm.tompi4py()))
         factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
         return pc

@@ -1,26 +1,18 @@
 """Geometric multigrid on lattices, for as long as it beats the solver that is next in line."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.space import Space, Vector, quotient
+from ..context import SolverContext, Source
 from ..matrices import Resources
-from ..options import PREFIX, Options, installed
 from ..settings import DIRECT_LIMIT
-from ..working_matrix import SolverContext, Source, WorkingMatrix
+from ..working_matrix import WorkingMatrix
+from .hierarchy import JACOBI, Hierarchy
 from .lattice import interpolations
 
-# Jacobi by absolute row sums is stable with any factor below 2, so it needs no eigenvalues.
-CYCLE: Options = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": "1",
-    "mg_levels_ksp_richardson_scale": "1.6",
-    "mg_levels_pc_type": "jacobi",
-    "mg_levels_pc_jacobi_type": "rowl1",
-}
 MOST_CYCLES = 40  # in one solve
 PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25
 
@@ -32,15 +24,15 @@ ALGEBRAIC_DIGIT = 4
 
 
 class LatticeMultigrid:
-    """Krylov methods learn a solution's error from one more cycle, which doubles the cost of a
+    """For a scalar field.
+
+    Krylov methods learn a solution's error from one more cycle, which doubles the cost of a
     loose solve. Here a cycle leaves an error that is rough, so the residual tells its energy.
     """
 
     def __init__(self, context: SolverContext, resources: Resources) -> None:
         self._context, self._resources = context, resources
-        self._working = WorkingMatrix(context.fixed, resources)
-        self._interpolations: list[PETSc.Mat] = []
-        self._levels: list[PETSc.Mat] = []
+        self._working = WorkingMatrix(context, resources)
         self._ksp: PETSc.KSP = None
         self._optimism = 2.0  # the most by which an error was seen to exceed its estimate
         self._wasted = 0.0
@@ -80,7 +72,7 @@ class LatticeMultigrid:
 
     def _cycle(self, guess: Vector | None, transpose: bool) -> Vector:
         """From the guess. The result is in the second of the operand's vectors too."""
-        pc, (b, x, _) = self._ksp.getPC(), self._working.vectors
+        pc, (b, x, _) = self._hierarchy.pc, self._working.vectors
         if guess is not None:
             x.array_w[:] = guess
             b = self._working.residual(b, x, transpose)
@@ -112,58 +104,24 @@ class LatticeMultigrid:
         self._context.counts["factorizations"] += 1
         if is_first:
             self._build()
-        else:
-            self._wasted += REFRESH
-            for (fine, coarse), interpolation in zip(
-                pairwise(self._levels), self._interpolations, strict=True
-            ):
-                fine.ptap(interpolation, result=coarse)
-        # Nodes near the boundary may be dependent.
-        with Resources() as scratch:
-            diagonal = scratch.own(self._levels[-1].getDiagonal())
-            diagonal.scale(1 + 1e-11)
-            self._levels[-1].setDiagonal(diagonal)
-        if not is_first:
-            self._ksp.setUp()
-            return True
-        with installed(CYCLE):
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-        return self._passes_probe()
+            return self._passes_probe()
+        self._wasted += REFRESH
+        self._hierarchy.refresh()
+        return True
 
     def _build(self) -> None:
-        context, own, mat = self._context, self._resources.own, self._working.mat
-        assert context.points is not None
-        points, free = context.points(), np.ones(self._space.local_size, dtype=bool)
-        if context.fixed is not None:
-            free[context.fixed] = False
-        components = self._space.size // self._space.comm.allreduce(len(points))
-        mats = interpolations(self._space.comm, points, free.reshape(len(points), components))
-        self._interpolations = list(map(own, mats))
-        self._levels = [mat]
-        for interpolation in self._interpolations:
-            self._levels.append(own(self._levels[-1].ptap(interpolation)))
-        ksp = self._ksp = own(PETSc.KSP().create(mat.comm))
-        ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(mat)
-        ksp.setType("fgmres")
-        pc = ksp.getPC()
-        pc.setType("mg")
-        pc.setMGLevels(len(self._levels))
-        for level, operator in enumerate(reversed(self._levels)):
-            own(pc.getMGSmoother(level)).setOperators(operator)
-        for level, interpolation in enumerate(reversed(self._interpolations), start=1):
-            pc.setMGInterpolation(level, interpolation)
+        own, working, (split,) = self._resources.own, self._working, self._context.splits
+        assert split.points is not None
+        mats = interpolations(working.comm, split.points(), working.free[:, None])
+        self._hierarchy = Hierarchy(working.mat, list(map(own, mats)), self._resources)
+        self._hierarchy.set_up(JACOBI)
+        self._ksp = own(PETSc.KSP().create(working.mat.comm))
+        self._ksp.setType("fgmres")
+        self._ksp.setPC(self._hierarchy.pc)
 
     def _passes_probe(self) -> bool:
-        """A smooth load shows a singular matrix, and what lattices miss: slits, fine layers."""
         b, x, _ = self._working.vectors
-        with Resources() as scratch:
-            load = scratch.own(self._levels[-1].createVecRight())
-            np.random.default_rng(self._space.comm.rank).random(out=load.array_w)
-            for interpolation in reversed(self._interpolations):
-                load = scratch.own(interpolation @ load)
-            b.array_w[:] = self._space.weights * load.array_r
+        self._hierarchy.smooth_load(b)
         target = PROBE_TOLERANCE * b.norm()
         self._cycle(None, transpose=False)
         self._working.residual(b, x, transpose=False).copy(b)

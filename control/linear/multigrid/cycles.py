@@ -1,0 +1,104 @@
+"""The multigrid cycle for one field: on lattices where they work, and otherwise algebraic."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...solvers.space import Mask, Space, Vector
+from ..context import Split
+from ..matrices import Resources
+from ..options import Options, installed
+from .hierarchy import JACOBI, PREFIX, Hierarchy
+from .lattice import interpolations
+
+# Components that are coupled at a node, and higher orders, need more than one step of Jacobi.
+GAUSS_SEIDEL: Options = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+}
+# The threshold keeps aggregates from crossing a jump in the coefficient.
+GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": "0.01", "pc_gamg_coarse_eq_limit": "500"}
+PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
+
+
+class Cycles:
+    """Keeps the interpolations, which outlive the matrices."""
+
+    def __init__(self, split: Split, comm: MPI.Comm, free: Mask, resources: Resources) -> None:
+        self._split, self._resources = split, resources
+        self._lattices: list[PETSc.Mat] = []
+        if split.points is not None:
+            mats = interpolations(comm, split.points(), free[split.entries])
+            self._lattices = list(map(resources.own, mats))
+        self._linear: tuple[PETSc.Mat, Split] | None = None
+
+    def for_matrix(self, mat: PETSc.Mat, units: Vector, resources: Resources) -> PETSc.PC:
+        """`units` are the factors by which equilibration multiplied the components' columns."""
+        split = self._split
+        if self._lattices:
+            trial = resources.enter_context(Resources())
+            hierarchy = Hierarchy(mat, self._lattices, trial)
+            is_simple = split.linear is None and not split.is_vector
+            hierarchy.set_up(JACOBI if is_simple else GAUSS_SEIDEL)
+            if _passes_probe(hierarchy):
+                return hierarchy.pc
+            trial.close()
+            self._lattices = []
+        if split.linear is None:
+            describe_to_gamg(mat, split, units)
+            return algebraic_cycle(mat, resources)
+        if self._linear is None:
+            self._linear = split.linear()
+            self._resources.own(self._linear[0])
+        interpolation, linear = self._linear
+        hierarchy = Hierarchy(mat, [interpolation], resources)
+        describe_to_gamg(hierarchy.levels[-1], linear, units)
+        hierarchy.set_up(GAUSS_SEIDEL | {f"mg_coarse_{key}": GAMG[key] for key in GAMG})
+        return hierarchy.pc
+
+
+def algebraic_cycle(mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
+    return preconditioner(mat, GAMG, resources)
+
+
+def preconditioner(mat: PETSc.Mat, options: Options, resources: Resources) -> PETSc.PC:
+    pc = resources.own(PETSc.PC().create(mat.comm))
+    pc.setOptionsPrefix(PREFIX)
+    pc.setOperators(mat)
+    with installed(options, PREFIX):
+        pc.setFromOptions()
+        pc.setUp()
+        pc.setUpOnBlocks()
+    return pc
+
+
+def describe_to_gamg(mat: PETSc.Mat, split: Split, units: Vector) -> None:
+    """Give a field's matrix its block size, and the modes that have little energy."""
+    mat.setBlockSize(split.entries.shape[1])
+    if not (modes := split.rigid_body_modes()):
+        return
+    space = Space(mat.comm.tompi4py(), np.ones(split.entries.size))
+    with Resources() as scratch:
+        vectors = [scratch.own(mat.createVecRight()) for _ in modes]
+        for index, mode in enumerate(modes):
+            mode /= np.tile(units, len(split.entries))
+            for earlier in modes[:index]:
+                mode -= space.dot(earlier, mode) * earlier
+            mode /= space.norm(mode)
+            vectors[index].array_w[:] = mode
+        mat.setNearNullSpace(scratch.own(PETSc.NullSpace().create(vectors=vectors, comm=mat.comm)))
+
+
+def _passes_probe(hierarchy: Hierarchy) -> bool:
+    mat = hierarchy.levels[0]
+    with Resources() as scratch:
+        x, b = map(scratch.own, mat.createVecs())
+        hierarchy.smooth_load(b)
+        ksp = scratch.own(PETSc.KSP().create(mat.comm))
+        ksp.setType("fgmres")
+        ksp.setPC(hierarchy.pc)
+        ksp.setTolerances(rtol=PROBE_TOLERANCE, atol=0.0, max_it=PROBE_CYCLES)
+        ksp.solve(b, x)
+        return bool(ksp.getConvergedReason() > 0)

@@ -1,0 +1,70 @@
+"""A multigrid cycle with given interpolations, and Galerkin's coarse matrices."""
+
+from itertools import pairwise
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..matrices import Resources
+from ..options import Options, installed
+
+PREFIX = "pdecontrol_cycle_"
+# Jacobi by absolute row sums is stable with any factor below 2, so it needs no eigenvalues.
+JACOBI: Options = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_ksp_richardson_scale": "1.6",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
+}
+DEPENDENT = 1e-11  # the relative shift of the coarsest matrix: nodes at a boundary may be dependent
+
+
+class Hierarchy:
+    def __init__(
+        self, mat: PETSc.Mat, interpolations: list[PETSc.Mat], resources: Resources
+    ) -> None:
+        """Both `interpolations` and `levels` begin with the finest."""
+        own, self._interpolations = resources.own, interpolations
+        self.levels = [mat]
+        for interpolation in interpolations:
+            self.levels.append(own(self.levels[-1].ptap(interpolation)))
+        self._shift_coarsest()
+        pc = self.pc = own(PETSc.PC().create(mat.comm))
+        pc.setOptionsPrefix(PREFIX)
+        pc.setOperators(mat)
+        pc.setType("mg")
+        pc.setMGLevels(len(self.levels))
+        for level, operator in enumerate(reversed(self.levels)):
+            own(pc.getMGSmoother(level)).setOperators(operator)
+        for level, interpolation in enumerate(reversed(interpolations), start=1):
+            pc.setMGInterpolation(level, interpolation)
+
+    def set_up(self, options: Options) -> None:
+        with installed(options, PREFIX):
+            self.pc.setFromOptions()
+            self.pc.setUp()
+
+    def refresh(self) -> None:
+        """After the finest matrix has changed."""
+        for (fine, coarse), interpolation in zip(
+            pairwise(self.levels), self._interpolations, strict=True
+        ):
+            fine.ptap(interpolation, result=coarse)
+        self._shift_coarsest()
+        self.pc.setUp()
+
+    def smooth_load(self, load: PETSc.Vec) -> None:
+        """It shows a singular matrix, and what the coarse grids miss: slits, fine layers."""
+        with Resources() as scratch:
+            values = scratch.own(self.levels[-1].createVecRight())
+            np.random.default_rng(load.comm.rank).random(out=values.array_w)
+            for interpolation in reversed(self._interpolations):
+                values = scratch.own(interpolation @ values)
+            load.pointwiseMult(self.levels[0].getDiagonal(load), values)
+
+    def _shift_coarsest(self) -> None:
+        with Resources() as scratch:
+            diagonal = scratch.own(self.levels[-1].getDiagonal())
+            diagonal.scale(1 + DEPENDENT)
+            self.levels[-1].setDiagonal(diagonal)

@@ -1,0 +1,92 @@
+"""Iterative refinement: a solve ends on its true residual, whatever the solver believes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..solvers.space import EPSILON, Vector
+from .working_matrix import WorkingMatrix
+
+type Correction = Callable[[Vector, float], Vector | None]
+"""From a residual and the factor by which to reduce it. None, if the solver has failed."""
+
+# Backward errors: one that nothing improves, and one that will do once refinement stagnates.
+ROUND_OFF, STABLE = 2 * EPSILON, 1e3 * EPSILON
+DEEPEST = 1e-10  # reduction in one round. Beyond it, a recurrence loses touch with the residual.
+SLACK = 10.0  # for a single equation, so that one round suffices where all are in like units
+UNRESOLVED = 1e-2  # a relative residual that may hide a singular matrix
+REGULAR = 1e-3  # the relative error that rules one out
+
+
+class Refinement:
+    """One system A x = b.
+
+    The residual must fall by rtol as a whole, and in each component's equation against what drives
+    that equation. Or it must reach round-off in the equation's terms.
+    """
+
+    def __init__(self, matrix: WorkingMatrix, rhs: Vector, transpose: bool, dimension: int) -> None:
+        self._matrix, self._rhs, self._transpose = matrix, rhs, transpose
+        self._norms = matrix.components.norms
+        (self._loads,) = self._norms(rhs)
+        self.size = math.hypot(*self._loads)
+        # About what is left of a smooth function's terms in a second difference.
+        self._cancellation = matrix.mat.getSize()[0] ** (-2 / dimension)
+
+    def solve(self, correct: Correction, rtol: float, guess: Vector | None) -> Vector | None:
+        """None, if refinement stagnates above round-off."""
+        rtol /= math.sqrt(len(self._loads))
+        x = guess
+        if x is not None:
+            residual = self._residual(x)
+            (left,) = self._norms(residual)
+        if x is None or not math.hypot(*left) < self.size:
+            if (x := correct(self._rhs, max(rtol, DEEPEST))) is None:
+                return None
+            residual = self._residual(x)
+            (left,) = self._norms(residual)
+        floor, margin, before = ROUND_OFF, 0.5, math.inf
+        while np.isfinite(left).all():
+            if len(left) == 1 and left[0] <= rtol * self.size:
+                return x
+            terms = self._terms(x)
+            drive = np.minimum(SLACK * (self._loads + self._cancellation * terms), self.size)
+            allowed = np.maximum(rtol * drive, floor * terms)
+            if not (missed := left > allowed).any():
+                is_resolved = left.max() <= max(rtol, UNRESOLVED) * self.size
+                return x if is_resolved or self._is_determined(correct, x, residual) else None
+            if (remaining := math.hypot(*left[missed])) > before / 2:
+                if floor == STABLE:
+                    return None
+                floor, margin, before = STABLE, 0.01, math.inf
+                continue
+            # Without the equations that are met, one in a tiny unit has the solver to itself.
+            reduction = np.clip(margin * allowed[missed].min() / remaining, DEEPEST, 0.1)
+            step = correct(residual * missed[self._matrix.components.labels], float(reduction))
+            if step is None:
+                return None
+            x, before = x + step, remaining
+            residual = self._residual(x)
+            (left,) = self._norms(residual)
+        return None
+
+    def is_exact(self, x: Vector) -> bool:
+        """Whether x is as good as a stable factorisation of a regular matrix makes it."""
+        (left,) = self._norms(self._residual(x))
+        if not left.max() <= UNRESOLVED * self.size:
+            return False
+        return bool((left <= STABLE * self._terms(x)).all())
+
+    def _is_determined(self, correct: Correction, x: Vector, residual: Vector) -> bool:
+        """A singular matrix also leaves a small backward error, but no digit of x is right."""
+        if (error := correct(residual, REGULAR)) is None:
+            return False
+        error_norm, norm = np.linalg.norm(self._norms(error, x), axis=1)
+        return bool(error_norm <= REGULAR * norm)
+
+    def _residual(self, x: Vector) -> Vector:
+        return self._rhs - self._matrix.product(x, self._transpose)
+
+    def _terms(self, x: Vector) -> Vector:
+        return self._loads + self._norms(self._matrix.terms(x, self._transpose))[0]

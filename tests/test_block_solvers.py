@@ -1,0 +1,175 @@
+"""State and adjoint solves of coupled systems: their preconditioners, and their units."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from models import WORLD, Square, solve
+from pytest import approx
+from ufl import div, dot, grad, inner
+
+import pdecontrol as pc
+from pdecontrol.discrete.model import DiscreteModel
+from pdecontrol.linear import settings
+from pdecontrol.linear.matrices import Resources
+from pdecontrol.linear.multigrid import cycles, lattice
+from pdecontrol.linear.solver import LinearSolver
+
+pytestmark = pytest.mark.parallel
+
+DIRECT = {"pc_type": "lu"}
+
+
+@pytest.fixture(autouse=True)
+def built(monkeypatch):
+    """Small systems count as large, and the recipes that are built are listed."""
+    for limits in (settings.COUPLED_FROM, settings.SADDLE_FROM, settings.DIRECT_LIMIT):
+        monkeypatch.setitem(limits, 2, 10)
+    monkeypatch.setitem(lattice.COARSEST, 2, 400)
+    monkeypatch.setitem(cycles.GAMG, "pc_gamg_coarse_eq_limit", "50")
+    names, build = [], LinearSolver._build
+    monkeypatch.setattr(LinearSolver, "_build", lambda s, r: names.append(r.name) or build(s, r))
+    return names
+
+
+def reactions(n, feedback=1.0):
+    """Two states. `units` holds those of each, and of its equation."""
+    s = Square(n)
+    W = s.V.clone()
+    stored, w = fem.Function(W, name="z"), ufl.TestFunction(W)
+    of_y, of_z, first, second = units = [s.constant(1) for _ in range(4)]
+    y, z = s.y / of_y, stored / of_z
+    F = [
+        first * (dot(grad(y), grad(s.v)) + (s.constant(feedback) * z - s.u) * s.v) * s.dx,
+        second * (dot(grad(z), grad(w)) + (z - 9 * y) * w) * s.dx,
+    ]
+    problem = s.problem((z**2 - z + 1e-3 * s.u**2) * s.dx, F, state=[s.y, stored])
+    problem.units = units
+    return problem
+
+
+def mixed(s, *elements):
+    W = fem.functionspace(s.mesh, basix.ufl.mixed_element(list(elements)))
+    w = fem.Function(W)
+    return w, ufl.split(w), ufl.TestFunctions(W)
+
+
+def flow(n, viscosity=1.0, wind=0.0, drag=0.0):
+    """Enclosed Oseen-Brinkman flow in Taylor-Hood elements."""
+    s = Square(n)
+    velocity = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    w, (u, p), (v, q) = mixed(s, velocity, basix.ufl.element("P", "triangle", 1))
+    of_u, of_p, first, second = units = [s.constant(1) for _ in range(4)]
+    viscosity, wind, drag = map(s.constant, (viscosity, wind, drag))
+    u, p = u / of_u, p / of_p
+    momentum = viscosity * inner(grad(u), grad(v)) + dot(wind * u.dx(0) + drag * u, v)
+    F = (first * (momentum - p * div(v) - s.u * v[0]) - second * q * div(u)) * s.dx
+    U = w.function_space.sub(0)
+    zero = fem.Function(U.collapse()[0])
+    bc = fem.dirichletbc(zero, s.boundary_dofs(space=(U, zero.function_space)), U)
+    problem = s.problem(((u[0] - s.x[1]) ** 2 + 1e-4 * s.u**2) * s.dx, F, state=w, bcs=[bc])
+    problem.units = units
+    return problem
+
+
+def darcy(n):
+    s = Square(n)
+    elements = (basix.ufl.element(*e) for e in (("RT", "triangle", 1), ("DG", "triangle", 0)))
+    w, (u, p), (v, q) = mixed(s, *elements)
+    F = ((1 + 1e3 * s.x[0] ** 2) * dot(u, v) - p * div(v) + (div(u) - s.u) * q) * s.dx
+    return s.problem(((p - 1) ** 2 + 1e-2 * s.u**2) * s.dx, F, state=w, bcs=[])
+
+
+def beam(n, degree=1, grading=1):
+    """A truss whose holes are a billion times softer."""
+    domain = mesh.create_unit_square(WORLD, n, n)
+    domain.geometry.x[:] **= grading
+    s = Square(domain=domain, state=("Lagrange", degree, (2,)))
+    density = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    density.interpolate(lambda x: np.where(np.cos(6 * np.pi * x[:2]).max(axis=0) > 0.5, 1, 1e-9))
+    F = density * (inner(grad(s.y) + grad(s.y).T, grad(s.v)) - s.u * s.v[1]) * s.dx
+    bc = fem.dirichletbc(np.zeros(2), s.boundary_dofs(lambda x: x[0] == 0), s.V)
+    return pc.Problem(
+        objective=((s.y[1] - 1) ** 2 + s.u**2) * s.dx, equation=F, state=s.y, control=s.u, bcs=[bc]
+    )
+
+
+def responses(problem, options, rtol):
+    """The state for a control, the adjoint for the objective, and the iterations of each."""
+    with Resources() as resources:
+        model = DiscreteModel(problem._compiled, resources, options)
+        linear, states = model.linearize(model.start), model.states.local_size
+        points = problem.control.function_space.tabulate_dof_coordinates()
+        control = np.cos(3 * points[: model.controls.local_size, 1])
+        state = linear.solve_state(linear.control_jacobian.apply(control), rtol)
+        adjoint = linear.solve_adjoint(linear.gradient[:states], rtol)
+        adjoint[model.dirichlet_rows] = 0.0
+        fields = [split.entries for split in model.jacobian.context.splits]
+        parts = [each[entries] for each in (state, adjoint) for entries in fields]
+        return parts, model.counts["krylov_iterations"] / 2
+
+
+def assert_close(found, true, rtol):
+    for ours, theirs in zip(found, true, strict=True):
+        error, size = (WORLD.allreduce(np.sum(each**2)) for each in (ours - theirs, theirs))
+        assert error <= rtol**2 * size > 0
+
+
+SYSTEMS = {
+    "coupled": (reactions, "blocks", 15),
+    "Darcy": (darcy, "Darcy", 45),
+    "elastic": (beam, "multigrid", 40),
+    "graded, quadratic": (lambda n: beam(n, degree=2, grading=1.3), "multigrid", 120),
+    "Brinkman": (lambda n: flow(n, viscosity=1e-6, drag=1.0), "Navier-Stokes", 120),
+    "Oseen": (lambda n: flow(n, viscosity=0.01, wind=1.0), "Navier-Stokes", 250),
+    "Stokes": (flow, "Stokes", 70),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_each_kind_of_system_has_its_preconditioner(name, built):
+    build, recipe, most_iterations = SYSTEMS[name]
+    problem = build(24)
+    found, iterations = responses(problem, {}, 1e-8)
+    assert built[-1] == recipe
+    assert 3 < iterations < most_iterations
+    assert_close(found, responses(problem, DIRECT, 1e-12)[0], 1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, DIRECT])
+@pytest.mark.parametrize("build", [reactions, lambda n: reactions(n, 0.0), flow])
+def test_each_field_is_accurate_in_any_units(build, options):
+    problem = build(8)
+    true, _ = responses(problem, DIRECT, 1e-12)
+    for units in 10.0 ** np.random.default_rng(0).integers(-12, 13, (12, 4)):
+        for constant, unit in zip(problem.units, units, strict=True):
+            constant.value = unit
+        found, iterations = responses(problem, options, 1e-8)
+        assert iterations == 0 if options else 3 < iterations < 80
+        factors = [*units[:2], *(1 / units[2:])]
+        assert_close([a / b for a, b in zip(found, factors, strict=True)], true, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (reactions, {"fieldsplit_z_pc_type": "gamg", "fieldsplit_0_pc_type": "sor"}),
+        (reactions, {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}),
+        (
+            flow,
+            {
+                "pc_type": "fieldsplit",
+                "pc_fieldsplit_schur_fact_type": "full",
+                "fieldsplit_u_pc_type": "lu",
+                "fieldsplit_p_ksp_type": "gmres",
+                "fieldsplit_p_pc_type": "jacobi",
+            },
+        ),
+    ],
+)
+def test_users_options_reach_the_fields_by_name(build, options, built):
+    result = solve(build(6), petsc_options=options)
+    assert "user" in built and "pivoting" not in built
+    assert result.objective == approx(solve(build(6), petsc_options=DIRECT).objective, rel=1e-8)
