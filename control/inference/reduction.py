@@ -29,6 +29,10 @@ class Reduction:
         by_x = self._linear.jacobian.apply_transpose(np.concatenate([states.zeros(), row]))
         return self._reduce(by_x)[0]
 
+    def assemble(self) -> None:
+        """The Hessian's matrices, which the first product would otherwise do."""
+        _ = self._hessian
+
     def hessian_product(self, step: Vector) -> Vector:
         """One state solve and one adjoint solve."""
         linear = self._linear

@@ -19,6 +19,9 @@ from ..discrete.forward import solve_forward
 from ..discrete.model import DiscreteModel
 from ..errors import ConvergenceError, ModelError, abort_on_uncaught_exceptions
 from ..forms.integral import form_of_integrals
+from ..inference.layers import inference_layers
+from ..inference.prior import Prior
+from ..inference.scenarios import Scenarios
 from ..linear.matrices import Resources
 from ..linear.options import user_options
 from ..solvers.protocol import Breakdown
@@ -32,6 +35,7 @@ from .user_model import Preparation, Unknowns, UserModel
 type States = fem.Function | Sequence[fem.Function]
 type Control = fem.Function | fem.Constant | Shape
 type Controls = Control | Sequence[Control]
+type Priors = Prior | Sequence[Prior] | None
 type Cost = ufl.Form | ufl.core.expr.Expr
 
 
@@ -42,9 +46,15 @@ class BaseProblem:
     """
 
     def __init__(
-        self, statement: Statement, compile_statement: Callable[[Statement], CompiledProblem]
+        self,
+        statement: Statement,
+        compile_statement: Callable[[Statement], CompiledProblem],
+        scenarios: Scenarios | None,
+        prior: Priors,
     ) -> None:
         self._layers = layers_for(statement)
+        statement = self._layers[-1].statement if self._layers else statement
+        self._layers += inference_layers(statement, scenarios, prior)
         self._statement = self._layers[-1].statement if self._layers else statement
         self._compiled = compile_statement(self._statement)
         self._unknowns = Unknowns(self._compiled, {})
@@ -198,6 +208,8 @@ class Problem(BaseProblem):
         constraints: `Constraint`s on integrals.
         sensors: `Sensors`, whose misfit is added to the objective.
         entity_maps: As for `fem.form`, if the forms use functions on a submesh.
+        scenarios: `Scenarios`: many values of the data, which share the control.
+        prior: A `Prior` on a control, or a list of them.
 
     The state and the control hold the start before a solve, and the solution after it.
     """
@@ -215,6 +227,8 @@ class Problem(BaseProblem):
         constraints: Sequence[Constraint] = (),
         sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
+        scenarios: Scenarios | None = None,
+        prior: Priors = None,
     ) -> None:
         statement = self._stated(
             objective=objective,
@@ -230,4 +244,4 @@ class Problem(BaseProblem):
         )
         if objective is None and not sensors:
             raise ModelError("The objective must be a scalar UFL form, unless there are sensors.")
-        super().__init__(statement, compile_stationary)
+        super().__init__(statement, compile_stationary, scenarios, prior)

@@ -1,6 +1,7 @@
 """`reduced`: the objective as a function of the control alone."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -9,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from ..discrete.model import DiscreteModel
 from ..errors import ConvergenceError, together
 from ..inference.reduction import Reduction
+from ..inference.usage import data_checksum
 from ..linear.matrices import Resources
-from ..linear.options import user_options
 from ..solvers.protocol import Breakdown, Values, split
 from ..solvers.space import Vector
+from .optimum import require_own_controls
 from .problem import BaseProblem
 from .runtime import numerical_work
 from .solve import COUNTS
@@ -43,15 +44,11 @@ class ReducedObjective:
     def __init__(
         self, problem: BaseProblem, tol: float, petsc_options: Mapping[str, object] | None
     ) -> None:
-        self._compiled, self._tol = problem._compiled, tol
-        self._comm, self._x = self._compiled.layout.comm, self._compiled.read()
-        with numerical_work(self._comm):
-            # The matrices live as long as this object, and petsc4py frees them after it.
-            model = DiscreteModel(self._compiled, Resources(), user_options(petsc_options))
-            self._compiled.store(self._x)
-        self._model, self._x = model, model.start
-        self._values: Values | None = None
-        self._reduction: Reduction | None = None
+        self._problem, self._comm = problem, problem._comm
+        self._tol, self._options = tol, petsc_options
+        self._earlier_counts: Counter[str] = Counter()
+        self._open()
+        model = self._model
         self.x0 = split(model, self._x)[1].copy()
         box = model.box[model.states.local_size :]
         self.bounds = Bounds(box.lower.copy(), box.upper.copy())
@@ -83,7 +80,17 @@ class ReducedObjective:
     @property
     def counts(self) -> dict[str, int]:
         """The work so far, as in `Result.counts`."""
-        return {name: self._model.counts[name] for name in COUNTS}
+        counts = self._earlier_counts + self._model.counts
+        return {name: counts[name] for name in COUNTS}
+
+    def _open(self) -> None:
+        with numerical_work(self._comm):
+            # The matrices live as long as this object, and petsc4py frees them after it.
+            self._model = self._problem._open(Resources(), self._options)
+            self._model.publish(self._model.start)
+        self._x, self._checksum = self._model.start, data_checksum(self._problem._statement)
+        self._values: Values | None = None
+        self._reduction: Reduction | None = None
 
     def _constraint(self, index: int, x: ArrayLike, gradient: Vector | None = None) -> float:
         if gradient is not None and self._comm.allreduce(gradient.size):
@@ -96,7 +103,13 @@ class ReducedObjective:
             return reduction.constraint_gradient(index)
 
     def _values_at(self, x: ArrayLike) -> Values:
-        model, control = self._model, self._entries(x, "x")
+        control = self._entries(x, "x")
+        if self._model.controls.any(
+            np.bool_(data_checksum(self._problem._statement) != self._checksum)
+        ):
+            self._earlier_counts += self._model.counts
+            self._open()
+        model = self._model
         state, before = split(model, self._x)
         if self._values is None or model.controls.any(control != before):
             with self._working():
@@ -119,7 +132,7 @@ class ReducedObjective:
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None
         finally:
-            self._compiled.store(self._model.for_user(self._x))
+            self._model.publish(self._x)
 
     def _entries(self, given: ArrayLike, name: str) -> Vector:
         with together(self._comm):
@@ -140,12 +153,14 @@ def reduced(
     """The objective as a function of the control alone, for SciPy, NLopt and samplers.
 
     Args:
-        problem: Its data are read now. After changing them, call `reduced` again.
+        problem: Changes to the data in its forms, Dirichlet conditions and sensors are followed.
+            After any other change, call `reduced` again.
         tol: The relative accuracy of each state.
         petsc_options: As for `solve`.
     """
     if not isinstance(problem, BaseProblem):
         raise TypeError(f"reduced takes a Problem or a TransientProblem, not {problem!r:.80}.")
-    if problem._compiled.state_bounds and problem._compiled.layout.comm.rank == 0:
+    require_own_controls(problem, "There is no reduced objective")
+    if problem._compiled.state_bounds and problem._comm.rank == 0:
         warnings.warn("The reduced objective knows nothing of state_bounds.", stacklevel=2)
     return ReducedObjective(problem, tol, petsc_options)

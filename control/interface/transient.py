@@ -17,12 +17,13 @@ from ..compiled.sensors import Sensors
 from ..compiled.statement import Statement, is_source
 from ..compiled.transient import CompiledTransientProblem
 from ..errors import ModelError, refuse_if
+from ..inference.scenarios import Scenarios
 from ..unknowns.field import Source
 from ..unknowns.roles import Role
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import Interpolator, require_double
 from .compilation import compile_transient
-from .problem import BaseProblem, Controls, Cost, States, cost_form
+from .problem import BaseProblem, Controls, Cost, Priors, States, cost_form
 
 
 class TransientProblem(BaseProblem):
@@ -46,6 +47,7 @@ class TransientProblem(BaseProblem):
         bcs, bounds, state_bounds, constraints, sensors, entity_maps: As for `Problem`. A bound
             may vary in time as data do.
         memory_budget: The bytes per rank for stored factorisations.
+        scenarios, prior: As for `Problem`. Scenarios may give a key of `data` a series each.
 
     The start and the solution live in `trajectory(state)` and `trajectory(control)`. At first
     every step has the initial state and the control's present value.
@@ -75,6 +77,8 @@ class TransientProblem(BaseProblem):
         sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
+        scenarios: Scenarios | None = None,
+        prior: Priors = None,
     ) -> None:
         statement = self._stated(
             objective=objective,
@@ -102,7 +106,8 @@ class TransientProblem(BaseProblem):
         _check(statement)
         if not isinstance(memory_budget, Real) or not memory_budget > 0:
             raise ModelError(f"memory_budget is a positive number of bytes, not {memory_budget!r}.")
-        super().__init__(statement, partial(compile_transient, memory_budget=memory_budget))
+        compile_statement = partial(compile_transient, memory_budget=memory_budget)
+        super().__init__(statement, compile_statement, scenarios, prior)
         self.times: np.ndarray = np.array(times, dtype=float)
         self._keep_trajectories(statement)
 

@@ -1,0 +1,220 @@
+"""The models of all scenarios, as one model for the solvers."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..discrete.audit import Audit
+from ..errors import refuse_if
+from ..solvers.box import Box
+from ..solvers.protocol import Values
+from ..solvers.space import Mask, Vector
+from .ensemble_linearization import EnsembleLinearization
+from .groups import Groups
+from .member import Member, solved_together
+from .risk import CVaR, Risk
+from .stacking import Stacking
+
+
+@dataclass
+class Remembered:
+    """What one solve leaves for the next, since the user's functions hold one scenario only."""
+
+    shown: Vector | None = None
+    """The state that the user was given. If they change it, all scenarios start from theirs."""
+    states: list[Vector] = field(default_factory=list)
+    round: Risk | None = None
+    """That of a solve which has not converged."""
+
+
+class Ensemble:
+    """Implements `ConstrainedModel`, and what `solve` asks of an opened model."""
+
+    factorization_is_cheap = False
+
+    def __init__(
+        self,
+        members: list[Member],
+        groups: Groups,
+        weights: Vector,
+        risk: CVaR | None,
+        common_constraints: Mask,
+        remembered: Remembered,
+    ) -> None:
+        self.members, self.groups, self._remembered = members, groups, remembered
+        self._weights, self._level = weights, risk.level if risk else 0.0
+        self.risk = Risk(weights / (1 - self._level), weights, 0.0 if self._level else math.inf)
+        self.mine = groups.share(len(weights))
+        models = [member.model for member in members]
+        self.first, self.compiled = models[0], models[0].compiled
+        shapes = {(model.variables.size, model.sides.size) for model in models}
+        message = "The state has a free level in some scenarios only. Fix it in all of them."
+        refuse_if(groups.comm, len(set(groups.joined(list(shapes)))) > 1, message)
+        stack = self.stack = Stacking(groups, self.first, len(weights), common_constraints)
+        self.states, self.controls = stack.states, stack.controls
+        self.variables, self.sides = stack.variables, stack.sides
+        self.box = stack.box([model.box for model in models])
+        message = "No control meets the bounds of all scenarios."
+        refuse_if(groups.comm, (self.box.lower > self.box.upper).any(), message)
+        self.side_box = Box(
+            stack.side_rows([model.side_box.lower for model in models]),
+            stack.side_rows([model.side_box.upper for model in models]),
+        )
+        self.start = stack.point([model.start for model in models])
+        if remembered.shown is not None and not self.states.any(remembered.shown != self._shown()):
+            self.start[: self.states.local_size] = np.concatenate(remembered.states)
+        self._operators: list[list[int]] = []
+
+    @property
+    def sides_are_linear(self) -> bool:
+        return bool(self.first.sides_are_linear)
+
+    @property
+    def counts(self) -> Counter[str]:
+        """Summed over the scenarios. Collective."""
+        twins = [vars(member)["twin"] for member in self.members if "twin" in vars(member)]
+        models = [*twins, *(member.model for member in self.members)]
+        return sum(self.groups.joined([model.counts for model in models]), Counter())
+
+    def each[T](self, function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+        """function(model, ...) for this group's scenarios, while the forms see their data."""
+        results = []
+        with self.groups.together():
+            for member, *own in zip(self.members, *arguments, strict=True):
+                with member.active() as model:
+                    results.append(function(model, *own))
+        return results
+
+    def evaluate(self, x: Vector) -> Values:
+        values = self.each(lambda model, point: model.evaluate(point), self.stack.each_point(x))
+        objectives = np.array(self.groups.joined([each.objective for each in values]))
+        residual = self.stack.rows([each.residual for each in values])
+        return Values(self.risk.assess(objectives).value, residual)
+
+    def objectives(self, x: Vector) -> Vector:
+        """Those of all scenarios."""
+        values = self.each(lambda model, point: model.evaluate(point), self.stack.each_point(x))
+        return np.array(self.groups.joined([each.objective for each in values]))
+
+    def linearize(self, x: Vector) -> EnsembleLinearization:
+        objectives = np.zeros_like(self._weights) if self.risk.is_linear else self.objectives(x)
+        parts = self.each(lambda model, point: model.linearize(point), self.stack.each_point(x))
+        linear = EnsembleLinearization(self, parts, self.risk.assess(objectives))
+        self._operators = linear.operators
+        return linear
+
+    def solved(self, x: Vector, tol: float) -> Vector:
+        if not self._operators:
+            self.linearize(x)
+        points = self.stack.each_point(x)
+        with self.groups.together():
+            for indices in self._operators:
+                members, starts = [self.members[i] for i in indices], [points[i] for i in indices]
+                for index, point in zip(
+                    indices, solved_together(members, starts, tol), strict=True
+                ):
+                    points[index] = point
+        return self.stack.point(points)
+
+    def name_worst(self, bounds: Vector, rows: Vector) -> str:
+        def worst(model: Any, bounds: Vector, rows: Vector) -> tuple[float, str]:
+            total = model.states.sum(np.concatenate([bounds, rows]))
+            return total, model.name_worst(bounds, rows)
+
+        pieces = self.stack.each_point(bounds), self.stack.each_rows(rows)
+        totals, names = zip(*self.groups.joined(self.each(worst, *pieces)), strict=True)
+        return f"{names[np.argmax(totals)]} in scenario {np.argmax(totals)}"
+
+    def each_bound_multiplier(self, bound_multiplier: Vector) -> list[Vector]:
+        """That of a control goes to the first of the scenarios whose bound is the tightest."""
+        stack, forces = self.stack, self.stack.each_point(bound_multiplier)
+        tightest = stack.each_point(np.where(bound_multiplier > 0, self.box.upper, self.box.lower))
+        claims = [
+            np.where(
+                np.where(own > 0, m.model.box.upper, m.model.box.lower) == bound, m.index, np.inf
+            )
+            for m, own, bound in zip(self.members, forces, tightest, strict=True)
+        ]
+        owners = stack.each_point(stack.point(claims, MPI.MIN))
+        return [own * (by == i) for i, own, by in zip(self.mine, forces, owners, strict=True)]
+
+    def first_round(self) -> None:
+        """CVaR has kinks. The rounds approach it from the mean."""
+        unfinished = self._remembered.round
+        goes_on = unfinished is not None and np.array_equal(unfinished.caps, self.risk.caps)
+        self.risk = unfinished if unfinished and goes_on else replace(self.risk, smoothing=math.inf)
+
+    def next_round(self, x: Vector, tol: float) -> bool:
+        following = self.risk.sharpened(self.objectives(x), tol) if self._level else None
+        self._remembered.round = following
+        if following is not None:
+            self.risk, self.start = following, x.copy()
+        return following is not None
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        """The present round, for checkpoints. JSON has no infinity."""
+        if self.risk.is_linear:
+            return None
+        return {"anchor": self.risk.anchor.tolist(), "smoothing": self.risk.smoothing}
+
+    @settings.setter
+    def settings(self, saved: dict[str, Any] | None) -> None:
+        saved = saved or {"anchor": self._weights, "smoothing": math.inf}
+        self.risk = Risk(self.risk.caps, np.array(saved["anchor"]), saved["smoothing"])
+
+    def publish(self, x: Vector) -> None:
+        """The user's functions get the control, and the state of this group's first scenario."""
+        point = self.stack.each_point(x)[0]
+        with self.members[0].active() as model:
+            model.publish(point)
+        self._remembered.shown = self._shown()
+        self._remembered.states = self.stack.each_state(x.copy())
+
+    def surcharge(self, x: Vector) -> float:
+        return float(self._weights @ self._surcharges(x))
+
+    def audit(self, x: Vector, objective: float | None = None) -> Audit:
+        own = self.each(lambda model, point: model.audit(point), self.stack.each_point(x))
+        audits = self.groups.joined(own)
+        return Audit(
+            self.risk.assess(np.array([each.objective for each in audits])).value,
+            tuple(
+                f"in scenario {index}, {text}"
+                for index, each in enumerate(audits)
+                for text in each.disagreements
+            ),
+        )
+
+    def fields(self, x: Vector, multiplier: Vector, bound_multiplier: Vector) -> dict[str, Any]:
+        """Every group gets the fields of all scenarios."""
+        stack, groups = self.stack, self.groups
+        found = self.each(
+            lambda model, *vectors: model.fields(*vectors),
+            stack.each_point(x),
+            stack.each_rows(multiplier),
+            stack.each_point(bound_multiplier),
+        )
+        fields = found[0] | {
+            name: groups.joined_fields([each[name] for each in found])
+            for name in ("state", "adjoint", "state_multiplier")
+            if found[0][name] is not None
+        }
+        fields["multipliers"] = groups.sum(np.sum([each["multipliers"] for each in found], axis=0))
+        fields["objectives"] = self.objectives(x) - self._surcharges(x)
+        fields["_writers"] = groups.comm if groups.count > 1 else None
+        self.publish(x)
+        return fields
+
+    def _surcharges(self, x: Vector) -> Vector:
+        own = self.each(lambda model, point: model.surcharge(point), self.stack.each_point(x))
+        return np.array(self.groups.joined(own))
+
+    def _shown(self) -> Vector:
+        return self.compiled.read()[: self.first.states.local_size]

@@ -1,0 +1,234 @@
+"""The Lagrangian's partial derivative by a datum. At an optimum it is that of the optimal value.
+
+A datum acts through the forms, which UFL differentiates, and through what a solve tabulates when
+it begins: Dirichlet values, bounds, initial states, data in time, and priors.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from ..compiled.kernels import Compiler
+from ..compiled.problem import CompiledProblem
+from ..compiled.statement import Statement
+from ..errors import refuse_if
+from ..forms.calculus import compilable_pieces, derivative
+from ..forms.quadrature import fix_quadrature
+from ..solvers.space import Vector, reduced
+from ..unknowns.field import Field, Source
+from ..unknowns.values import describe
+
+STEP = 1e-5  # of central differences, relative to the datum: about the cube root of the precision
+
+INDIRECT = "A Function has a sensitivity where it stands by itself, or in the forms."
+
+type Term[T] = tuple[int, range, T]
+"""The index of its factor (the objective's, 1, or a constraint's multiplier), and its steps."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """In the solver's layout."""
+
+    x: Vector
+    multiplier: Vector
+    bound_multiplier: Vector
+    settings: Any = None
+    share: float = 1.0
+    """The objective's factor."""
+
+
+class Datum:
+    """A Constant or a Function. Derivatives are by the entries that this rank owns."""
+
+    def __init__(self, source: Source, statement: Statement, compiled: CompiledProblem) -> None:
+        self.source, self.field = source, Field(source, statement.mesh)
+        self._statement, self._compiled, self._layout = statement, compiled, compiled.layout
+        is_previous = any(source is each for each in statement.previous)
+        self.kernels = [] if is_previous else self._derivatives(self.field)
+
+    def through_forms(self, model: Any, at: Optimum) -> Vector:
+        """A row for each step."""
+        return self._assembled(self.kernels, model, at)
+
+    def through_initial_state(self, model: Any, at: Optimum) -> Vector:
+        """Where the datum itself is the initial state."""
+        return self._assembled(self._initial_kernels, model, at)[0]
+
+    def through_dirichlet(self, at: Optimum) -> Vector:
+        """A row for each step. The condition y - g = 0 has a multiplier like any other row."""
+        layout, rows = self._layout, []
+        for step in layout.timeline.steps:
+            layout.timeline.activate(step)
+            pull = -at.multiplier[layout.rows(step)]
+            is_constant = isinstance(self.source, fem.Constant)
+            rows.append(self._pulled_by_differences(pull) if is_constant else self._pulled(pull))
+        return np.array(rows)
+
+    def through_bounds(self, at: Optimum) -> Vector:
+        """Where the datum itself is a bound."""
+        layout, total = self._layout, np.zeros(self.field.size)
+        limits = [*self._statement.state_bounds, *self._statement.bounds]
+        for variable, given in zip(layout.states + layout.controls, limits, strict=True):
+            for clip, bound in zip(
+                (np.minimum, np.maximum), given.pair if given else (), strict=False
+            ):
+                if bound is self.source and is_alike(variable.field.function, self.field.function):
+                    slots = list(variable.slots.values())
+                    for slot in slots[: 1 if variable.field in layout.static else None]:
+                        total -= clip(at.bound_multiplier[slot], 0)
+        return total
+
+    def through_tables(
+        self, open_model: Callable[[], Any], at: Optimum, direction: Vector
+    ) -> float:
+        """Along a direction, by central differences between two models that were opened with the
+        datum changed. The forms see it unchanged, so most data give exactly zero.
+        """
+        start, sides = self._compiled.read(), []
+        for sign in (1, -1):
+            with self._changed(sign * direction) as length:
+                model = open_model()
+            model.settings = at.settings
+            held = self.field.read()
+            sides.append((model, model.evaluate(at.x)))
+            self._compiled.store(start)
+            self.field.publish(held)
+        self._compiled.refresh()
+        (upper, above), (lower, below) = sides
+        rows = at.multiplier @ (above.residual - below.residual)
+        for name, forces in (
+            ("box", at.bound_multiplier),
+            ("side_box", at.multiplier[model.states.local_size :]),
+        ):
+            first, second = getattr(upper, name), getattr(lower, name)
+            moved = np.where(forces > 0, first.upper - second.upper, first.lower - second.lower)
+            rows -= forces @ np.where(np.isfinite(moved), moved, 0.0)
+        change = at.share * (above.objective - below.objective)
+        return (change + float(reduced(model.variables.comm, rows))) / (2 * length)
+
+    @contextmanager
+    def _changed(self, direction: Vector) -> Iterator[float]:
+        field = self.field
+        held = field.read()
+        largest = max(field.comm.allgather(np.abs(held[direction != 0]).max(initial=0.0)))
+        length = STEP * (largest or 1.0)
+        field.publish(held + length * direction)
+        try:
+            yield length
+        finally:
+            field.publish(held)
+
+    def _imposed(self) -> Vector:
+        """The Dirichlet values of one step, from what the user's objects hold."""
+        layout, values = self._layout, np.zeros(self._layout.step_size)
+        for condition in self._compiled.dirichlet.conditions:
+            for state in condition.states(layout):
+                ruled = condition.rows(state)
+                values[state.slots[0]][ruled] = condition.data(layout, state)[ruled]
+        return values
+
+    def _pulled_by_differences(self, pull: Vector) -> Vector:
+        slopes = []
+        for direction in unit_directions(self.field):
+            with self._changed(direction) as length:
+                above = self._imposed()
+            with self._changed(-direction):
+                slopes.append(pull @ (above - self._imposed()) / (2 * length))
+        return reduced(self.field.comm, slopes)[: self.field.size]
+
+    def _pulled(self, pull: Vector) -> Vector:
+        """To learn which of a Function's entries goes to which row, impose their numbers."""
+        array, dofmap = self.source.x.array, self.field.space.dofmap
+        held, imposed = array.copy(), []
+        for values in (0.0, 1.0, 1.0 + np.arange(array.size), held):
+            array[:] = values
+            imposed.append(self._imposed())
+        copies = imposed[1] != imposed[0]
+        message = f"A Dirichlet value is an expression of {describe(self.source)}. {INDIRECT}"
+        refuse_if(
+            self.field.comm,
+            (imposed[0][copies] != 0).any() or (imposed[1][copies] != 1).any(),
+            message,
+        )
+        total = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        np.add.at(total.array, imposed[2][copies].astype(int) - 1, pull[copies])
+        total.scatter_reverse(la.InsertMode.add)
+        return total.array[: self.field.size].copy()
+
+    @cached_property
+    def _initial_kernels(self) -> list[Term[fem.Form]]:
+        pairs = zip(self._layout.previous, self._statement.initial_state, strict=True)
+        return [
+            (factor, steps[:1] if 0 in steps else range(0), kernel)
+            for previous, value in pairs
+            if value is self.source and is_alike(previous.function, self.field.function)
+            for factor, steps, kernel in self._derivatives(previous.field)
+        ]
+
+    def _derivatives(self, by: Field) -> list[Term[fem.Form]]:
+        compiler, what = Compiler(self._layout, self._statement.entity_maps), "A derivative"
+        fields = [by, *(each.field for each in self._layout.controls)]
+        stand_ins = {each.source: each.function for each in fields}
+        return [
+            (factor, steps, compiler.compile(piece, what))
+            for factor, steps, form in self._terms()
+            for piece in compilable_pieces(derivative(ufl.replace(form, stand_ins), by.function))
+        ]
+
+    def _terms(self) -> Iterator[Term[ufl.Form]]:
+        statement, layout = self._statement, self._layout
+        steps = layout.timeline.steps
+        length = getattr(layout.timeline, "step_size", 1)
+
+        def prepared(form: ufl.Form) -> ufl.Form:
+            return layout.roles.without_views(fix_quadrature(form), "A form")
+
+        scalars = [(0, statement.objective, False), (0, statement.terminal_cost, True)]
+        scalars += [
+            (2 + i, each.form, each.terminal) for i, each in enumerate(statement.constraints)
+        ]
+        for factor, form, terminal in scalars:
+            if form is not None and terminal:
+                yield factor, steps[-1:], prepared(form)
+            elif form is not None:
+                yield factor, steps, prepared(length * form)
+        for form, row in zip(statement.equations, layout.multipliers, strict=True):
+            yield 1, steps, ufl.replace(prepared(form), {form.arguments()[0]: row.function})
+
+    def _assembled(self, kernels: list[Term[fem.Form]], model: Any, at: Optimum) -> Vector:
+        layout, field = model.layout, self.field
+        adjoint, sides = np.split(at.multiplier.copy(), [layout.state_size])
+        adjoint[model.dirichlet_rows] = 0.0
+        factors = [at.share, 1.0, *layout.comm.bcast(sides)]
+        rows = np.zeros((len(layout.timeline.steps), field.size))
+        start = self._compiled.read()
+        for step in layout.walk(at.x, adjoint) if kernels else ():
+            if field.source is not field.function:
+                field.write(field.read())
+            for factor, steps, kernel in kernels:
+                if step in steps:
+                    vector = fem.assemble_vector(kernel)
+                    vector.scatter_reverse(la.InsertMode.add)
+                    rows[step] += factors[factor] * vector.array[: field.size]
+        self._compiled.store(start)
+        return rows
+
+
+def is_alike(first: Source, second: Source) -> bool:
+    """Whether they are Functions whose entries correspond."""
+    if not isinstance(first, fem.Function) or not isinstance(second, fem.Function):
+        return False
+    same_mesh = first.function_space.mesh is second.function_space.mesh
+    return same_mesh and first.ufl_element() == second.ufl_element()
+
+
+def unit_directions(field: Field) -> Vector:
+    """Of a Constant, as rows of owned entries."""
+    return np.eye(int(np.prod(field.function.ufl_shape)))[:, : field.size]

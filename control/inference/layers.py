@@ -1,0 +1,84 @@
+"""How scenarios and priors enter a problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..compiled.checks import listed
+from ..compiled.constraint import Constraint
+from ..compiled.statement import Layer, Statement
+from ..errors import ModelError
+from ..forms.calculus import inputs
+from ..linear.matrices import Resources
+from .ensemble import Ensemble, Remembered
+from .groups import Groups
+from .member import Member
+from .precision import CompiledPrior
+from .prior import Prior
+from .prior_model import PriorModel, Priors
+from .scenario_data import ScenarioData
+from .scenarios import Scenarios, probabilities
+
+
+def inference_layers(
+    statement: Statement, scenarios: Scenarios | None, prior: Prior | Sequence[Prior] | None
+) -> list[Layer]:
+    """Innermost first. A prior counts once, however many scenarios there are."""
+    if scenarios is not None and not isinstance(scenarios, Scenarios):
+        raise ModelError(f"scenarios must be Scenarios(...), not {scenarios!r:.80}.")
+    groups = Groups(statement.mesh, None if scenarios is None else scenarios.comm)
+    layers: list[Layer] = []
+    if scenarios is not None:
+        layers.append(ScenarioLayer(statement, scenarios, groups))
+        statement = layers[-1].statement
+    if priors := listed(() if prior is None else prior):
+        layers.append(PriorLayer(statement, priors, groups))
+    return layers
+
+
+class ScenarioLayer(Layer):
+    def __init__(self, statement: Statement, scenarios: Scenarios, groups: Groups) -> None:
+        self.scenarios, self.groups, self.comm = scenarios, groups, groups.comm
+        self._data, self._remembered = ScenarioData(scenarios, statement), Remembered()
+        self.statement = replace(statement, data=self._data.in_time)
+        self._common = np.array([self._is_common(c) for c in statement.constraints], dtype=bool)
+        mine = groups.share(len(probabilities(scenarios)))
+        with groups.together():
+            for index in mine:
+                self._data.of(index)
+
+    def wrap(self, below: Callable[[], Any], resources: Resources) -> Ensemble:
+        weights, groups = probabilities(self.scenarios), self.groups
+        mine = groups.share(len(weights))
+        with groups.together():
+            members = [Member(index, self._data, below) for index in mine]
+        risk = self.scenarios.risk
+        return Ensemble(members, groups, weights, risk, self._common, self._remembered)
+
+    def _is_common(self, constraint: Constraint) -> bool:
+        """Whether it is the same in all scenarios. Copies of it would be linearly dependent."""
+        statement = self.statement
+        varying = [*statement.states, *statement.previous, *statement.data, *self.scenarios.data]
+        read = [*inputs(constraint.form), constraint.lower, constraint.upper]
+        return not {id(each) for each in read} & {id(each) for each in varying}
+
+
+class PriorLayer(Layer):
+    def __init__(self, statement: Statement, priors: list[Prior], groups: Groups) -> None:
+        self.statement, self.priors, self.groups = statement, priors, groups
+        for prior in priors:
+            if not isinstance(prior, Prior):
+                raise ModelError(f"prior must be a Prior or a list of them, not {prior!r:.80}.")
+            if not any(prior.control is control for control in statement.controls):
+                raise ModelError("A prior must be for one of the controls, with no abs() of it.")
+        if len({id(prior.control) for prior in priors}) < len(priors):
+            raise ModelError("A control has two priors.")
+        self._compiled = [CompiledPrior(prior, statement.mesh) for prior in priors]
+
+    def wrap(self, below: Callable[[], Any], resources: Resources) -> PriorModel:
+        inner = below()
+        with self.groups.together():
+            priors = Priors(self._compiled, inner, self.groups, resources)
+        return PriorModel(inner, priors)

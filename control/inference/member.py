@@ -1,0 +1,103 @@
+"""One scenario's model, and which scenarios have the same state operator."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..solvers.protocol import Breakdown, ConstrainedLinearization
+from ..solvers.space import ROUND_OFF, Space, Vector, reduced
+from .scenario_data import ScenarioData
+
+CHORD_STEPS = 3  # a linear equation takes one, and another to confirm it
+
+
+class Member:
+    """A model that assembles only inside `with member.active()`."""
+
+    def __init__(self, index: int, data: ScenarioData, open_model: Callable[[], Any]) -> None:
+        self.index, self.open_model, self._data = index, open_model, data
+        self._setting = data.of(index)
+        with data.set_to(self._setting):
+            self.model = open_model()
+        # Opening a model leaves tables of data, initial states and bounds in the compiled problem.
+        compiled, layout = self.model.compiled, self.model.compiled.layout
+        in_time = getattr(layout.timeline, "_data", ())
+        keepers = [compiled, *in_time, *layout.previous, *compiled.bounds]
+        self._tables = [(vars(each), vars(each).copy()) for each in keepers]
+
+    @contextmanager
+    def active(self) -> Iterator[Any]:
+        for attributes, own in self._tables:
+            attributes.update(own)
+        with self._data.set_to(self._setting):
+            yield self.model
+
+    def varies(self, source: object) -> bool:
+        return self._data.varies(source)
+
+    @cached_property
+    def twin(self) -> Any:
+        """A second model, which can be linearised without spoiling the first's linearisation."""
+        with self.active() as model:
+            model.publish(model.start)  # the forms may hold a trial point that is not finite
+            return self.open_model()
+
+
+def equal_operators(
+    states: Space, linearizations: Sequence[ConstrainedLinearization]
+) -> list[list[int]]:
+    """Sets of linearisations whose state Jacobians agree to round-off, row by row.
+
+    This is tested at every point, on a random vector, so it holds for any forms and any data.
+    """
+    products = [each.state_jacobian.apply(states.signs) for each in linearizations]
+    digests = reduced(states.comm, [product @ states.signs for product in products])
+    sets: list[list[int]] = []
+    slack = None
+    for index in map(int, np.argsort(digests, kind="stable")):
+        first = sets[-1][0] if sets else None
+        if first is not None and np.isclose(digests[index], digests[first], rtol=1e-8, atol=0):
+            slack = ROUND_OFF * linearizations[first].row_sizes() if slack is None else slack
+            if not states.any(np.abs(products[index] - products[first]) > slack):
+                sets[-1].append(index)
+                continue
+        sets.append([index])
+        slack = None
+    return [sorted(each) for each in sets]
+
+
+def solved_together(
+    members: Sequence[Member], points: Sequence[Vector], tol: float
+) -> list[Vector]:
+    """The states of scenarios that have had one operator: by its factorisation, while it serves."""
+    linear, found = None, []
+    if len(members) > 1:
+        twin = members[0].twin
+        with members[0].active():
+            linear = twin.linearize(points[0])
+    for member, x in zip(members, points, strict=True):
+        with member.active() as model:
+            solved = None if linear is None else _by_chords(model, linear, x, tol)
+            if solved is None:
+                linear, solved = None, model.solved(x, tol)
+        found.append(solved)
+    return found
+
+
+def _by_chords(
+    model: Any, linear: ConstrainedLinearization, x: Vector, tol: float
+) -> Vector | None:
+    x, sizes = x.copy(), model.states.components.sizes
+    state = x[: model.states.local_size]
+    try:
+        for _ in range(CHORD_STEPS):
+            correction = linear.solve_state(-model.evaluate(x).residual[: state.size], tol)
+            state += correction
+            if (sizes(correction) <= tol * sizes(state)).all():
+                return x
+    except Breakdown:
+        pass  # the damped method may still succeed
+    return None
