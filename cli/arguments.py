@@ -21,13 +21,22 @@ NUMBER = re.compile(r"-(\.?\d|inf)")
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
-    own, petsc_options = _separate_petsc_options(words)
+    end = words.index("--") if "--" in words else len(words)
+    if not any(not word.startswith("-") for word in words[1:end]):
+        end = len(words)  # as in `run -- model.py`, where it only ends the flags
+    own, petsc_options = _separate_petsc_options(words[:end])
     arguments, unknown = parser.parse_known_args(own)
     if unknown:
         flags = re.findall(r"--[a-z-]+", arguments.parser.format_usage())
         arguments.parser.error(f"unknown argument {unknown[0]}{_suggestion(unknown[0], flags)}")
+    for flag in ("format", "every"):
+        if getattr(arguments, flag, None) and arguments.output is None:
+            arguments.parser.error(f"--{flag} needs --output")
     arguments.petsc_options = petsc_options
+    arguments.model_arguments = list(words[end + 1 :])
     if arguments.command == "demo":
+        if arguments.model_arguments:
+            arguments.parser.error("what follows -- is for a model file, not for a demo")
         given = {flag for flags in MODEL_FLAGS.values() for flag in flags if flag in arguments}
         for flag in sorted(given - set(MODEL_FLAGS[arguments.name])):
             arguments.parser.error(f"--{flag.replace('_', '-')} does not apply to {arguments.name}")
@@ -71,7 +80,9 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "solve the `problem` that a Python file defines")
     check = command("check", "test the derivatives of the `problem` that a Python file defines")
     for each in (run, check):
-        each.add_argument("model", type=_existing_file, metavar="MODEL.py")
+        each.add_argument(
+            "model", type=_existing_file, metavar="MODEL.py", help="its own arguments follow --"
+        )
     _add_solver_flags(run)
     return parser
 
@@ -89,9 +100,20 @@ def _add_solver_flags(parser: argparse.ArgumentParser) -> None:
         "--time-limit", type=_number(0, "a number >= 0"), metavar="S", help="in seconds"
     )
     solver.add_argument("--checkpoint", type=Path, metavar="DIR", help="save there, and resume")
+    solver.add_argument(
+        "--start-from", type=_result_folder, metavar="DIR", help="a saved result, on any mesh"
+    )
     output = parser.add_argument_group("output")
     output.add_argument("--output", type=Path, metavar="DIR", help="save fields, history, picture")
-    output.add_argument("--json", action="store_true", help="print one JSON object and no table")
+    output.add_argument(
+        "--format", type=_one_of(("vtk", "vtx")), help="for ParaView: vtk (text), or vtx (binary)"
+    )
+    output.add_argument(
+        "--every", type=_count(1), metavar="K", help="ParaView gets every K-th step"
+    )
+    output.add_argument(
+        "--json", action="store_true", help="print one JSON object; the table goes to stderr"
+    )
 
 
 def _separate_petsc_options(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
@@ -127,6 +149,12 @@ def _one_of(names: Collection[str]) -> Callable[[str], str]:
 def _existing_file(text: str) -> Path:
     if not Path(text).is_file():
         raise argparse.ArgumentTypeError(f"there is no file {text!r}")
+    return Path(text)
+
+
+def _result_folder(text: str) -> Path:
+    if not (Path(text) / "result.json").is_file():
+        raise argparse.ArgumentTypeError(f"{text!r} holds no result: it has no result.json")
     return Path(text)
 
 

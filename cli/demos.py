@@ -9,10 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .model_file import Model
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..interface.problem import BaseProblem
     from ..interface.result import Result
 
 LARGEST_INDEX = 2**31 - 1
@@ -21,9 +22,10 @@ BYTES_PER_NODE = {"semilinear": 1500, "bratu": 1500, "heat-probe": 400}
 BYTES_PER_STEP = 20_000
 
 
-def build(name: str, parameters: dict[str, Any]) -> "BaseProblem":
+def build(name: str, parameters: dict[str, Any]) -> Model:
     problems = import_module("pdecontrol.problems")
-    return getattr(problems, name.replace("-", "_"))(**parameters)
+    problem = getattr(problems, name.replace("-", "_"))(**parameters)
+    return Model(problem, _probe_panels if name == "heat-probe" else lambda _: [])
 
 
 def check_size(name: str, parameters: dict[str, Any], comm: MPI.Comm) -> None:
@@ -42,16 +44,10 @@ def check_size(name: str, parameters: dict[str, Any], comm: MPI.Comm) -> None:
         )
 
 
-def panels(name: str, result: "Result") -> list[Callable[["Axes"], None]]:
-    """What the picture shows beyond the fields."""
-    if name != "heat-probe":
-        return []
-    from ..output.picture import sample
-    from ..unknowns.points import PointSet
-
-    times = result.state.times
-    inside = PointSet(result.state[0].function_space.mesh, np.array([[1.0]]))
-    temperature = [sample(state, inside)[0] for state in result.state]
+def _probe_panels(result: "Result") -> list[Callable[["Axes"], None]]:
+    times, space = result.state.times, result.state[0].function_space
+    is_inside = np.isclose(space.tabulate_dof_coordinates()[: result.state.array.shape[1], 0], 1)
+    temperature = space.mesh.comm.allreduce(result.state.array @ is_inside)
 
     def panel(axes: "Axes") -> None:
         axes.plot(times, temperature, label="y(1, t)")

@@ -7,21 +7,18 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import pdecontrol as pc
 
 from ..errors import abort_if_alone
-from ..output.folder import as_json, claim, write_folder
+from ..output.folder import as_json, claim
+from ..output.progress import progress
 from ..storage.files import require_writable
 from . import demos
 from .arguments import parse
-from .model_file import load_problem
-
-if TYPE_CHECKING:
-    from ..interface.problem import BaseProblem
+from .model_file import Model, load_model
 
 SOLVER_FLAGS = ("method", "tol", "max_iterations", "time_limit", "checkpoint", "petsc_options")
 
@@ -36,7 +33,7 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         with abort_if_alone(comm):
             if arguments.command == "check":
-                return 0 if pc.check_derivatives(load_problem(arguments.model)) else 1
+                return 0 if pc.check_derivatives(_model(arguments, comm).problem) else 1
             return _solve(arguments, comm)
     except (ValueError, OSError) as error:
         if comm.rank == 0:
@@ -45,42 +42,50 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _solve(arguments: argparse.Namespace, comm: MPI.Comm) -> int:
-    is_demo = arguments.command == "demo"
-    if is_demo:
+    format = arguments.format or "vtk"
+    if arguments.command == "demo":
         demos.check_size(arguments.name, arguments.model, comm)
     if arguments.output is not None:
-        claim(arguments.output, comm)
+        claim(arguments.output, comm, format)
     if "checkpoint" in arguments:
         require_writable(arguments.checkpoint, comm)
     options = {flag: getattr(arguments, flag) for flag in SOLVER_FLAGS if flag in arguments}
-    with _stdout_to_stderr() if arguments.json else contextlib.nullcontext():
-        problem = _problem(arguments)
+    aside = _stdout_to_stderr if arguments.json else contextlib.nullcontext
+    with aside():
+        model = _model(arguments, comm)
+        if "start_from" in arguments:
+            from ..interface.load import start_from_folder  # it imports DOLFINx
+
+            start_from_folder(model.problem, arguments.start_from)
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report `| head` as a crash
-        result = pc.solve(problem, verbose=not arguments.json, **options)
+        result = pc.solve(model.problem, **options)
     if arguments.json and comm.rank == 0:
         print(as_json(result.summary()), flush=True)
     if arguments.output is not None:
-        panels = demos.panels(arguments.name, result) if is_demo else []
-        write_folder(result, arguments.output, comm, panels)
+        with aside(), progress(lambda: "saving", comm.rank == 0):
+            panels, every = model.panels(result), arguments.every or 1
+            result.save(arguments.output, format=format, every=every, panels=panels)
         if comm.rank == 0 and not arguments.json:
             print(f"Saved in {arguments.output}; start with result.png.")
     return 0 if result.converged else 1
 
 
-def _problem(arguments: argparse.Namespace) -> "BaseProblem":
-    if arguments.command == "demo":
-        return demos.build(arguments.name, arguments.model)
-    return load_problem(arguments.model)
+def _model(arguments: argparse.Namespace, comm: MPI.Comm) -> Model:
+    with progress(lambda: "building the model and compiling its forms", comm.rank == 0):
+        if arguments.command == "demo":
+            return demos.build(arguments.name, arguments.model)
+        return load_model(arguments.model, arguments.model_arguments)
 
 
 @contextlib.contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Keeps PETSc's monitors and the model's prints out of the JSON."""
+    """Keeps the table, PETSc's monitors and the model's prints out of the JSON."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
-        yield
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
     finally:
         sys.stdout.flush()
         os.dup2(saved, 1)

@@ -12,10 +12,18 @@ if TYPE_CHECKING:
     from .compiled.constraint import Constraint
     from .compiled.sensors import Sensors
     from .errors import CheckpointError, ConvergenceError, ModelError
+    from .inference.laplace import Posterior
+    from .inference.prior import Prior
+    from .inference.risk import CVaR
+    from .inference.scenarios import Scenarios
     from .interface.check_derivatives import DerivativeCheck, check_derivatives
+    from .interface.load import load
     from .interface.minimize import minimize
+    from .interface.posterior import posterior
     from .interface.problem import Problem
+    from .interface.reduced import reduced
     from .interface.result import Result
+    from .interface.sensitivity import sensitivity
     from .interface.solve import solve
     from .interface.transient import TransientProblem
     from .solvers.driver import Iteration, Status
@@ -24,6 +32,7 @@ if TYPE_CHECKING:
     from .unknowns.trajectory import Trajectory
 
 __all__ = [
+    "CVaR",
     "CheckpointError",
     "Constraint",
     "ConvergenceError",
@@ -32,9 +41,12 @@ __all__ = [
     "InexactSqpOptions",
     "Iteration",
     "ModelError",
+    "Posterior",
     "PrimalDualOptions",
+    "Prior",
     "Problem",
     "Result",
+    "Scenarios",
     "Sensors",
     "Status",
     "Trajectory",
@@ -42,31 +54,43 @@ __all__ = [
     "TrinsOptions",
     "TripOptions",
     "check_derivatives",
+    "load",
     "minimize",
+    "posterior",
+    "reduced",
+    "sensitivity",
     "solve",
 ]
 
 # Names load on first use, so that `pdecontrol --help` does not wait for DOLFINx.
 _MODULES = {
-    "Sensors": "compiled.sensors",
+    "CVaR": "inference.risk",
     "CheckpointError": "errors",
     "Constraint": "compiled.constraint",
-    "minimize": "interface.minimize",
-    "DciOptions": "solvers.fullspace",
-    "InexactSqpOptions": "solvers.fullspace",
-    "PrimalDualOptions": "solvers.fullspace",
-    "TrinsOptions": "solvers.fullspace",
     "ConvergenceError": "errors",
+    "DciOptions": "solvers.fullspace",
     "DerivativeCheck": "interface.check_derivatives",
+    "InexactSqpOptions": "solvers.fullspace",
     "Iteration": "solvers.driver",
     "ModelError": "errors",
+    "Posterior": "inference.laplace",
+    "PrimalDualOptions": "solvers.fullspace",
+    "Prior": "inference.prior",
     "Problem": "interface.problem",
     "Result": "interface.result",
+    "Scenarios": "inference.scenarios",
+    "Sensors": "compiled.sensors",
     "Status": "solvers.driver",
     "Trajectory": "unknowns.trajectory",
     "TransientProblem": "interface.transient",
+    "TrinsOptions": "solvers.fullspace",
     "TripOptions": "solvers.trip",
     "check_derivatives": "interface.check_derivatives",
+    "load": "interface.load",
+    "minimize": "interface.minimize",
+    "posterior": "interface.posterior",
+    "reduced": "interface.reduced",
+    "sensitivity": "interface.sensitivity",
     "solve": "interface.solve",
 }
 

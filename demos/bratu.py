@@ -15,7 +15,7 @@ import pdecontrol as pc
 n = int(os.environ.get("N", 64))
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
-y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+y, u, v = fem.Function(V, name="y"), fem.Function(V, name="u"), ufl.TestFunction(V)
 x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=4)
 
 lam = fem.Constant(domain, 8.0)

@@ -15,7 +15,7 @@ import pdecontrol as pc
 n = int(os.environ.get("N", 100))
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
-y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+y, u, v = fem.Function(V, name="y"), fem.Function(V, name="u"), ufl.TestFunction(V)
 x = ufl.SpatialCoordinate(domain)
 
 target = 3 + 5 * x[0] * (x[0] - 1) * x[1] * (x[1] - 1)

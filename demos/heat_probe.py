@@ -16,7 +16,7 @@ import pdecontrol as pc
 n = int(os.environ.get("N", 20))
 domain = mesh.create_unit_interval(MPI.COMM_WORLD, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
-y, previous, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+y, previous, v = fem.Function(V, name="temperature"), fem.Function(V), ufl.TestFunction(V)
 u, t, dt = (fem.Constant(domain, 0.0) for _ in range(3))
 x, dx = ufl.SpatialCoordinate(domain)[0], ufl.dx(degree=7)
 kiln, inside = 1 - x, x  # on the boundary, each is 1 at its end and 0 at the other
@@ -42,5 +42,22 @@ problem = pc.TransientProblem(
     bounds=(-1000, 0.01),
 )
 
+
+def result_panels(result):
+    """The picture also shows how near the temperature inside comes to its target."""
+    times, owned = result.state.times, result.state.array.shape[1]
+    is_inside = np.isclose(V.tabulate_dof_coordinates()[:owned, 0], 1)
+    temperature = domain.comm.allreduce(result.state.array @ is_inside)
+
+    def panel(axes):
+        axes.plot(times, temperature, label="y(1, t)")
+        axes.plot(times, 2 - np.exp(-times), "--", label="target")
+        axes.set(title="temperature inside the probe", xlabel="t")
+        axes.legend()
+
+    return [panel]
+
+
 if __name__ == "__main__":
-    pc.solve(problem).save("results/heat_probe")
+    result = pc.solve(problem)
+    result.save("results/heat_probe", panels=result_panels(result))

@@ -17,7 +17,7 @@ n = int(os.environ.get("N", 8))  # cells through the thickness
 size = np.array([0.3, 0.2, 0.04])
 domain = mesh.create_box(MPI.COMM_WORLD, [0 * size, size], (6 * n, 4 * n, n))
 V = fem.functionspace(domain, ("Lagrange", 1))
-T, v = fem.Function(V), ufl.TestFunction(V)
+T, v = fem.Function(V, name="temperature"), ufl.TestFunction(V)
 T.x.array[:] = ambient = 293.0
 power = fem.Constant(domain, np.zeros(6))
 

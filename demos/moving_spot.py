@@ -16,7 +16,8 @@ import pdecontrol as pc
 n, steps = int(os.environ.get("N", 64)), int(os.environ.get("STEPS", 100))
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V = fem.functionspace(domain, ("Lagrange", 1))
-y, previous, u, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+y, u = fem.Function(V, name="temperature"), fem.Function(V, name="heating")
+previous, v = fem.Function(V), ufl.TestFunction(V)
 t, dt = fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
 x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=4)
 

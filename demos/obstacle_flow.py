@@ -36,7 +36,8 @@ P2 = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 W = fem.functionspace(domain, basix.ufl.mixed_element([P2, P1]))
 V = W.sub(0).collapse()[0]
-flow, jets, inflow = fem.Function(W), fem.Function(V), fem.Function(V)
+flow, jets = fem.Function(W, name="velocity, pressure"), fem.Function(V, name="jets")
+inflow = fem.Function(V)
 inflow.interpolate(lambda x: (4 * x[1] * (1 - x[1]), 0 * x[1]))
 (velocity, pressure), (v, q) = ufl.split(flow), ufl.TestFunctions(W)
 

@@ -9,14 +9,19 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
+import basix.ufl
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from launch import ENVIRONMENT, command, launch
-from models import WORLD, semilinear, solve
+from models import WORLD, Square, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.problems import bratu, heat_probe
-from pdecontrol.storage import checkpoint
+from pdecontrol.storage import checkpoint, files
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = ["trip", "inexact-sqp", "trins", "dci", "primal-dual"]
@@ -49,17 +54,23 @@ def test_resuming_costs_at_most_one_iteration(build, method, folder):
     assert resumed.history[: len(first.history)] == first.history
     assert resumed.objective == approx(whole.objective, rel=1e-7)
     assert resumed.iterations <= whole.iterations + 1
-    assert len(list(folder.iterdir())) == WORLD.size + 1
+    assert len(list(folder.iterdir())) == 2 * WORLD.size + 1
     assert solve(build(), method, checkpoint=folder).iterations == resumed.iterations
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_checkpoint_of_format_1_opens(method, tmp_path):
-    """These files must never be written anew: they stand for what users have stored."""
-    folder = shutil.copytree(FIXTURES / "checkpoint-1" / method, tmp_path / "copy")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes(version, method, tmp_path):
+    """These files must never be written anew: they stand for what users have stored.
+
+    One rank wrote those of format 1, and two ranks those of format 2.
+    """
+    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}" / method, tmp_path / "copy")
     saved = json.loads((folder / "checkpoint.json").read_text())
+    stands = interrupted(bratu(4), None, folder, after=0)
+    assert stands.objective == approx(saved["history"][-1]["objective"], rel=1e-12)
     result = solve(bratu(4), checkpoint=folder)
-    assert (saved["format_version"], result.method) == (1, method)
+    assert (saved["format_version"], result.method) == (version, method)
     assert result.history[2].seconds == saved["history"][2]["seconds"]
     assert result.objective == approx(solve(bratu(4)).objective, rel=1e-7)
 
@@ -79,6 +90,89 @@ def test_a_bound_of_zero_is_a_bound(folder):
     interrupted(semilinear(bounds=(None, 5)), "trip", folder, after=0)
     with pytest.raises(pc.CheckpointError, match="bounds differ"):
         pc.solve(semilinear(bounds=(0, 5)), checkpoint=folder)
+
+
+def numbered(comm, backwards):
+    """One mesh in two numberings."""
+    square = mesh.create_unit_square(MPI.COMM_SELF, 5, 5)
+    x, cells = square.geometry.x[:, :2], square.geometry.dofmaps[0].astype("int64")
+    if backwards:
+        x, cells = x[::-1].copy(), len(x) - 1 - cells[::-1]
+    mine, element = (
+        slice(None if comm.rank == 0 else 0),
+        square.ufl_domain().ufl_coordinate_element(),
+    )
+    return mesh.create_mesh(comm, cells[mine], ufl.Mesh(element), x[mine])
+
+
+def bounded(domain, **changes):
+    return semilinear(domain=domain, **changes)
+
+
+def constrained(domain):
+    s = Square(domain=domain)
+    J = ((s.y - s.wave(2)) ** 2 + s.constant(1e-3) * s.u**2) / 2 * s.dx
+    limit = pc.Constraint(s.u * s.dx, upper=-1.0)
+    F = (s.laplace - s.u * s.v) * s.dx
+    return s.problem(J, F, state_bounds=(None, 0.02), constraints=[limit])
+
+
+def enclosed_flow(domain):
+    """The pressure's level is free, and each partition pins another value."""
+    P2, P1 = (basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, None)))
+    W = fem.functionspace(domain, basix.ufl.mixed_element([P2, P1]))
+    V, x = W.sub(0).collapse()[0], ufl.SpatialCoordinate(domain)
+    flow, force = fem.Function(W), fem.Function(fem.functionspace(domain, ("N1curl", 1)))
+    (y, p), (v, q) = ufl.split(flow), ufl.TestFunctions(W)
+    walls = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] == x[0])
+    dofs = fem.locate_dofs_topological((W.sub(0), V), 1, walls)
+    F = ufl.inner(ufl.grad(y), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(y)
+    return pc.Problem(
+        objective=((y[0] - x[1] ** 2) ** 4 + 1e-4 * ufl.dot(force, force)) * ufl.dx(degree=4),
+        equation=(F - ufl.dot(force + ufl.as_vector([x[0], 0]), v)) * ufl.dx,
+        state=flow,
+        control=force,
+        bcs=[fem.dirichletbc(fem.Function(V), dofs, W.sub(0))],
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("build", "method", "to_one"),
+    [
+        (constrained, "primal-dual", True),
+        *((bounded, method, True) for method in METHODS),
+        (lambda domain: heat_probe(6, steps=3, comm=domain.comm), "trip", False),
+        (enclosed_flow, "trip", False),
+    ],
+)
+def test_resuming_on_another_partition(build, method, to_one, folder):
+    """From all ranks to one, or from one to all."""
+    writers, readers = (WORLD, MPI.COMM_SELF)[:: 1 if to_one else -1]
+    whole, first = solve(build(numbered(WORLD, False)), method), None
+    if writers is WORLD or WORLD.rank == 0:
+        first = interrupted(build(numbered(writers, False)), method, folder, whole.iterations // 2)
+    history = WORLD.bcast(first and first.history)
+    if readers is WORLD or WORLD.rank == 0:
+        resumed = solve(build(numbered(readers, True)), checkpoint=folder)
+        assert resumed.history[: len(history)] == history
+        assert resumed.objective == approx(whole.objective, rel=1e-7)
+        assert resumed.iterations <= whole.iterations + 1
+    WORLD.barrier()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"height": 1.001}, "objectives differ"),
+        ({"equation": 2}, "equations differ"),
+        ({"bounds": (-1000, 6)}, "bounds differ"),
+    ],
+)
+def test_another_problem_is_refused_on_another_partition_too(changes, cause, folder):
+    interrupted(bounded(numbered(WORLD, False)), "trip", folder)
+    with pytest.raises(pc.CheckpointError, match=cause):
+        pc.solve(bounded(numbered(WORLD, True), **changes), checkpoint=folder)
 
 
 def edit_manifest(old, new):
@@ -103,7 +197,7 @@ def flip_a_byte(folder):
         (flip_a_byte, "does not match its checksum"),
         (lambda folder: max(folder.glob("*.npz")).unlink(), "is missing"),
         (edit_manifest('"iteration": 1', '"iteration": 7'), "does not match its checksum"),
-        (edit_manifest('"format_version": 1', '"format_version": 2'), "newer format"),
+        (edit_manifest('"format_version": 2', '"format_version": 3'), "newer format"),
         (lambda folder: (folder / "checkpoint.json").write_text("[1"), "somebody else's"),
     ],
 )
@@ -137,19 +231,19 @@ def test_another_problems_checkpoint_is_refused(changes, method, cause, folder):
 
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:No checkpoint could be saved")
-@pytest.mark.parametrize("suffix", [f"-{WORLD.size - 1}.npz", ".json"])
-def test_a_full_disk_leaves_the_last_good_checkpoint(suffix, folder, monkeypatch):
-    first, write = interrupted(bratu(8), "trip", folder), checkpoint._write
+@pytest.mark.parametrize(("module", "rank"), [(files, WORLD.size - 1), (checkpoint, 0)])
+def test_a_full_disk_leaves_the_last_good_checkpoint(module, rank, folder, monkeypatch):
+    first = interrupted(bratu(8), "trip", folder)
 
-    def fill_the_disk(path, data):
-        write(path, data[: len(data) // 2] if path.name.endswith(suffix) else data)
-        if path.name.endswith(suffix):
-            raise OSError(errno.ENOSPC, "No space left on device")
+    def fill_the_disk(file):
+        file.truncate(file.tell() // 2)
+        raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(checkpoint, "_write", fill_the_disk)
+    if WORLD.rank == rank:
+        monkeypatch.setattr(module, "sync", fill_the_disk)
     assert "in no checkpoint" in solve(bratu(8), checkpoint=folder).message
     monkeypatch.undo()
-    assert len(list(folder.iterdir())) == WORLD.size + 1
+    assert len(list(folder.iterdir())) == 2 * WORLD.size + 1
     assert interrupted(bratu(8), "trip", folder, after=0).history == first.history
 
 
@@ -172,16 +266,13 @@ pc.solve(problem, checkpoint=sys.argv[1])
 
 
 @pytest.mark.launches
-@pytest.mark.parametrize(("moment", "saved"), [(7, 1), (8, 1), (9, 2)])  # data, manifest, folder
+@pytest.mark.parametrize(("moment", "saved"), [(8, 1), (9, 1), (10, 2)])  # data, manifest, folder
 def test_sigkill_while_writing(moment, saved, tmp_path):
     killed = launch(sys.executable, "-c", KILLED_WHILE_WRITING, tmp_path, moment, ranks=2)
     assert killed.returncode != 0
     words = ["pdecontrol", "demo", "bratu", "--n", 8, "--checkpoint", tmp_path]
-    resumed = launch(*words, ranks=2)
+    resumed = launch(*words, ranks=2 if moment == 8 else 1)
     assert (resumed.returncode, f"after {saved} iterations" in resumed.stdout) == (0, True)
-    if moment == 9:
-        alone = launch(*words)
-        assert (alone.returncode, "written by 2 ranks" in alone.stderr) == (2, True)
 
 
 @pytest.mark.launches
@@ -197,3 +288,4 @@ def test_a_signal_to_mpirun_ends_the_job_with_a_checkpoint(number, tmp_path):
         output = job.communicate()[0]
     rows = len(json.loads((tmp_path / "checkpoint.json").read_text())["history"])
     assert f"interrupted after {rows - 1} iterations" in output
+    assert job.returncode != 0

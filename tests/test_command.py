@@ -54,7 +54,7 @@ def test_the_output_folder(folder):
     for n in (6, 16):  # the second run replaces the first
         assert run("demo", "semilinear", "--n", n, "--output", folder) == 0
     summary = json.loads((folder / "result.json").read_text())
-    assert summary["format_version"] == 1
+    assert summary["format_version"] == 2
     written = {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
     assert written - {name for name in written if name.startswith(".")} == {
         "result.json",

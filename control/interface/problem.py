@@ -157,9 +157,12 @@ class BaseProblem:
 
     def start_from(self, result: Result) -> None:
         """Take the start from the solution of a like problem, on any mesh and any time steps."""
+        if not result._has_fields:
+            raise ModelError("The result has no fields to start from: it was saved in format 1.")
         unknowns, timeline = self._unknowns, self._compiled.layout.timeline
         targets = [*checks.listed(self.state), *checks.listed(self.control)]
-        values = [*checks.listed(result.state), *checks.listed(result.control)]
+        state = result.state if result.objectives is None else result.state[0]
+        values = [*checks.listed(state), *checks.listed(result.control)]
         if len(values) != len(targets):
             raise ModelError("The result has other states or controls than this problem.")
         self._compiled.refresh()

@@ -3,10 +3,13 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..errors import ModelError, together
+from ..output.annotations import annotations_of
+from ..output.progress import progress, work_done
 from ..output.table import print_ending, print_row
 from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status, stopwatch
 from ..solvers.methods import MethodOptions, Run, options_for, require_limits
@@ -85,6 +88,7 @@ def solve(
         with stop_requests, numerical_work(comm) as resources:
             model = problem._open(resources, petsc_options, optimizing=True)
             model.first_round()
+            resources.enter_context(progress(partial(work_done, model.first.counts), prints))
             latest = run = Run(model, options)
             checkpoints = None if checkpoint is None else Checkpoints(checkpoint, model)
             saved = checkpoints.load(options) if checkpoints else None
@@ -101,7 +105,7 @@ def solve(
             if checkpoints is not None and not checkpoints.is_current:
                 note = "The last iterate is in no checkpoint."
                 ending = Halt(ending.status, f"{ending.message} {note}")
-            result = _result(model, run.method, ending, objective, driver)
+            result = _result(problem, model, run.method, ending, objective, driver)
     except BaseException as error:
         if latest and latest.method:
             model.publish(latest.method.x)
@@ -126,7 +130,12 @@ def _audited(model: UserModel, method: MethodState, ending: Halt) -> tuple[Halt,
 
 
 def _result(
-    model: UserModel, method: MethodState, ending: Halt, objective: float, driver: Driver
+    problem: BaseProblem,
+    model: UserModel,
+    method: MethodState,
+    ending: Halt,
+    objective: float,
+    driver: Driver,
 ) -> Result:
     return Result(
         status=ending.status,
@@ -139,6 +148,8 @@ def _result(
         counts={name: model.counts[name] for name in COUNTS},
         history=tuple(driver.history),
         **model.fields(method.x, method.multiplier, method.bound_multiplier),
+        _iterate=(method.x, method.multiplier, method.bound_multiplier, model.settings),
+        _annotations=annotations_of(problem.state, problem.control, model.compiled),
         seconds=driver.clock(),
         _comm=model.compiled.layout.comm,
     )

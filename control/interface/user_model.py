@@ -128,6 +128,11 @@ class UserModel(Wrapper):
         self.compiled, self._unknowns, self._layers = unknowns.compiled, unknowns, layers
         self._state, self._control = state, control
 
+    @property
+    def first(self) -> "UserModel":
+        """Of the scenarios' models. Without scenarios, this is the only one."""
+        return self
+
     def first_round(self) -> None:
         """A layer's model may stand for a series of smooth problems. This one is a single one."""
 

@@ -5,80 +5,112 @@ import dataclasses
 import json
 import math
 import os
+import re
+import secrets
+import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from ..errors import together
+from ..errors import ModelError, together
 from ..solvers.driver import Iteration
-from ..storage.files import require_writable
+from ..solvers.options import require_choice, require_count
+from ..storage.files import Format, checksum_of, require_writable
 from .outcome import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT, FORMAT_VERSION = "pdecontrol result", 1
-MANIFEST = "result.json"
-OUR_NAMES = (
-    MANIFEST,
-    "result.png",
-    "history.csv",
-    "control*.csv",
-    *(f"{name}*.pvd" for name in ("state", "control", "adjoint")),
-    *(f"vtk/{name}*vtu" for name in ("state", "control", "adjoint")),
-)
+FORMAT = Format("result", version=2, first_with_checksum=2, error=ModelError)
+HISTORY = "history.csv"
+KINDS = ("state", "control", "adjoint")
+COMMON_NAMES = (FORMAT.manifest, "result.png", HISTORY, "control*.csv")
+NAMES_BY_FORMAT = {
+    "vtk": [pattern.format(kind) for kind in KINDS for pattern in ("{}*.pvd", "vtk/{}*vtu")],
+    "vtx": [f"{kind}*.bp/*" for kind in KINDS],
+}
+DRAFT = re.compile(r"\.saving\w{8}")
+FIELD_FILE = re.compile(r"fields-[0-9a-f]{16}(-spaces)?-\d+\.npz")
 
 
-def claim(folder: Path, comm: MPI.Comm) -> None:
+def claim(folder: Path, comm: MPI.Comm, format: str = "vtk") -> None:
     """Create the folder, and make sure that saving there would overwrite nobody's files."""
+    require_choice("format", format, NAMES_BY_FORMAT)
+    if format == "vtx":
+        from dolfinx import has_adios2
+
+        if not has_adios2:
+            raise ValueError("This DOLFINx was built without ADIOS2, so it cannot write VTX.")
     require_writable(folder, comm)
     with together(comm):
         if comm.rank == 0:
-            present = {path for pattern in OUR_NAMES for path in folder.glob(pattern)}
-            present |= {path for path in [folder / "vtk"] if path.is_file()}
-            if foreign := sorted(present - _saved_files(folder)):
-                raise FileExistsError(
-                    f"{foreign[0]} is not from an earlier result, and saving could overwrite it. "
-                    "Move it, or choose another folder."
-                )
+            patterns = *COMMON_NAMES, *NAMES_BY_FORMAT[format]
+            present = [path for pattern in patterns for path in folder.glob(pattern)]
+            present += [folder / name for name in ("vtk", "fields") if (folder / name).is_file()]
+            _require_ours(present, folder)
 
 
 def write_folder(
     result: Outcome,
     directory: str | os.PathLike[str],
-    comm: MPI.Comm,
-    panels: Sequence[Callable[["Axes"], None]] = (),
+    format: str,
+    every: int,
+    panels: Sequence[Callable[["Axes"], None]],
 ) -> None:
     """Write everything aside first, so that a failure leaves an earlier result whole."""
-    from .paraview import write_fields  # these two take long to import, and `claim` must be quick
-    from .picture import draw
+    from ..storage.fields import write_fields  # these take long to import; `claim` must be quick
+    from .paraview import write_for_paraview
+    from .picture import figure_of
 
-    folder = Path(directory)
-    claim(folder, comm)
-    scratch = tempfile.TemporaryDirectory(prefix=".saving", dir=folder) if comm.rank == 0 else None
+    require_count("every", every)
+    if not result._has_fields:
+        raise ModelError("This result has no fields to save: it was loaded from format 1.")
+    folder, comm = Path(directory), result._comm
+    claim(folder, comm, format)
+    with together(comm):
+        draft = _new_draft(folder) if comm.rank == 0 else None
+    draft, stem = comm.bcast((draft, f"fields/fields-{secrets.token_hex(8)}"))
     try:
-        draft = Path(comm.bcast(scratch and scratch.name))
-        write_fields(result, draft, comm)
-        draw(result, draft / "result.png", comm, panels)
+        fields = write_fields(vars(result), draft, stem, comm)
+        write_for_paraview(result, draft, format, every)
+        figure = figure_of(result, panels, everywhere=False)
         with together(comm):
-            if comm.rank == 0:
-                _write_history(result.history, draft / "history.csv")
-                _replace(folder, draft, result.summary())
+            if figure is not None:
+                figure.savefig(draft / "result.png")
+                _write_history(result.history, draft / HISTORY)
+                _replace(folder, draft, _contents(result, draft, fields))
     finally:
-        if scratch is not None:
-            scratch.cleanup()
+        if comm.rank == 0:
+            shutil.rmtree(draft, ignore_errors=True)
 
 
 def as_json(summary: dict[str, Any]) -> str:
-    """JSON has no NaN or infinity, so those become null."""
-    finite = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in summary.items()
-    }
-    return json.dumps(finite, indent=2)
+    return json.dumps(_with_nulls(summary), indent=2)
+
+
+def _with_nulls(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {name: _with_nulls(entry) for name, entry in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [_with_nulls(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _new_draft(folder: Path) -> Path:
+    for path in folder.iterdir():
+        if DRAFT.fullmatch(path.name):  # left by a save that was killed
+            shutil.rmtree(path, ignore_errors=True)
+    draft = Path(tempfile.mkdtemp(prefix=".saving", dir=folder))
+    (draft / "fields").mkdir()
+    return draft
 
 
 def _write_history(history: Sequence[Iteration], path: Path) -> None:
@@ -88,23 +120,53 @@ def _write_history(history: Sequence[Iteration], path: Path) -> None:
         writer.writerows(map(dataclasses.astuple, history))
 
 
-def _replace(folder: Path, draft: Path, summary: dict[str, Any]) -> None:
+def _contents(result: Outcome, draft: Path, fields: dict[str, Any]) -> dict[str, Any]:
     names = sorted(str(path.relative_to(draft)) for path in draft.rglob("*") if path.is_file())
-    manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **summary, "files": names}
-    (draft / MANIFEST).write_text(as_json(manifest) + "\n")
-    present = {path for pattern in OUR_NAMES for path in folder.glob(pattern)}
-    for path in (present & _saved_files(folder)) - {folder / MANIFEST}:
+    return {
+        **result.summary(),
+        "files": names,
+        "history_sha256": checksum_of(draft / HISTORY),
+        "multipliers": result.multipliers,
+        "objectives": result.objectives,
+        "fields": fields,
+    }
+
+
+def _replace(folder: Path, draft: Path, contents: dict[str, Any]) -> None:
+    """In an order that leaves a result to load, and no unlisted file in the next save's way."""
+    (draft / FORMAT.manifest).write_text(FORMAT.manifest_text(_with_nulls(contents), indent=2))
+    names = contents["files"]
+    _require_ours([folder / name for name in names if (folder / name).exists()], folder)
+    for path in _saved_files(folder) - {folder / FORMAT.manifest, folder / HISTORY}:
         path.unlink()
-    (folder / "vtk").mkdir(exist_ok=True)
-    for name in [MANIFEST, *names]:
+        if path.parent != folder:
+            with suppress(OSError):  # it is not yet empty
+                path.parent.rmdir()
+    fields = [name for name in names if FIELD_FILE.fullmatch(Path(name).name)]
+    for name in dict.fromkeys([*fields, FORMAT.manifest, HISTORY, *names]):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (draft / name).replace(folder / name)
+    for path in (folder / "fields").iterdir():
+        if FIELD_FILE.fullmatch(path.name) and f"fields/{path.name}" not in fields:
+            path.unlink()
+
+
+def _require_ours(paths: Iterable[Path], folder: Path) -> None:
+    if foreign := sorted(set(paths) - _saved_files(folder)):
+        raise FileExistsError(
+            f"{foreign[0]} is not from an earlier result, and saving could overwrite it. "
+            "Move it, or choose another folder."
+        )
 
 
 def _saved_files(folder: Path) -> set[Path]:
+    """What the folder's manifest lists, but for the fields, whose names are unique."""
+    patterns = [*COMMON_NAMES, "state*.csv", "adjoint*.csv", *chain(*NAMES_BY_FORMAT.values())]
     try:
-        manifest = json.loads((folder / MANIFEST).read_text())
-        if manifest["format"] == FORMAT:
-            return {folder / name for name in [MANIFEST, *manifest["files"]]}
+        manifest = json.loads((folder / FORMAT.manifest).read_text())
+        if manifest["format"] == FORMAT.name:
+            listed = {folder / name for name in [FORMAT.manifest, *manifest["files"]]}
+            return listed & {path for pattern in patterns for path in folder.glob(pattern)}
     except (OSError, ValueError, KeyError, TypeError):
         pass  # not one of our manifests, so none of the files are ours
     return set()

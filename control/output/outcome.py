@@ -1,12 +1,15 @@
 """The data of a finished solve, which the rest of this package shows."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 from ..solvers.driver import Iteration, Status
 from ..solvers.space import Vector
+
+if TYPE_CHECKING:
+    from .annotations import Annotations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +37,27 @@ class Outcome:
     """For each constraint: how fast the optimum falls as its bound rises."""
     state_multiplier: Any = field(repr=False)
     """The same for the state's bounds, node by node, in the state's form. None without any."""
+    objectives: Vector | None = field(default=None, repr=False)
+    """With `Scenarios`: each one's objective."""
+    mesh_quality: float | None = field(default=None, repr=False)
+    """With a `Shape`: the worst cell's quality on the moved mesh, from 0 to 1."""
     _comm: MPI.Comm = field(repr=False)
+    _writers: MPI.Comm | None = field(default=None, repr=False)
+    """All ranks, where groups of them each hold the whole result on their own `_comm`."""
+    _annotations: "Annotations | None" = field(default=None, repr=False)
+    _iterate: Any = field(default=None, repr=False)
+    """The solver's x, multiplier and bound multiplier, and the model's settings. Not stored."""
 
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
+    @property
+    def _has_fields(self) -> bool:
+        return self.state is not None
+
     def summary(self) -> dict[str, Any]:
         """The scalar fields and the counts, ready for JSON."""
         names = "converged status message method objective iterations optimality infeasibility"
-        return {name: getattr(self, name) for name in [*names.split(), "seconds", "counts"]}
+        names += " seconds counts" + " mesh_quality" * (self.mesh_quality is not None)
+        return {name: getattr(self, name) for name in names.split()}

@@ -2,84 +2,194 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from ..compiled.checks import listed
 from ..solvers.space import Vector
+from ..storage.fields import leaves
+from ..storage.spaces import unrolled
 from ..unknowns.field import Field
 from ..unknowns.trajectory import Trajectory
+from .annotations import Annotation
 from .outcome import Outcome
 
 VTK_SHAPES = ((), (1,), (2,), (3,), (2, 2), (3, 3))
 
 
 @dataclass(frozen=True)
+class Label:
+    kind: str
+    """State, control or adjoint."""
+    stem: str
+    """Of its files."""
+    title: str
+    scenario: int
+
+
+@dataclass(frozen=True)
 class Numbers:
     """A Constant's components, with a row for each time."""
 
-    name: str
+    label: Label
     times: Vector | None
     values: Vector
+    bounds: tuple[Vector, Vector]
+    """Like `values`, and NaN where there is none."""
 
 
 class Series:
-    """One field, or one part of a mixed field, in a Lagrange space."""
+    """One field, or one part of a mixed field, in a Lagrange space. All calls are collective."""
 
-    def __init__(self, name: str, value: fem.Function | Trajectory, part: tuple[int, ...]) -> None:
-        self.name, self._value, self._part = name, value, part
+    def __init__(
+        self, label: Label, value: Any, part: tuple[int, ...], annotation: Annotation
+    ) -> None:
+        self.label, self.annotation, self._value, self._part = label, annotation, value, part
         self.times = value.times if isinstance(value, Trajectory) else None
-        source = self._source(0)
-        element, mesh = source.function_space.ufl_element(), source.function_space.mesh
-        is_nodal = source.function_space.element.interpolation_ident
-        if not (is_nodal and element.element_family == basix.ElementFamily.P):
-            space = fem.functionspace(mesh, ("DG", element.embedded_superdegree, source.ufl_shape))
-        else:
-            space = source.function_space.collapse()[0] if part else source.function_space
-        self._shown = fem.Function(space, name=name)
+        self.steps = 1 if self.times is None else len(self.times)
+        self._field = _field_of(value)
+        self.mesh = self._field.space.mesh
+
+    @cached_property
+    def space(self) -> fem.FunctionSpace:
+        source = reduce(fem.FunctionSpace.sub, self._part, self._field.space)
+        element = source.ufl_element()
+        if element.is_quadrature:
+            return fem.functionspace(self.mesh, ("DG", 0, source.value_shape))
+        if not (
+            source.element.interpolation_ident and element.element_family == basix.ElementFamily.P
+        ):
+            degree = element.embedded_superdegree
+            return fem.functionspace(self.mesh, ("DG", degree, source.value_shape))
+        if element.is_symmetric:
+            family = "DG" if element.discontinuous else "P"
+            return fem.functionspace(self.mesh, (family, element.degree, source.value_shape))
+        return source.collapse()[0] if self._part else source
 
     def at(self, step: int) -> fem.Function:
-        """The same Function each time, with the values of a step."""
-        self._shown.interpolate(self._source(step))
-        self._shown.x.scatter_forward()
-        return self._shown
+        return self._shown(self._value if self.times is None else self._value._copy(step))
 
-    def _source(self, step: int) -> fem.Function:
-        function = self._value[step] if isinstance(self._value, Trajectory) else self._value
-        for index in self._part:
-            function = function.sub(index)
-        return function
+    def bounds_at(self, step: int) -> tuple[Vector, Vector]:
+        """Like the values of `at`, and NaN where there is none."""
+        if self.annotation.bounds is None:
+            none = np.full_like(fem.Function(self.space).x.array, np.nan)
+            return none, none
+        lower, upper = (
+            self._shown(self._field.snapshot(_finite(rows[step % len(rows)]), "bound")).x.array
+            for rows in self.annotation.bounds
+        )
+        return lower, upper
+
+    def _shown(self, whole: fem.Function) -> fem.Function:
+        source = reduce(fem.Function.sub, self._part, whole)
+        shown, space = fem.Function(self.space, name=self.label.stem), source.function_space
+        if space.ufl_element().is_symmetric:
+            stored = ufl.FunctionSpace(space.ufl_domain(), space.ufl_element()).components
+            for index, place in enumerate(np.ndindex(source.ufl_shape)):
+                _interpolate(source.sub(stored[place]), shown.sub(index))
+        else:
+            _interpolate(source, shown)
+        shown.x.scatter_forward()
+        return shown
 
 
 def series_of(result: Outcome) -> Iterator[Series | Numbers]:
+    known = result._annotations
     for kind in ("state", "control", "adjoint"):
-        values = getattr(result, kind)
-        for index, value in enumerate(listed(values)):
-            yield from _split(f"{kind}{index}" if isinstance(values, list) else kind, value)
+        tree = getattr(result, kind)
+        values, scenarios = list(leaves(tree)), 1
+        if kind != "control" and result.objectives is not None:
+            scenarios = len(result.objectives)
+        count = len(values) // scenarios
+        for index, (value, stem) in enumerate(zip(values, _stems(kind, tree), strict=True)):
+            scenario, number = divmod(index, count)
+            annotation = Annotation()
+            if known is not None:
+                annotation = (known.controls if kind == "control" else known.states)[number]
+            if kind == "adjoint":
+                annotation = Annotation(annotation.name)
+            words = [kind, *[str(number)] * (count > 1 and not annotation.name)]
+            words[:0] = [f"scenario {scenario},"] * (scenarios > 1)
+            if value is not None:
+                yield from _split(Label(kind, stem, " ".join(words), scenario), value, annotation)
 
 
-def _split(name: str, value: Any) -> Iterator[Series | Numbers]:
+def _stems(stem: str, tree: Any, separator: str = "") -> Iterator[str]:
+    if not isinstance(tree, list):
+        yield stem
+        return
+    for index, branch in enumerate(tree):
+        yield from _stems(f"{stem}{separator}{index}", branch, "-")
+
+
+def _split(whole: Label, value: Any, annotation: Annotation) -> Iterator[Series | Numbers]:
+    def label(part: tuple[int, ...], name: str) -> Label:
+        title = (
+            f"{whole.title}{' of' if whole.kind == 'adjoint' else ':'} {name}"
+            if name
+            else whole.title
+        )
+        return Label(whole.kind, "_".join([whole.stem, *map(str, part)]), title, whole.scenario)
+
+    field = _field_of(value) if isinstance(value, fem.Function | Trajectory) else None
+    if field is None or field.is_uniform:
+        yield _numbers(label((), annotation.name), value, annotation)
+        return
+    parts = list(_parts(field.space.ufl_element()))
+    names = [name.strip() for name in annotation.name.split(",")]
+    for index, part in enumerate(parts):
+        if part and len(names) == len(parts):
+            yield Series(label(part, names[index]), value, part, annotation)
+            continue
+        named = label(part, annotation.name)
+        title = f"{named.title}, part {'.'.join(map(str, part))}" if part else named.title
+        yield Series(Label(named.kind, named.stem, title, named.scenario), value, part, annotation)
+
+
+def _numbers(label: Label, value: Any, annotation: Annotation) -> Numbers:
     times = value.times if isinstance(value, Trajectory) else None
-    first = value if times is None else value[0]
-    element = first.function_space.ufl_element() if isinstance(first, fem.Function) else None
-    if element is None or element.is_real:
-        if isinstance(value, fem.Function):
-            field = Field(value, value.function_space.mesh)
-            value = field.replicated(field.read())
-        rows = np.reshape(value, (1, -1)) if times is None else value.array.reshape(len(times), -1)
-        yield Numbers(name, times, rows)
-    elif not element.is_quadrature:  # values at quadrature points define no function to show
-        for part in _parts(element):
-            yield Series("_".join([name, *map(str, part)]), value, part)
+    if isinstance(value, fem.Function):
+        value = _field_of(value).replicated(_field_of(value).read())
+    rows = np.reshape(value, (1, -1)) if times is None else value.array.reshape(len(times), -1)
+    sides = annotation.bounds or (np.nan, np.nan)
+    lower, upper = (np.broadcast_to(_finite(side), rows.shape) for side in sides)
+    return Numbers(label, times, rows, (lower, upper))
 
 
 def _parts(element: Any) -> Iterator[tuple[int, ...]]:
-    is_for_vtk = element.reference_value_shape in VTK_SHAPES and not element.is_symmetric
-    if not element.is_mixed and (is_for_vtk or not element.sub_elements):
+    if not element.is_mixed and (
+        element.reference_value_shape in VTK_SHAPES or not element.sub_elements
+    ):
         yield ()
         return
     for index, sub_element in enumerate(element.sub_elements):
         yield from ((index, *rest) for rest in _parts(sub_element))
+
+
+def _interpolate(source: fem.Function, target: fem.Function) -> None:
+    """Values at quadrature points define no function, so each cell shows their mean."""
+    element = source.function_space.ufl_element()
+    if not element.is_quadrature:
+        target.interpolate(source)
+        return
+    weights, size = element.custom_quadrature()[1], int(np.prod(source.ufl_shape))
+    values = source.x.array[cell_entries(source.function_space)].reshape(-1, len(weights), size)
+    target.x.array[cell_entries(target.function_space)] = weights @ values / weights.sum()
+
+
+def cell_entries(space: fem.FunctionSpace) -> np.ndarray:
+    return unrolled(space.dofmap.list, space.dofmap.bs)
+
+
+def _field_of(value: fem.Function | Trajectory) -> Field:
+    return (
+        value._field if isinstance(value, Trajectory) else Field(value, value.function_space.mesh)
+    )
+
+
+def _finite(bound: Any) -> Vector:
+    return np.where(np.isfinite(bound), bound, np.nan)

@@ -1,12 +1,15 @@
-"""The iteration table."""
+"""The iteration table, and the summary of a result."""
 
+import html
 from collections.abc import Sequence
 
 from ..solvers.driver import Iteration
+from . import progress
 from .outcome import Outcome
 
 
 def print_row(history: Sequence[Iteration]) -> None:
+    progress.erase()
     row = history[-1]
     if row.iteration and row.method != history[-2].method:
         print(
@@ -29,3 +32,20 @@ def print_ending(result: Outcome) -> None:
         f"{result.seconds:.2f} s. {result.message}",
         flush=True,
     )
+
+
+def as_html(result: Outcome) -> str:
+    """A short summary for notebooks."""
+    rows = {
+        "status": f"{result.status}. {result.message}",
+        "method": result.method,
+        "objective": f"{result.objective:.10g}",
+        "optimality": f"{result.optimality:.1e}",
+        "infeasibility": f"{result.infeasibility:.1e}",
+        "iterations": f"{result.iterations}, in {result.seconds:.2f} s",
+    }
+    cells = (
+        f'<tr><th>{name}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+        for name, text in rows.items()
+    )
+    return f"<table>{''.join(cells)}</table>"

@@ -1,9 +1,6 @@
 """Checkpoints. Their format is described in docs/formats.md."""
 
 import dataclasses
-import hashlib
-import io
-import json
 import os
 import re
 import secrets
@@ -18,13 +15,20 @@ from ..errors import CheckpointError, together
 from ..solvers.driver import Iteration, MethodState
 from ..solvers.memory import from_arrays, source_digest, to_arrays
 from ..solvers.methods import OPTIONS, MethodOptions
-from ..solvers.protocol import Breakdown, ConstrainedModel
 from ..solvers.space import Vector
-from .files import require_writable
+from . import fingerprint
+from .files import Archive, Format, require_writable, sync, write_pieces
+from .pieces import Pieces
+from .repartition import BOUND_NUMBERS, BY_BOUND, bound_numbers, carried_memory
+from .spaces import Numbering, StoredSpaces
+from .unknowns import Unknowns
 
-FORMAT, FORMAT_VERSION = "pdecontrol checkpoint", 1
-MANIFEST = "checkpoint.json"
-OUR_FILE = re.compile(r"checkpoint-[0-9a-f]{16}(-\d+\.npz|\.json)")
+FORMAT = Format("checkpoint", version=2, first_with_checksum=1, error=CheckpointError)
+OUR_FILE = re.compile(r"checkpoint-[0-9a-f]{16}((-spaces)?-\d+\.npz|\.json)")
+ITERATE = "memory/x"
+ROUND_OFF = 1e-12  # of an objective near zero, relative to its size elsewhere
+
+type Manifest = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,49 +40,54 @@ class Saved:
 
 
 class Checkpoints:
-    """Each rank writes a new file. Renaming the manifest then commits them all at once."""
+    """Each rank writes a new file. Renaming the manifest then commits them all at once.
 
-    def __init__(self, directory: str | os.PathLike[str], model: ConstrainedModel) -> None:
+    All calls are collective.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str], model: Any) -> None:
+        """`model` is the one that the problem opened for this solve."""
         self._folder, self._model, self._comm = Path(directory), model, model.variables.comm
+        self._archive = Archive(self._folder, self._comm, FORMAT)
         require_writable(self._folder, self._comm)
         self._sizes = self._comm.allgather([model.states.local_size, model.variables.local_size])
-        self._fingerprint = _fingerprint(model)
+        self._fingerprint = fingerprint.of_numbered_problem(model)
+        self._unknowns: Unknowns | None = None
+        if model.compiled.layout.comm.size == self._comm.size:  # or scenarios share out the ranks
+            self._unknowns = Unknowns(model)
+            positions = np.arange(model.variables.local_size)
+            self._fingerprint_on_any_ranks = fingerprint.of_problem(
+                self._unknowns,
+                fingerprint.probe_at(positions),
+                fingerprint.weights_at(self._comm.rank, positions),
+            )
+        self._numbering: dict[str, Any] | None = None
         self.is_current = False
         """Whether the last iterate was saved."""
 
     def load(self, wanted: MethodOptions | None) -> Saved | None:
-        """What the folder holds, if anything. Its iterate becomes the start. Collective."""
-        with together(self._comm):
-            manifest = self._manifest() if self._comm.rank == 0 else None
-        if (manifest := self._comm.bcast(manifest)) is None:
+        """What the folder holds, if anything. Its iterate becomes the model's start."""
+        if (manifest := self._archive.manifest()) is None:
             return None
-        self._require(
-            len(manifest["sizes"]) == self._comm.size,
-            f"was written by {len(manifest['sizes'])} ranks, and {self._comm.size} are running. "
-            f"Resume with {len(manifest['sizes'])}",
-        )
-        another = (
-            "is from another problem, or another partition of its mesh: {}. Choose a new folder"
-        )
-        self._require(manifest["sizes"] == self._sizes, another.format("the sizes differ"))
-        for name, value in manifest["fingerprint"].items():
-            same = _agree(value, self._fingerprint[name])
-            self._require(same, another.format(f"the {name} differ"))
+        model, pieces = self._model, Pieces(self._archive, manifest["files"])
+        x, arrays = self._read(manifest, pieces)
         options = OPTIONS[manifest["method"]](**manifest["options"])
-        self._require(wanted in (None, options), f"was written with {options}, not {wanted}")
-        with together(self._comm):
-            arrays = self._arrays(*manifest["files"][self._comm.rank])
-            memory = from_arrays(arrays) if manifest.get("solvers") == source_digest() else None
+        self._archive.require(
+            wanted in (None, options), f"was written with {options}, not {wanted}"
+        )
+        if manifest.get("settings") is not None:
+            model.settings = manifest["settings"]
         history = [Iteration(**row) for row in manifest["history"]]
-        model = self._model
-        x = arrays["memory/x"][: model.variables.local_size]
-        is_outside = model.variables.any(model.box.project(x) != x)
-        self._require(not is_outside, another.format("the bounds differ"))
-        objective = model.evaluate(x).objective
-        self._require(_agree(history[-1].objective, objective), another.format("the data differ"))
+        saved = manifest.get("objective", history[-1].objective)
+        typical = max(abs(history[0].objective), abs(self._fingerprint["objectives"] or 0.0))
+        allowed = fingerprint.AGREEMENT * abs(saved) + ROUND_OFF * typical
+        self._require_same(abs(model.evaluate(x).objective - saved) <= allowed, "data")
         model.start[:] = x
         self.is_current = True
-        return Saved(options, memory, history)
+        if arrays is None or manifest.get("solvers") != source_digest():
+            return Saved(options, None, history)
+        arrays[ITERATE][: len(x)] = x
+        return Saved(options, from_arrays(arrays), history)
 
     def save(self, method: MethodState, options: MethodOptions, history: list[Iteration]) -> None:
         """A failure leaves the last checkpoint as it is, and does not cost the solve."""
@@ -86,20 +95,22 @@ class Checkpoints:
         if method.memory is None:
             return
         stem = comm.bcast(f"checkpoint-{secrets.token_hex(8)}")
-        name, buffer = f"{stem}-{comm.rank}.npz", io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **dict(to_arrays(method.memory)))
-        manifest = {
-            "method": method.name,
-            "options": dataclasses.asdict(options),
-            "solvers": source_digest(),
-            "sizes": self._sizes,
-            "fingerprint": self._fingerprint,
-            "files": comm.allgather([name, _digest(buffer.getbuffer())]),
-            "history": [dataclasses.asdict(row) for row in history],
-        }
+        arrays = dict(to_arrays(method.memory))
+        if any(name.endswith(BY_BOUND) for name in arrays):
+            arrays[BOUND_NUMBERS] = bound_numbers(self._model)
         try:
-            with together(comm):
-                _write(self._folder / name, buffer.getbuffer())
+            manifest = {
+                "method": method.name,
+                "options": dataclasses.asdict(options),
+                "solvers": source_digest(),
+                "settings": getattr(self._model, "settings", None),
+                "sizes": self._sizes,
+                "fingerprint": self._fingerprint,
+                "objective": method.measures.objective,
+                "numbering": self._written_numbering(stem),
+                "files": write_pieces(self._folder, stem, arrays, comm),
+                "history": [dataclasses.asdict(row) for row in history],
+            }
             with together(comm):
                 if comm.rank == 0:
                     self._commit(stem, manifest)
@@ -107,19 +118,68 @@ class Checkpoints:
         except OSError as error:
             if comm.rank == 0:
                 warnings.warn(f"No checkpoint could be saved: {error}", stacklevel=2)
-        with suppress(OSError, CheckpointError), together(comm):
-            if comm.rank == 0:
-                self._remove_unlisted()
+        with suppress(OSError, CheckpointError):
+            self._remove_unlisted()
 
-    def _commit(self, stem: str, contents: dict[str, Any]) -> None:
-        text = json.dumps(contents, default=np.generic.item)
-        head = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "sha256": _digest(text.encode()),
-        }
-        _write(self._folder / f"{stem}.json", f"{json.dumps(head)[:-1]}, {text[1:]}".encode())
-        (self._folder / f"{stem}.json").replace(self._folder / MANIFEST)
+    def _read(self, manifest: Manifest, pieces: Pieces) -> tuple[Vector, dict[str, Any] | None]:
+        """The iterate, and the memory's arrays if they can be had."""
+        stored, ours = (np.sum(sizes, axis=0) for sizes in (manifest["sizes"], self._sizes))
+        numbering, unknowns = manifest.get("numbering"), self._unknowns
+        self._require_same(np.array_equal(stored, ours), "sizes")
+        if numbering is not None and unknowns is not None:
+            self._require_same(unknowns.is_laid_out_as(numbering["x"]), "unknowns")
+            spaces = StoredSpaces(self._archive, numbering)
+            if not unknowns.is_numbered_as(numbering["x"], spaces):
+                return self._read_renumbered(manifest, pieces, unknowns, spaces)
+        cause = "format 1" if manifest["format_version"] == 1 else "scenarios on groups of ranks"
+        self._archive.require(
+            len(pieces) == self._comm.size,
+            f"was written by {len(pieces)} ranks, and {self._comm.size} are running. With {cause}, "
+            f"resume on {len(pieces)}",
+        )
+        self._require_same(manifest["sizes"] == self._sizes, "partitions")
+        self._require_no(fingerprint.differences(manifest["fingerprint"], self._fingerprint))
+        arrays = {name: np.array(array) for name, array in pieces.arrays(self._comm.rank)}
+        x = arrays[ITERATE][: self._model.variables.local_size]
+        # Format 1 cannot tell a bound of 0 from none, but its iterate may.
+        self._require_same(not self._model.variables.any(self._model.box.project(x) != x), "bounds")
+        return x, arrays
+
+    def _read_renumbered(
+        self, manifest: Manifest, pieces: Pieces, unknowns: Unknowns, spaces: StoredSpaces
+    ) -> tuple[Vector, dict[str, Any] | None]:
+        numbering = manifest["numbering"]
+        lookup = unknowns.lookup(numbering["x"], spaces)
+        probe = lookup.matrix @ fingerprint.probe_at(lookup.places[1])
+        weights = lookup.matrix @ fingerprint.weights_at(*lookup.places)
+        present = fingerprint.of_problem(unknowns, probe, weights)
+        self._require_no(fingerprint.differences(numbering["fingerprint"], present))
+        x = self._model.box.project(unknowns.pinned(lookup.read(pieces, ITERATE)))
+        if manifest["solvers"] != source_digest():
+            return x, None
+        return x, carried_memory(self._model, pieces, manifest["sizes"], lookup)
+
+    def _written_numbering(self, stem: str) -> dict[str, Any] | None:
+        """The meshes and dofmaps are written once in a solve, unless their files get lost."""
+        if self._unknowns is None:
+            return None
+        files = self._numbering["files"] if self._numbering else None
+        is_there = files is not None and (self._folder / files[self._comm.rank][0]).is_file()
+        if not all(self._comm.allgather(is_there)):
+            numbering = Numbering()
+            self._numbering = {
+                "x": self._unknowns.describe(numbering),
+                **numbering.description,
+                "fingerprint": self._fingerprint_on_any_ranks,
+                "files": write_pieces(self._folder, f"{stem}-spaces", numbering.arrays, self._comm),
+            }
+        return self._numbering
+
+    def _commit(self, stem: str, manifest: Manifest) -> None:
+        with (self._folder / f"{stem}.json").open("x") as file:
+            file.write(FORMAT.manifest_text(manifest))
+            sync(file)
+        (self._folder / f"{stem}.json").replace(self._folder / FORMAT.manifest)
         descriptor = os.open(self._folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)  # the new name must outlive a crash before the old files go
@@ -127,70 +187,19 @@ class Checkpoints:
             os.close(descriptor)
 
     def _remove_unlisted(self) -> None:
-        listed = {name for name, _ in (self._manifest() or {"files": []})["files"]}
-        for path in self._folder.iterdir():
-            if OUR_FILE.fullmatch(path.name) and path.name not in listed:
-                path.unlink()
+        manifest = self._archive.manifest() or {}
+        lists = manifest, manifest.get("numbering") or {}
+        listed = {name for each in lists for name, _ in each.get("files", [])}
+        with together(self._comm):
+            for path in self._folder.iterdir() if self._comm.rank == 0 else ():
+                if OUR_FILE.fullmatch(path.name) and path.name not in listed:
+                    path.unlink()
 
-    def _manifest(self) -> dict[str, Any] | None:
-        try:
-            manifest = json.loads((self._folder / MANIFEST).read_bytes())
-            head = [manifest.pop(key) for key in ("format", "format_version")]
-            is_ours, is_newer = head[0] == FORMAT, head[1] > FORMAT_VERSION
-        except FileNotFoundError:
-            return None
-        except (ValueError, KeyError, TypeError, AttributeError):
-            is_ours = is_newer = False
-        self._require(is_ours, f"is damaged, or {MANIFEST} is somebody else's file")
-        self._require(
-            not is_newer, "has a newer format than this release reads. Upgrade pdecontrol"
+    def _require_no(self, differences: list[str]) -> None:
+        for name in differences:
+            self._require_same(False, name)
+
+    def _require_same(self, condition: bool, what: str) -> None:
+        self._archive.require(
+            condition, f"is from another problem: the {what} differ. Choose a new folder"
         )
-        intact = manifest.pop("sha256", None) == _digest(json.dumps(manifest).encode())
-        self._require(intact, f"is damaged: {MANIFEST} does not match its checksum")
-        return dict(manifest)
-
-    def _arrays(self, name: str, digest: str) -> dict[str, np.ndarray]:
-        path = self._folder / name
-        self._require(OUR_FILE.fullmatch(name) and path.is_file(), f"is damaged: {name} is missing")
-        data = path.read_bytes()
-        self._require(_digest(data) == digest, f"is damaged: {name} does not match its checksum")
-        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-            return dict(arrays)
-
-    def _require(self, condition: object, otherwise: str) -> None:
-        if not condition:
-            raise CheckpointError(f"The checkpoint in {self._folder} {otherwise}.")
-
-
-def _fingerprint(model: ConstrainedModel) -> dict[str, float | None]:
-    """Sums that change with the forms, the data, the bounds and the order of the unknowns."""
-
-    def total(values: Vector) -> float:
-        pattern = 2 + np.sin(np.arange(len(values)) + model.variables.comm.rank)
-        return model.variables.dot(pattern, np.where(np.isfinite(values), np.abs(values), 0.0))
-
-    boxes = model.box.lower, model.box.upper, model.side_box.lower, model.side_box.upper
-    sums: dict[str, float | None] = dict.fromkeys(("bounds", "objectives", "equations"))
-    sums["bounds"] = total(np.concatenate(boxes))
-    sums["places of the bounds"] = total(np.isfinite(np.concatenate(boxes)).astype(float))
-    with suppress(Breakdown):
-        values = model.evaluate(model.box.project(0.5 + 0.1 * np.cos(np.arange(len(model.start)))))
-        sums |= {"objectives": values.objective, "equations": total(values.residual)}
-    return sums
-
-
-def _agree(saved: float | None, present: float | None) -> bool:
-    if saved is None or present is None:
-        return saved is present
-    return abs(saved - present) <= 1e-9 * abs(saved)
-
-
-def _digest(data: bytes | memoryview) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
-def _write(path: Path, data: bytes | memoryview) -> None:
-    with path.open("xb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())

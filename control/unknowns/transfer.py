@@ -25,9 +25,9 @@ def transfer(value: Any, variable: Variable, timeline: Timeline, x: Vector) -> N
     positions = np.interp(ends, value.times, np.arange(len(value)))
     for slot, position in zip(variable.slots.values(), positions, strict=True):
         before, share = int(position), position % 1
-        x[slot] = (1 - share) * carry(value[before])
+        x[slot] = (1 - share) * carry(value._copy(before))
         if share:
-            x[slot] += share * carry(value[before + 1])
+            x[slot] += share * carry(value._copy(before + 1))
 
 
 class _Carrier:
