@@ -10,14 +10,18 @@ from typing import Protocol
 
 from mpi4py import MPI
 
+from .convergence import Measures, Verdict
 from .protocol import Breakdown, SingularJacobian
-from .space import Vector
+from .space import EPSILON, Vector
+
+ASK_AGAIN = 0.1  # a verdict is costly, so after a refusal the error must first fall by this factor
 
 
 class Status(StrEnum):
     """Why a solve ended."""
 
     CONVERGED = "converged"
+    INCONSISTENT = "inconsistent"
     INFEASIBLE = "infeasible"
     INTERRUPTED = "interrupted"
     MAX_ITERATIONS = "max_iterations"
@@ -34,24 +38,6 @@ class Halt(Exception):
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)
         self.status, self.message = status, message
-
-
-@dataclass(frozen=True)
-class Measures:
-    """How good an iterate is. Optimality and infeasibility are compared with `tol`."""
-
-    objective: float
-    optimality: float
-    infeasibility: float
-
-    @property
-    def error(self) -> float:
-        return max(self.optimality, self.infeasibility)
-
-    @property
-    def is_far_from_feasible(self) -> bool:
-        """So far that an adjoint misleads."""
-        return self.infeasibility > 0.3
 
 
 @dataclass(frozen=True)
@@ -107,8 +93,11 @@ class Method(MethodState, Protocol):
     def step(self) -> StepReport:
         """Try one step. May raise `Halt`."""
 
-    def is_minimum(self) -> bool:
-        """Asked at a first-order point: False if the next step can still leave it downhill."""
+    def verdict(self, *, at_floor: bool) -> Verdict:
+        """That of `Convergence`, on the present iterate."""
+
+    def jump(self, x: Vector) -> StepReport:
+        """Go on from a better point that the verdict has found."""
 
 
 def stopwatch(comm: MPI.Comm) -> Callable[[], float]:
@@ -131,21 +120,31 @@ class Driver:
 
     def run(self, method: Method) -> Halt:
         """Iterate until there is a reason to stop, and return that reason."""
-        watch = _ProgressWatch(self.tol)
+        watch, ask_below = _ProgressWatch(self.tol), self.tol
         try:
             if not self.history:
                 self._record(method, StepReport(accepted=True, length=0.0, inner_iterations=0))
-            while not (method.measures.error <= self.tol and method.is_minimum()):
+            while True:
+                verdict, error = Verdict(False), method.measures.error
+                # No verdict can vouch for a tolerance below the machine's precision.
+                if error <= ask_below or (watch.is_at_floor and self.tol >= EPSILON):
+                    verdict = method.verdict(at_floor=error > self.tol)
+                    if verdict.is_minimum:
+                        return self._converged(method.measures, verdict)
+                    ask_below = (
+                        self.tol if verdict.better is not None else min(ASK_AGAIN * error, self.tol)
+                    )
+                if verdict.better is None:
+                    watch.require_progress(method.measures, verdict.remark)
                 if self.history[-1].iteration >= self._last:
                     raise Halt(Status.MAX_ITERATIONS, self._out_of_iterations(method.measures))
-                report = method.step()
+                report = method.step() if verdict.better is None else method.jump(verdict.better)
                 self._record(method, report)
-                watch.check(method.measures, report)
+                watch.note(method.measures, report)
         except Halt as halt:
             return halt.with_traceback(None)
         except Breakdown as error:
             return breakdown_at_iterate(error)
-        return Halt(Status.CONVERGED, f"Optimality and infeasibility are below {self.tol:.1e}.")
 
     def refuse(self, method: MethodState, error: Breakdown) -> Halt:
         """End a run that has broken down at its start."""
@@ -170,6 +169,12 @@ class Driver:
         self.history.append(row)
         self.observe(method, self.history)
 
+    def _converged(self, measures: Measures, verdict: Verdict) -> Halt:
+        message = f"Optimality and infeasibility are below {self.tol:.1e}."
+        if measures.error > self.tol:
+            message = f"Round-off allows no more: {_standing(measures, self.tol)}."
+        return Halt(Status.CONVERGED, f"{message} {verdict.remark}".rstrip())
+
     def _out_of_iterations(self, measures: Measures) -> str:
         return (
             f"After {self.max_iterations} iterations {_standing(measures, self.tol)}. "
@@ -186,36 +191,48 @@ def breakdown_at_iterate(error: Breakdown) -> Halt:
 
 
 class _ProgressWatch:
-    """Ends runs that more iterations cannot help."""
+    """Tells when more iterations cannot help."""
 
-    PATIENCE = 10
-    RUNAWAY = 1e40  # beyond any change of units, and beyond an escape from round-off
+    SUSPECTED, PATIENCE = 3, 8  # idle steps, after which round-off is suspected, and hope is lost
+    PROGRESS = 0.9  # a negligible step is not idle if it lowers the error by this factor
+    # Growth beyond any escape from round-off. A step alone must outgrow any change of units.
+    RUNAWAY_OBJECTIVE, RUNAWAY_STEP, RUNAWAY_STEP_ALONE = 1e40, 1e15, 1e60
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
         self._idle = 0
         self._best_error = math.inf
-        self._first_objective = 0.0
+        self._first_objective = self._first_length = 0.0
 
-    def check(self, measures: Measures, report: StepReport) -> None:
-        if report.negligible and measures.error > max(self._tol, 0.9 * self._best_error):
+    @property
+    def is_at_floor(self) -> bool:
+        return self._idle in (self.SUSPECTED, self.PATIENCE)
+
+    def note(self, measures: Measures, report: StepReport) -> None:
+        if report.negligible and not measures.error < self.PROGRESS * self._best_error:
             self._idle += 1
         elif report.accepted:
             self._idle, self._best_error = 0, measures.error
+        self._first_objective = self._first_objective or abs(measures.objective)
+        self._first_length = self._first_length or report.length
+        has_fallen = measures.objective < -self.RUNAWAY_OBJECTIVE * self._first_objective
+        growth = self.RUNAWAY_STEP if has_fallen else self.RUNAWAY_STEP_ALONE
+        runs_away = report.accepted and report.length > growth * self._first_length
+        if runs_away and measures.objective < 0 and not measures.is_far_from_feasible:
+            raise Halt(
+                Status.UNBOUNDED,
+                f"The objective fell to {measures.objective:.1e} and seems to have no minimum. "
+                "Check its signs, or add bounds or a regularisation.",
+            )
+
+    def require_progress(self, measures: Measures, remark: str) -> None:
         if self._idle >= self.PATIENCE:
             raise Halt(
                 Status.STALLED,
                 f"Steps no longer make a difference, and {_standing(measures, self._tol)}. If "
                 "that is close enough, loosen tol. Otherwise check that the model is smooth "
-                "(check_derivatives) and has a state near the start (solve_state).",
-            )
-        self._first_objective = self._first_objective or abs(measures.objective)
-        runaway = measures.objective < -self.RUNAWAY * self._first_objective
-        if runaway and measures.infeasibility < 0.5:
-            raise Halt(
-                Status.UNBOUNDED,
-                f"The objective fell to {measures.objective:.1e} and seems to have no minimum. "
-                "Check its signs, or add bounds or a regularisation.",
+                f"(check_derivatives) and has a state near the start (solve_state). "
+                f"{remark}".rstrip(),
             )
 
 

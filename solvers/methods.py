@@ -5,11 +5,13 @@ from numbers import Real
 from typing import Any
 
 from . import fullspace
-from .driver import Driver, Halt, Measures, MethodState, Status
+from .convergence import Measures
+from .driver import Driver, Halt, MethodState, Status
 from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
 from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
+from .trip.admissible import has_simple_sides
 
 type MethodOptions = (
     TripOptions
@@ -47,12 +49,13 @@ class Run:
 
     def __init__(self, model: ConstrainedModel, options: MethodOptions | None) -> None:
         self._model, self._may_switch = model, options is None
-        beyond_trip = has_state_bounds(model) or model.sides.size > 0
+        beyond_trip = has_state_bounds(model) or not has_simple_sides(model)
         if beyond_trip and isinstance(options, TripOptions):
             others = ", ".join(name for name in OPTIONS if name != Trip.name)
             raise ValueError(
-                f"trip takes bounds on the control only. For state bounds or other constraints, "
-                f"leave the method out, or choose one of {others}."
+                f"trip takes bounds on the control, and linear constraints on separate parts of it "
+                f"that leave it room. For state bounds or other constraints, leave "
+                f"the method out, or choose one of {others}."
             )
         self.options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: MethodState | None = None

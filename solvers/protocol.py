@@ -114,6 +114,12 @@ class ControlLinearization(Linearization, Protocol):
     def solve_adjoint(self, rhs: Vector, rtol: float) -> Vector:
         """The same with its transpose."""
 
+    def reduced_inverse(self, shift: Vector) -> LinearMap | None:
+        """Inverts the objective's Hessian along the state equation, plus a diagonal in the control.
+
+        That is infinite for a fixed entry. None, if a factorisation would be too costly.
+        """
+
 
 class ControlModel(Model, Protocol):
     """A model whose x is the state followed by the control, with one equation per state."""
@@ -166,6 +172,10 @@ class ConstrainedModel(ControlModel, Protocol):
 
     @property
     def factorization_is_cheap(self) -> bool: ...
+
+    @property
+    def sides_are_linear(self) -> bool:
+        """Whether the side constraints are known to be linear, and to read the control alone."""
 
     def linearize(self, x: Vector) -> ConstrainedLinearization: ...
 

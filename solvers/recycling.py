@@ -26,6 +26,14 @@ class LowRankCurvature:
         self._vectors = np.empty((self._capacity, space.local_size))  # untouched rows cost nothing
         self._count = 0
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._count
+
+    def random(self) -> Vector:
+        """A sample whose covariance is the estimate."""
+        return np.random.default_rng(0).standard_normal(self._count) @ self._vectors[: self._count]
+
     def forget(self) -> None:
         self._count = 0
 

@@ -33,6 +33,12 @@ def next_radius(radius: float, length: float, ratio: float) -> float:
     return max(radius, min(max(factor, 2.0), 100.0) * length)
 
 
+def shortened(length: float, slope: float, gain: float) -> float:
+    """The next length after one that failed: the minimum of the parabola that fits, safeguarded."""
+    excess = -gain - length * slope
+    return length * min(max(-length * slope / (2 * excess) if excess > 0 else 0.0, 0.1), 0.5)
+
+
 def step_to_sphere(space: Space, start: Vector, direction: Vector, radius: float) -> float:
     """The t >= 0 at which start + t * direction has the Euclidean length `radius`."""
     if math.isinf(radius):

@@ -30,7 +30,9 @@ def test_units_do_not_matter(factors, height):
     unit, upper = factors.get("unit", 1), 5 * height**2
     plain = solve(semilinear(12, height=height, bounds=(-1000, upper)))
     scaled = solve(semilinear(12, height=height, bounds=(-1000 / unit, upper / unit), **factors))
-    assert scaled.objective == approx(plain.objective * factors.get("objective", 1), rel=1e-8)
+    assert scaled.objective == approx(
+        plain.objective * factors.get("objective", 1), rel=1e-8, abs=0
+    )
     assert abs(scaled.iterations - plain.iterations) <= 1
     difference = unit * scaled.control.x.array - plain.control.x.array
     assert largest(np.abs(difference)) < 1e-5 * largest(plain.control)

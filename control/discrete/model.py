@@ -26,6 +26,7 @@ from .regularization import Regularization
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less, relatively
+STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
 
 
 class DiscreteModel:
@@ -61,6 +62,11 @@ class DiscreteModel:
         self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
         pairs = np.reshape([limits(each) for each in compiled.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
+        self.sides_are_linear = all(
+            each.is_polynomial(each.first)
+            and all(k.arguments[0] in layout.controls for k in each.first)
+            for each in compiled.integrals
+        )
         self._compiled, self._resources = compiled, resources
         self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None
@@ -214,6 +220,23 @@ class Linearization:
             diagonal, softness[: model.states.local_size], curved
         )
         return with_side_rows(model, self, solve, softness)
+
+    def reduced_inverse(self, shift: Vector) -> LinearMap | None:
+        model, _ = self._model, self.objective_hessian
+        if not model.factorization_is_cheap:
+            return None
+        states, zeros = model.states, model.states.zeros()
+        # The matrix is scaled by its diagonal, so the state needs one, however small.
+        sizes = states.components.sizes(self._x[: len(zeros)])
+        energy = model.controls.dot(np.abs(self.gradient), np.abs(self._x)) or 1.0
+        curvatures = (
+            STATE_SHIFT
+            * energy
+            / (np.where(sizes > 0, sizes, 1.0) ** 2 * states.components.volumes)
+        )
+        diagonal = np.concatenate([states.weights * states.components.spread(curvatures), shift])
+        solve = model.augmented_matrix.factorize(diagonal, zeros, curved=True)
+        return lambda rhs: solve(np.concatenate([zeros, rhs]), zeros)[0][len(zeros) :]
 
     def _with_side_rows(self, equation: Operator) -> Operator:
         model, first = self._model, self._model.states.local_size

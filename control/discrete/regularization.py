@@ -1,6 +1,7 @@
 """The objective's control block, which preconditions the reduced Hessian."""
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..linear.block_matrix import BlockMatrix
 from ..linear.matrices import MASS_LIKE, Block, BlockOperator, Resources
 from ..linear.pool import SolverPool
 from ..linear.working_matrix import SolverContext
-from ..solvers.protocol import LinearMap
+from ..solvers.protocol import Breakdown, LinearMap
 from ..solvers.space import Space, Vector
 from ..unknowns.layout import Variable
 from .assembly import MatrixAssembler
@@ -17,6 +18,8 @@ from .multigrid import multigrid_suits
 
 # The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1].
 CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+LEAST_REPAIR = 1e-12  # well above the round-off in a singular block's least eigenvalue
+REPAIR_GROWTH = 30.0
 
 
 class Regularization:
@@ -80,6 +83,9 @@ class _OwnBlock:
         self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
         self._diagonal = self._bound = self._space.zeros()
         self._usable = self._stiff = False
+        self._is_uniform = field.is_uniform
+        self._repair = LEAST_REPAIR
+        """The share of its diagonal that is added to the block, to make it positive definite."""
 
     def analyse(self) -> Vector:
         """Look at the block's present values, and return its lumped diagonal."""
@@ -93,16 +99,17 @@ class _OwnBlock:
         self._diagonal = np.maximum(diagonal, 0.0) if self._usable else space.zeros()
         if not self._usable:
             return self._diagonal
-        share = max(space.sum(self.apply(np.ones_like(diagonal))) / trace, 0.0)
+        share = 1.0 if self._is_uniform else space.sum(self.apply(np.ones_like(diagonal))) / trace
         self._stiff = share < MASS_LIKE
-        return share * self._diagonal
+        self._repair = max(LEAST_REPAIR, -2 * share)
+        return share * self._diagonal if share > LEAST_REPAIR else space.zeros()
 
     def apply(self, step: Vector) -> Vector:
         return self._operator.apply(step) if self._usable else np.zeros_like(step)
 
     def inverse(self, shift: Vector) -> LinearMap:
         diagonal = self._diagonal + shift
-        if not self._usable:
+        if not self._usable or self._is_uniform:
             return lambda rhs: rhs / diagonal
         if self._stiff:
             return self._factorized(shift, diagonal)
@@ -120,13 +127,23 @@ class _OwnBlock:
 
     def _factorized(self, shift: Vector, diagonal: Vector) -> LinearMap:
         slots = [group[0].rows for group in self._blocks.values()]
-        for square, slot in zip(self._squares, slots, strict=True):
-            square.set_shift(shift[slot])
+
+        def load() -> None:
+            for square, slot in zip(self._squares, slots, strict=True):
+                square.set_shift(shift[slot] + self._repair * self._diagonal[slot])
 
         def solve(rhs: Vector) -> Vector:
-            solution = rhs / diagonal
-            for index, slot in enumerate(slots):
-                solution[slot] = self._pool.solve(index, rhs[slot], 1e-4)
-            return solution
+            """A block that proves singular or indefinite gets more of its diagonal."""
+            while self._repair < 1:
+                solution = rhs / diagonal
+                with suppress(Breakdown):
+                    for index, slot in enumerate(slots):
+                        solution[slot] = self._pool.solve(index, rhs[slot], 1e-4)
+                    if self._space.dot(rhs, solution) >= 0:
+                        return solution
+                self._repair *= REPAIR_GROWTH
+                load()
+            return rhs / diagonal
 
+        load()
         return solve

@@ -33,6 +33,7 @@ class _Derivatives:
 
 class AlgebraicModel:
     factorization_is_cheap = True
+    sides_are_linear = False
 
     def __init__(
         self, objective: Rows, constraints: Sequence[Rows], box: Box, start: Vector
@@ -100,6 +101,9 @@ class Linearization:
 
     def solve_adjoint(self, rhs: Vector, rtol: float) -> Vector:
         return rhs
+
+    def reduced_inverse(self, shift: Vector) -> None:
+        return None
 
     def state_jacobian_shifted(self) -> AbstractContextManager[None]:
         return nullcontext()

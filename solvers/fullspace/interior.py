@@ -7,10 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
+from ..convergence import Convergence, Verdict
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ConstrainedModel, SingularJacobian, Values
 from ..space import EPSILON, Vector, quotient
 from .barrier import Barrier, BarrierMemory
+from .iterate import PointIterate
 from .line_search import acceptable_trials
 from .phase_one import phase_one
 from .point import Point
@@ -31,6 +33,8 @@ class InteriorMemory[Own]:
     units: Units
     barrier: BarrierMemory
     own: Own
+    largest: Vector
+    """For each component of x, its largest size so far."""
     blocked: int = 0
     """The number of successive steps that were blocked."""
     provisional: bool = False
@@ -55,6 +59,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory: InteriorMemory[Own] | None = None,
     ) -> None:
         self._options, self._tol, factorize = options, tol, options.factorize
+        self._largest = (
+            np.zeros(model.variables.components.count) if memory is None else memory.largest
+        )
         if memory is not None:
             self.memory, self.program = memory, Program(model, memory.units, factorize)
             self.barrier = Barrier(self.program, memory.barrier)
@@ -65,7 +72,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.barrier = Barrier(self.program, BarrierMemory(0.0, np.empty(0)))
         self._start_from(start, FIRST_PARAMETER)
         self.memory = InteriorMemory(
-            self.point.x, self.program.units, self.barrier.memory, self._fresh_memory()
+            self.point.x,
+            self.program.units,
+            self.barrier.memory,
+            self._fresh_memory(),
+            self._largest,
         )
         self.memory.provisional = self._is_far
 
@@ -91,8 +102,18 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def bound_multiplier(self) -> Vector:
         return self.program.units.objective * self.program.without_slacks(self.barrier.multipliers)
 
-    def is_minimum(self) -> bool:
-        return True
+    def verdict(self, *, at_floor: bool) -> Verdict:
+        second_order = getattr(self._options, "second_order", True)
+        return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+
+    def jump(self, x: Vector) -> StepReport:
+        before, program = self.x, self.program
+        gain = abs(self.measures.objective - program.model.evaluate(x).objective)
+        # The way to another minimum passes other bounds, where so low a barrier would jam.
+        parameter = 0.01 * gain / program.units.objective / (self.barrier.total_weight or 1.0)
+        self._start_from(x, max(self.barrier.memory.parameter, min(parameter, FIRST_PARAMETER)), 0)
+        self.memory.x, self.memory.own = self.point.x, self._fresh_memory()
+        return StepReport(True, program.model.variables.norm(x - before), inner_iterations=0)
 
     def step(self) -> StepReport:
         if self.memory.blocked >= PATIENCE:
@@ -143,7 +164,13 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         barrier, point = self.barrier, self.point
         if not barrier.total_weight:
             return
-        least = 0.1 * self._tol * point.gap_scale / barrier.total_weight
+        least = (
+            0.1
+            * self._tol
+            * self.convergence.gap_scale
+            / self.program.units.objective
+            / barrier.total_weight
+        )
         parameter = barrier.memory.parameter
         aim = parameter * barrier.total_weight
         error = point.dual_error**2 + point.space.norm(point.newton) ** 2
@@ -211,7 +238,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
                 self.program.eliminates = True  # the point is to blame
                 raise
             self.program.units.singular = True
-        self.measures = self.point.measure()
+        self.convergence = Convergence(PointIterate(self.point), self._largest)
+        self.measures = self.convergence.measures()
 
     def _start_from(self, x: Vector, parameter: float, margin: float = 1e-2) -> None:
         program = self.program

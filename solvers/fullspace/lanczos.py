@@ -54,20 +54,6 @@ def gltr(
     return LanczosStep(coordinates @ subspace.basis, length, len(coordinates), on_boundary)
 
 
-def negative_curvature(point: Point, hessian: LinearMap, least: float) -> LanczosStep | None:
-    """A unit step whose curvature is below -least, if a search from a random vector finds one."""
-    start = np.sqrt(point.space.weights) * point.space.random() * point.program.free
-    rtol = 0.1 / math.sqrt(point.space.size)  # a random vector holds that little of an eigenvector
-    for subspace in _subspaces(point, start, hessian):
-        values, vectors = subspace.values, subspace.vectors
-        if values[0] < -least:
-            return LanczosStep(vectors[:, 0] @ subspace.basis, 1.0, len(values), on_boundary=True)
-        # Conjugate gradients cannot converge while they hold such an eigenvector.
-        if subspace.next_norm * abs(vectors[-1] @ (vectors[0] / (values + 1.001 * least))) <= rtol:
-            break
-    return None
-
-
 def _subspaces(point: Point, start: Vector, hessian: LinearMap) -> Iterator[_Subspace]:
     space, no_residual = point.space, point.program.equations.zeros()
     limit = max(min(space.room_for_pairs(MOST_BYTES), LIMIT), 10)

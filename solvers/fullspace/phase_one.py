@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..convergence import Verdict
 from ..driver import Halt
 from ..protocol import Breakdown
 from ..space import Vector
@@ -41,14 +42,16 @@ def _minimise(violation: Violation) -> Restoration:
     values: list[float] = []  # at the iterates that meet the equations kept
     for iteration in range(LIMIT):
         measures = trip.measures
+        is_stationary = measures.error <= STATIONARY
+        verdict = trip.verdict(at_floor=False) if is_stationary else Verdict(False)
         if measures.infeasibility < 1e-3:
             values.append(measures.objective)
             if values[-1] <= ENOUGH * values[0]:
                 return Restoration(trip.x, iteration)
             stuck = len(values) > PATIENCE and values[-1] > (1 - PROGRESS) * values[-PATIENCE]
-            if stuck or (measures.error <= STATIONARY and trip.is_minimum()):
+            if stuck or verdict.is_minimum:
                 return Restoration(trip.x, iteration, violation.culprit(trip.x))
-        trip.step()
+        trip.step() if verdict.better is None else trip.jump(verdict.better)
     if not values:
         raise Breakdown("the state equation could not be met")
     return Restoration(trip.x, LIMIT)

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..driver import Measures
 from ..protocol import LinearMap, Values
-from ..space import EPSILON, Space, Vector, quotient
+from ..space import EPSILON, Space, Vector
 from ..trust_region import truncated_cg
 from .barrier import Barrier
 from .program import FLATTEST, Program, ProgramLinearization, has_state_bounds
@@ -20,10 +19,10 @@ class Point:
         """`guess` is a multiplier. Solving only for its error keeps more digits."""
         self.program, self.barrier, self.x, self.values = program, barrier, x, values
         self.linear = ProgramLinearization(program, x)
-        self._curvature = barrier.curvature(x)
-        self.space = Space(program.variables.comm, program.variables.weights + self._curvature)
+        self.curvature = barrier.curvature(x)
+        self.space = Space(program.variables.comm, program.variables.weights + self.curvature)
         """The variables' metric, stiffened near bounds."""
-        self.solve = self.linear.augmented(self._curvature)
+        self.solve = self.linear.augmented(self.curvature)
         self.violation = program.equations.norm(values.residual)
         self.newton = self.correction(values.residual)
         gradient = self.linear.gradient + barrier.multipliers
@@ -32,8 +31,8 @@ class Point:
         step, multiplier = self.solve(-gradient, program.equations.zeros())
         self.multiplier = guess + multiplier
         """The least-squares multiplier."""
-        self._dual_residual = gradient + self.linear.apply_transpose(multiplier)
-        self.dual_error = math.sqrt(abs(self.space.dot(self._dual_residual, step)))
+        self.dual_residual = gradient + self.linear.apply_transpose(multiplier)
+        self.dual_error = math.sqrt(abs(self.space.dot(self.dual_residual, step)))
         """The seminorm in (3.19) of Conn et al."""
         is_late = barrier.memory.parameter < 1e-6
         self.is_stiff = program.eliminates and is_late and has_state_bounds(program.model)
@@ -43,17 +42,17 @@ class Point:
 
     def _dual_error_near_state_bounds(self) -> float:
         """An upper bound for it in a norm that knows their barrier, which forgives round-off."""
-        weights = self._curvature + FLATTEST * self.program.variables.weights
+        weights = self.curvature + FLATTEST * self.program.variables.weights
         found = truncated_cg(
             self.space,
-            self._dual_residual,
+            self.dual_residual,
             lambda step: weights * step,
             self.project,
             rtol=1e-4,
             limit=30,
         )
         left = self.space.dot(found.residual, self.project(found.residual))
-        return math.sqrt(abs(self.space.dot(found.step, self._dual_residual)) + abs(left))
+        return math.sqrt(abs(self.space.dot(found.step, self.dual_residual)) + abs(left))
 
     @property
     def gradient(self) -> Vector:
@@ -66,7 +65,7 @@ class Point:
     def hessian(self, multiplier: Vector) -> LinearMap:
         """Of the Lagrangian with its barrier. The next call reuses its storage."""
         hessian = self.linear.hessian(multiplier)
-        return lambda step: hessian(step) + self._curvature * step
+        return lambda step: hessian(step) + self.curvature * step
 
     def correction(self, residual: Vector) -> Vector:
         """The short step that cancels a residual to first order, as far as one can."""
@@ -107,65 +106,3 @@ class Point:
         if self.program.is_algebraic or self.violation > 2 * self.violation_noise:
             return 0.0
         return 2 * abs(self.space.dot(self.multiplier, self.values.residual))
-
-    def measure(self) -> Measures:
-        errors = self._pointwise_errors() if self.program.is_algebraic else self._field_errors()
-        return Measures(self.values.objective * self.program.units.objective, *errors)
-
-    @cached_property
-    def gap_scale(self) -> float:
-        """What the barrier's gap is small against."""
-        if self.program.is_algebraic:
-            value = max(abs(self.values.objective), 1 / self.program.units.objective)
-            return min(self._slope * self.barrier.total_weight, 10 * value)
-        return abs(self.values.objective) + 1e-6 * self._gradient_scale**2
-
-    @cached_property
-    def _slope(self) -> float:
-        floor = min(1.0, 1 / self.program.units.objective)
-        return max(self.space.max(np.abs(self.linear.gradient)), floor)
-
-    def _pointwise_errors(self) -> tuple[float, float]:
-        """Largest entries, as users of SciPy expect them."""
-        program, space = self.program, self.space
-        gradient = self._dual_residual - self.barrier.multipliers
-        room = np.minimum(program.box.distance(self.x, gradient), 1.0)
-        gradient[program.slacks] *= np.where(room[program.slacks] < 1, 1, self._row_sizes)
-        attainable = 1e-4 * self._row_sizes * space.max(np.abs(program.without_slacks(self.x)))
-        residual = np.abs(self.values.residual) / (np.minimum(self._row_sizes, 1.0) + attainable)
-        gap = quotient(self.barrier.gap(self.x), self.gap_scale)
-        return max(space.max(np.abs(gradient) * room) / self._slope, gap), space.max(residual)
-
-    @property
-    def _row_sizes(self) -> Vector:
-        return self.program.equations.weights**-0.5
-
-    @cached_property
-    def _size(self) -> float:
-        """The iterate's norm, unless that is zero to round-off."""
-        size = self.program.variables.norm(self.program.free * self.x)
-        return size if size > 1e-11 else 1e-4
-
-    @cached_property
-    def _gradient_scale(self) -> float:
-        """The metric dates from the start, so it counts only as far as the objective agrees."""
-        x, linear = self.program.without_slacks(self.x), self.linear.of_model
-        terms = (linear.gradient, linear.objective_hessian(x))
-        energy = sum(abs(self.space.dot(x, term)) for term in terms) / self.program.units.objective
-        value = abs(self.values.objective)
-        size = min(self._size, math.sqrt(energy + value)) + 1e-3 * math.sqrt(value)
-        return size if size > 1e-11 else 1e-4
-
-    def _field_errors(self) -> tuple[float, float]:
-        """Relative errors in function-space norms, and the objective's error that they imply."""
-        optimality = max(
-            quotient(self.dual_error, self._gradient_scale),
-            quotient(self.barrier.gap(self.x), self.gap_scale),
-        )
-        distance = self.program.variables.norm(self.newton)
-        distance += max(self.violation - self.reduction(self.newton) - self.violation_noise, 0.0)
-        drift = abs(self.space.dot(self.multiplier, self.values.residual))
-        return optimality, max(
-            quotient(distance, max(self._size, distance)),
-            quotient(drift, drift + self.gap_scale + 1e10 * self.noise),
-        )

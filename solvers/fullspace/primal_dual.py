@@ -6,21 +6,20 @@ Here a normal step and a penalty cope with those that do not; both vanish once t
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
-from .interior import FIRST_PARAMETER, InteriorMethod
-from .lanczos import LanczosStep, gltr, negative_curvature
+from .interior import InteriorMethod
+from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected, merit_decrease, merit_noise, trial_at
 from .normal import normal_step
 
 ACCEPTABLE = 0.01  # eta_1
 SHARE_OF_PENALTY = 0.3  # of the predicted decrease, as in Byrd, Hribar and Nocedal
 CORRECTORS, BACKTRACKS = 4, 10
-LEAST_CURVATURE = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +37,6 @@ class PrimalDualMemory:
     radius: float
     normal_radius: float
     penalty: float = 0.0
-    escape: float = 1.0
-    """The length of the next step off a saddle."""
 
 
 class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
@@ -50,29 +47,12 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         radius *= 1 if self.program.is_algebraic else 10
         return PrimalDualMemory(radius, radius)
 
-    def is_minimum(self) -> bool:
-        return self._way_down(self.point.hessian(self.point.multiplier)) is None
-
-    def _way_down(self, hessian: LinearMap) -> LanczosStep | None:
-        """A step that breaks (3.20), and promises more than round-off."""
-        point, length = self.point, self.memory.own.escape
-        if not self._options.second_order:
-            return None
-        found = negative_curvature(point, hessian, LEAST_CURVATURE)
-        if found is None:
-            return None
-        sides = [length * found.step, -length * found.step]
-        step = max(sides, key=lambda side: self.barrier.longest_step(point.x, side))
-        gain = -point.space.dot(step, hessian(step)) / 2
-        return replace(found, step=step, length=length) if gain > 100 * point.noise else None
-
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         hessian = point.hessian(point.multiplier)
         normal = normal_step(point, own.normal_radius)
-        escape = self._way_down(hessian) if self.measures.error <= self._tol else None
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
-        tangential = escape or gltr(point, gradient, hessian, own.radius, self.forcing)
+        tangential = gltr(point, gradient, hessian, own.radius, self.forcing)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
         share, predicted, needed = self._prediction(whole, share, hessian)
@@ -82,10 +62,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             ratio = -math.inf
         if ratio >= GOOD_RATIO:  # or one wild early iterate would shorten all later steps
             own.penalty = max(needed, own.penalty / 2)
-        if escape:
-            self._after_escape(ratio, share, predicted)
-        else:
-            self._update_radii(ratio, share, tangential, point.space.norm(normal))
+        self._update_radii(ratio, share, tangential, point.space.norm(normal))
         return self._report(point, step, point.reduction(step), predicted, tangential.iterations)
 
     def _prediction(
@@ -167,13 +144,3 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             own.radius = next_radius(own.radius, share * tangential.length, ratio)
         if ratio >= GOOD_RATIO or normal_length >= 0.1 * longest:
             own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)
-
-    def _after_escape(self, ratio: float, share: float, gain: float) -> None:
-        own, barrier = self.memory.own, self.barrier
-        if ratio < ACCEPTABLE:
-            own.escape *= share / 4
-            return
-        own.radius = max(own.radius, share * own.escape)
-        # The way to another minimum passes other bounds, where so low a barrier would jam.
-        parameter = min(0.01 * gain / (barrier.total_weight or 1.0), FIRST_PARAMETER)
-        barrier.memory.parameter = max(barrier.memory.parameter, parameter)

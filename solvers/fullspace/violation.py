@@ -100,6 +100,9 @@ class _Linearization:
     def solve_adjoint(self, rhs: Vector, rtol: float) -> Vector:
         return self._linear.solve_adjoint(rhs, rtol) if self._keeps_equation else rhs
 
+    def reduced_inverse(self, shift: Vector) -> None:
+        return None
+
     @cached_property
     def objective_hessian(self) -> LinearMap:
         jacobian = self._linear.jacobian

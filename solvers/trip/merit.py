@@ -1,14 +1,16 @@
 """The augmented Lagrangian, which judges a step: steps 2.4 and 2.5 of Algorithm 5.2.1.
 
-It is f + multiplier . C + penalty |C|^2. The norm of a residual is that of the state
-correction which it calls for, so the units of the equations drop out.
+It is f + multiplier . C + penalty |C|^2. The norm of a residual is that of the relative state
+correction which it calls for, so the units of equations and states drop out.
 """
 
 from dataclasses import dataclass
 
 from ..protocol import Values
-from ..space import EPSILON, Vector, quotient
+from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import decrease_ratio
+from .constants import TRIP
+from .point import NOISE
 from .quadratic import Quadratic
 from .tangential import TangentialStep
 
@@ -17,17 +19,25 @@ from .tangential import TangentialStep
 class CompositeStep:
     """s = s^q + W s_u, where the quasi-normal s^q is a share of the Newton step (5.90)."""
 
-    whole: Vector
+    normal: Vector
     normal_share: float
-    normal_length: float
     tangential: TangentialStep
-    tangent_length: float
-    """Of the state's part of W s_u."""
+    lifted: Vector
+    """W s_u."""
+    slope: float
+    """Of the model along s_u, after the quasi-normal step."""
     multiplier: Vector
+    states: Space
+    """The relative norm for this step."""
+    state_length: float
 
-    @property
-    def state_length(self) -> float:
-        return max(self.normal_length, self.tangent_length)
+    def at(self, share: float) -> Vector:
+        """With this share of the tangential step."""
+        return self.normal + share * self.lifted
+
+    def decrease(self, share: float) -> float:
+        """What the model promises for that share."""
+        return share * (share * (self.tangential.decrease + self.slope) - self.slope)
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,13 @@ class Trial:
     values: Values
     newton: Vector
     """The Newton step at x, but with the Jacobian of the point that the step left."""
+    contraction: float = 0.0
+    """Deuflhard's: the linearised equation's error, relative to the step."""
+
+
+def needed_penalty(gain: float, restored: float) -> float:
+    """Step 2.4: half of the predicted decrease must come from the penalty term."""
+    return -TRIP.penalty_margin * gain / restored
 
 
 class Merit:
@@ -44,36 +61,41 @@ class Merit:
     def __init__(self, quadratic: Quadratic, step: CompositeStep, penalty: float) -> None:
         point, normal = quadratic.point, quadratic.normal
         self._point, self._step = point, step
-        linear, s, dot = point.linearization, step.whole, point.model.variables.dot
-        self._constraint_term = dot(point.multiplier, point.values.residual)
-        linear_residual = point.values.residual + linear.jacobian.apply(s)
+        linear, s, dot = point.linearization, step.at(1.0), point.model.variables.dot
+        self._constraint_term = dot(point.multiplier, point.residual)
+        linear_residual = point.residual + linear.jacobian.apply(s)[: len(point.residual)]
         gain = self._constraint_term - dot(step.multiplier, linear_residual)
-        gain -= dot(linear.gradient + 0.5 * quadratic.hessian(s), s)
+        gain -= dot(linear.gradient + quadratic.hessian(s) / 2, s)
+        self._normal_gain = gain - step.tangential.decrease
 
-        restored = point.violation**2 * step.normal_share * (2 - step.normal_share)
-        if point.violation > 100 * EPSILON * point.state_size:
-            penalty = max(penalty, -2.1 * gain / restored)  # El-Alem's rule
+        violation = self._violation = step.states.norm(point.newton)
+        restored = violation**2 * step.normal_share * (2 - step.normal_share)
+        if violation > NOISE * ROUND_OFF:
+            penalty = max(penalty, needed_penalty(gain, restored))
         self.needed_penalty = penalty
         # In place of the thesis' rho >= 1, which has units: enough to refuse a step whose
         # error in the state is as long as the step.
-        self._length = max(step.state_length, 1e-2 * point.state_size)
         stake = abs(gain) + abs(self._constraint_term) * step.normal_share or 1.0
-        self._penalty = max(penalty, stake / self._length**2 if self._length else 0.0)
-        if point.violation and not dot(normal, quadratic.normal_product):
+        self._penalty = max(penalty, stake / max(step.state_length, TRIP.shortest_state_step) ** 2)
+        if violation and not dot(normal, quadratic.normal_product):
             # A reduced Hessian knows nothing of what a normal step costs, so the penalty must.
             cost = abs(dot(normal, linear.objective_hessian(normal)))
-            self._penalty = max(self._penalty, 2 * cost / point.violation**2)
+            self._penalty = max(self._penalty, 2 * cost / violation**2)
         self.predicted = gain + self._penalty * restored
 
     def ratio(self, trial: Trial) -> float:
-        point, states = self._point, self._point.model.states
-        violation = states.norm(trial.newton)
-        actual = point.values.objective - trial.values.objective
-        actual += self._constraint_term - states.dot(self._step.multiplier, trial.values.residual)
-        actual += self._penalty * (point.violation - violation) * (point.violation + violation)
-        noise = point.noise + self._penalty * (1e3 * EPSILON * point.state_size) ** 2
-        # Deuflhard's contraction factor: the linearised equation's error, relative to the step.
+        before, after = self._violation, self._step.states.norm(trial.newton)
+        actual = self._fall(trial) + self._penalty * (before - after) * (before + after)
+        noise = self._point.noise + self._penalty * (NOISE * ROUND_OFF) ** 2
         # A lucky decrease is no reason to trust a linearisation that has failed.
-        error = trial.newton - (1 - self._step.normal_share) * point.newton
-        contraction = quotient(states.norm(error), self._length)
-        return min(decrease_ratio(actual, self.predicted, noise), 1 - contraction * contraction)
+        return min(decrease_ratio(actual, self.predicted, noise), 1 - trial.contraction**2)
+
+    def reduced_gain(self, trial: Trial) -> float:
+        """For a trial that meets the equation: how far the reduced objective has fallen."""
+        return self._fall(trial) - self._normal_gain
+
+    def _fall(self, trial: Trial) -> float:
+        """Of the Lagrangian."""
+        point, residual = self._point, trial.values.residual[: len(self._point.residual)]
+        fall = point.values.objective - trial.values.objective + self._constraint_term
+        return fall - point.model.states.dot(self._step.multiplier, residual)

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..driver import Measures
+from ..convergence import Measures
 from ..protocol import LinearMap, split
-from ..reduced import ReducedPoint
 from ..secant import Pair, bfgs
 from ..space import Vector, quotient
+from .point import ReducedPoint
 
 LOOSEST_SOLVE = 1e-2
 TIGHT_SOLVE = 1e-10

@@ -1,0 +1,295 @@
+"""The one test of convergence, for all methods. Its formulas are in docs/convergence.md.
+
+`measures` are cheap, and say when to ask for a `verdict`. A verdict rests on true residuals and on
+the Hessian itself, so no unit and no estimated scale can change it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .curvature import Curvature, TangentModel, least_curvature, newton_decrement
+from .protocol import Breakdown, ControlLinearization, ControlModel, Values
+from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
+
+# Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
+# little above round-off.
+VANISHED = 1e-5  # of the largest size that a component has had
+UNRESOLVED = 1e-7  # of the terms that cancel in a sum
+ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to 1e-12
+GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
+
+# Hessian products in the search for the least curvature: as things are, and with all means.
+FIRST_BUDGET, BUDGET = 100, 300
+EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
+TRIALS = 30  # lengths along a direction, each a quarter of the last
+
+
+@dataclass(frozen=True)
+class Measures:
+    """How good an iterate is. Optimality and infeasibility are relative errors, at most 1."""
+
+    objective: float
+    optimality: float
+    infeasibility: float
+
+    @property
+    def error(self) -> float:
+        return max(self.optimality, self.infeasibility)
+
+    @property
+    def is_far_from_feasible(self) -> bool:
+        """So far that an adjoint misleads."""
+        return self.infeasibility > 0.3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    is_minimum: bool
+    better: Vector | None = None
+    """A point with a lower Lagrangian, if the check came upon one."""
+    remark: str = ""
+
+
+class Iterate(Protocol):
+    """What a method shows the check, in the user's units."""
+
+    @property
+    def model(self) -> ControlModel: ...
+
+    @property
+    def x(self) -> Vector: ...
+
+    @property
+    def values(self) -> Values: ...
+
+    @property
+    def linearization(self) -> ControlLinearization: ...
+
+    @property
+    def violations(self) -> Vector:
+        """The state's residual, and each side constraint's distance from where it should be."""
+
+    @property
+    def multipliers(self) -> Vector:
+        """For all rows."""
+
+    @property
+    def newton(self) -> Vector:
+        """The change of the state that cancels the violations to first order."""
+
+    def state_correction(self, violations: Vector) -> Vector:
+        """The same for others, roughly."""
+
+    @property
+    def gap(self) -> float:
+        """The sum of multiplier times distance, over the bounds that are held."""
+
+    @property
+    def decrement(self) -> float:
+        """A cheap estimate of g . H^-1 g, for the gradient g that those multipliers leave."""
+
+    def tangent_model(self, *, thorough: bool) -> TangentModel:
+        """If `thorough`, with exact products and the best preconditioner, whatever they cost."""
+
+
+class Convergence:
+    def __init__(self, iterate: Iterate, largest: Vector) -> None:
+        """`largest` holds the largest size so far of each component of x, and is updated."""
+        self._iterate = iterate
+        space, linear = iterate.model.variables, iterate.linearization
+        self._space, self._states = space, iterate.model.states
+        sizes = space.components.sizes(iterate.x)
+        np.maximum(largest, sizes, out=largest)
+        self._sizes = (sizes + VANISHED * largest)[: self._states.components.count]
+        self._magnitude = np.abs(iterate.x) + space.components.spread(VANISHED * largest)
+        shaken = space.signs * self._magnitude
+        # What the objective and the rows are made of, if nothing cancels.
+        self._first_order = space.dot(np.abs(linear.gradient), self._magnitude)
+        self._second = space.dot(np.abs(linear.objective_hessian(shaken)), self._magnitude)
+        self._terms = np.abs(linear.jacobian.apply(shaken)) + np.abs(iterate.values.residual)
+
+    def measures(self) -> Measures:
+        iterate, value = self._iterate, abs(self._iterate.values.objective)
+        # A constant in the objective should not make the control less accurate.
+        scale = min(value, self._first_order + self._second) + ENERGY_SHARE * self._second
+        optimality = max(
+            math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale)
+        )
+        infeasibility = max(
+            self._state_error(self.state_sizes),
+            self._row_error,
+            _share(self._drift, self.objective_scale + UNRESOLVED * self._row_cost),
+        )
+        return Measures(iterate.values.objective, optimality, infeasibility)
+
+    @property
+    def objective_scale(self) -> float:
+        """What an error of the objective is held against."""
+        floor = UNRESOLVED * self._first_order + ENERGY_SHARE**2 * self._second
+        return abs(self._iterate.values.objective) + floor
+
+    @property
+    def gap_scale(self) -> float:
+        return GAP_SHARE * self.objective_scale
+
+    @property
+    def round_off(self) -> float:
+        """In the Lagrangian's value."""
+        terms = abs(self._iterate.values.objective) + self._first_order + self._row_cost
+        return ROUND_OFF * terms
+
+    @cached_property
+    def state_sizes(self) -> Vector:
+        """What each component's error is held against. One that is zero has its neighbours'."""
+        if self._states.components.count < 2:
+            return self._sizes
+        return self._sizes + UNRESOLVED * self._amplified
+
+    def verdict(self, tol: float, *, at_floor: bool, second_order: bool) -> Verdict:
+        """Whether the objective is within `tol` of a local minimum's, and the rows are met.
+
+        `at_floor` says that steps no longer help; errors of round-off's size are then allowed.
+        """
+        iterate, allowed = self._iterate, tol * self.objective_scale + self.round_off
+        attainable = allowed + (self._resolution if at_floor else 0.0)
+        if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
+            return Verdict(False)
+        model, curvature, better = self._examine(allowed, second_order)
+        if better is not None:
+            return Verdict(False, better)
+        # Along flat directions there is no bound, so the step is tried whatever it promises.
+        enough = 2 * allowed if curvature.least > curvature.flat else 0.0
+        bound, step = newton_decrement(model, curvature, enough, self._budget)
+        if bound > enough and (better := self._descend(model, step, allowed)) is not None:
+            return Verdict(False, better)
+        if curvature.is_settled:
+            # Where a tiny gradient promises a decrease that is not there, the objective is flat.
+            return Verdict(bound <= 2 * attainable or not at_floor)
+        remark = (
+            f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
+            "the Hessian."
+        )
+        return Verdict(bound <= 2 * attainable, remark=remark)
+
+    @property
+    def _resolution(self) -> float:
+        """Values alone place a minimiser to the root of the precision, which leaves this much."""
+        x = self._iterate.x
+        bend = self._iterate.linearization.objective_hessian(x)
+        return EPSILON * self._space.dot(np.abs(x), np.abs(bend))
+
+    def _examine(
+        self, allowed: float, second_order: bool
+    ) -> tuple[TangentModel, Curvature, Vector | None]:
+        """The least curvature, and a better point if that is negative."""
+        model = self._iterate.tangent_model(thorough=False)
+        if model.is_regularization and not second_order:
+            return model, Curvature(1.0, 0.0, is_settled=True), None
+        for budget in (FIRST_BUDGET, self._budget):
+            curvature = least_curvature(model, budget, stop_if_negative=second_order)
+            if second_order and curvature.direction is not None:
+                if (better := self._leave_saddle(model, curvature, allowed)) is not None:
+                    return model, curvature, better
+                # It is too weak to matter, as on a curve of minima. Others may be stronger.
+                curvature = least_curvature(model, budget, stop_if_negative=False)
+                if (better := self._leave_saddle(model, curvature, allowed)) is not None:
+                    return model, curvature, better
+            if curvature.is_settled or budget != FIRST_BUDGET:
+                break
+            model = self._iterate.tangent_model(thorough=True)
+        return model, curvature, None
+
+    def _leave_saddle(
+        self, model: TangentModel, curvature: Curvature, allowed: float
+    ) -> Vector | None:
+        if curvature.direction is None:
+            return None
+        sides = (self._descend(model, sign * curvature.direction, allowed) for sign in (1, -1))
+        return next((better for better in sides if better is not None), None)
+
+    def _descend(self, model: TangentModel, step: Vector, allowed: float) -> Vector | None:
+        """The furthest point along a step where the Lagrangian falls as the model says."""
+        dot, here = model.space.dot, self._lagrangian(self._iterate.values)
+        slope, bend = dot(model.gradient, step), dot(step, model.hessian(step))
+        # To the model's minimum, or to where it promises as much as the objective is made of.
+        energy = max(self.objective_scale, self._second) or 1.0
+        longest = min(quotient(-slope, bend), quotient(energy, -slope))
+        longest = min(math.sqrt(energy / -bend), quotient(energy, -slope)) if bend < 0 else longest
+        for length in longest * 0.25 ** np.arange(TRIALS):
+            if not -length * (slope + length * bend / 2) > allowed:
+                break
+            taken, x = model.moved(length * step)
+            promised = -dot(model.gradient + model.hessian(taken) / 2, taken)
+            try:
+                gain = here - self._lagrangian(self._iterate.model.evaluate(x))
+            except Breakdown:
+                continue
+            if gain > max(allowed, promised / 4):
+                return x
+        return None
+
+    def _lagrangian(self, values: Values) -> float:
+        return values.objective + self._space.dot(self._iterate.multipliers, values.residual)
+
+    @property
+    def _budget(self) -> int:
+        controls = self._iterate.model.controls.size
+        return max(controls, BUDGET) if controls <= EXHAUSTIVE_UP_TO else BUDGET
+
+    def _state_error(self, sizes: Vector) -> float:
+        lengths = self._correction_sizes
+        return float(quotients(lengths, np.maximum(sizes, lengths)).max(initial=0.0))
+
+    @cached_property
+    def _correction_sizes(self) -> Vector:
+        return self._states.components.sizes(self._iterate.newton)
+
+    @cached_property
+    def _row_error(self) -> float:
+        """Residuals against their terms: by component, and for each side constraint."""
+        first, components = self._states.local_size, self._states.components
+        violations, terms = self._iterate.violations, self._terms
+        if components.count > 1:
+            noise = np.zeros_like(self._magnitude)
+            noise[:first] = components.spread(UNRESOLVED * self._amplified) * self._states.signs
+            terms = terms + np.abs(self._iterate.linearization.jacobian.apply(noise))
+        of_states = quotients(components.sizes(violations[:first]), components.sizes(terms[:first]))
+        of_sides = np.abs(violations[first:])
+        of_sides = quotients(of_sides, np.maximum(terms[first:], of_sides))
+        return min(self._space.max(np.concatenate([of_states, of_sides])), 1.0)
+
+    @cached_property
+    def _amplified(self) -> Vector:
+        """By component, the error in the state if each row's terms were wrong by their own size."""
+        first, errors = self._states.local_size, np.zeros_like(self._terms)
+        errors[:first] = self._states.random() * self._terms[:first]
+        return self._states.components.sizes(self._iterate.state_correction(errors))
+
+    @property
+    def _drift(self) -> float:
+        """By how much meeting the rows would change the objective."""
+        return abs(self._space.dot(self._iterate.multipliers, self._iterate.violations))
+
+    @property
+    def _row_cost(self) -> float:
+        """The same, if each row were wrong by its terms."""
+        costs = self._iterate.multipliers * self._terms
+        return math.sqrt(self._space.dot(costs, costs))
+
+    def _is_feasible_to_round_off(self, tol: float) -> bool:
+        return (
+            self._row_error <= max(tol, ROUND_OFF)
+            and self._drift <= tol * self.objective_scale + self.round_off
+            and (
+                self._state_error(self.state_sizes) <= tol
+                or self._state_error(self._sizes + ROUND_OFF / tol * self._amplified) <= tol
+            )
+        )
+
+
+def _share(error: float, scale: float) -> float:
+    return quotient(error, error + scale) if math.isfinite(error) else 1.0

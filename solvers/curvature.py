@@ -1,0 +1,106 @@
+"""What the Hessian says about a point where the gradient is small: is it a minimum, and how near?
+
+Curvatures are relative to a preconditioner P. Any P gives the same verdicts; a good one gives them
+sooner.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .lanczos import KrylovSpace, Projection, krylov_spaces
+from .protocol import LinearMap
+from .space import ROUND_OFF, Space, Vector
+
+# A random unit vector holds less than MISS / sqrt(n) of a given direction with about this chance.
+MISS = 0.03
+MARGIN = 0.1  # the search proves this share of the least Ritz value, which is only an estimate
+FLAT = 1e-13  # of the largest curvature: what round-off in the products leaves uncertain
+TAIL = 0.01  # the share of a decrement that conjugate gradients may leave to its bound
+
+
+@dataclass(frozen=True)
+class TangentModel:
+    """The Lagrangian's quadratic model on the steps that keep the linearised constraints.
+
+    Its Hessian holds multiplier over distance for each bound that is held, and its gradient is
+    what those multipliers leave.
+    """
+
+    space: Space
+    """With weights of about P's diagonal."""
+    gradient: Vector
+    hessian: LinearMap
+    project: Projection
+    moved: Callable[[Vector], tuple[Vector, Vector]]
+    """From a step: the part of it that the bounds allow, and the x that this leads to."""
+    probe: Vector
+    """A random gradient, whose covariance is about P."""
+    accuracy: float = ROUND_OFF
+    """Of a product, relative to the Hessian's norm."""
+    unevenness: float = 1.0
+    """By how much P's norm may exceed that of this covariance."""
+    is_regularization: bool = False
+    """Whether P is the objective's own curvature in the control, and so no estimate."""
+
+    @property
+    def decrement(self) -> float:
+        """g . P^-1 g."""
+        step, gradient = self.project(self.gradient)
+        return abs(self.space.dot(step, gradient))
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The outcome of a search for the least eigenvalue of P^-1 H."""
+
+    least: float
+    """If `is_settled`, no eigenvalue lies below it. Otherwise none was seen."""
+    flat: float
+    """Smaller magnitudes than this cannot be told from zero."""
+    is_settled: bool
+    direction: Vector | None = None
+    """A step of negative curvature, if one was found."""
+
+
+def least_curvature(model: TangentModel, budget: int, *, stop_if_negative: bool) -> Curvature:
+    """Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
+    eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
+    """
+    space, found = model.space, Curvature(math.inf, 0.0, is_settled=True)
+    rtol = MISS / math.sqrt(max(space.size, 1)) / model.unevenness
+    for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
+        (value, vector), flat = krylov.lowest, FLAT * krylov.norm
+        least = value - (1 - MARGIN) * abs(value) - flat
+        has_converged = least == value or krylov.solve(-least)[1] <= rtol
+        # Inexact products blur the small eigenvalues.
+        is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= value
+        direction = vector @ krylov.basis if value < -flat else None
+        found = Curvature(least, flat, has_converged and is_sharp, direction)
+        if has_converged or (direction is not None and stop_if_negative):
+            break
+    return found
+
+
+def newton_decrement(
+    model: TangentModel, curvature: Curvature, enough: float, budget: int
+) -> tuple[float, Vector]:
+    """An upper bound on g . H^-1 g, refined until it is sharp or `enough`, and the Newton step.
+
+    Conjugate gradients give a part of it, and their residual r leaves at most r . P^-1 r / least.
+    Flat directions count as if they had the least curvature that could be told.
+    """
+    least = max(abs(curvature.least), curvature.flat) or ROUND_OFF
+    bound, step = model.decrement / least, model.space.zeros()
+    if bound <= enough:
+        return bound, step
+    last: tuple[KrylovSpace, Vector] | None = None
+    for krylov in krylov_spaces(model.space, model.gradient, model.hessian, model.project, budget):
+        coordinates, residual = krylov.solve(max(least - krylov.lowest[0], 0.0))
+        known, tail = (
+            krylov.first_norm**2 * each for each in (coordinates[0], residual**2 / least)
+        )
+        bound, last = known + tail, (krylov, coordinates)
+        if bound <= enough or tail <= TAIL * known:
+            break
+    return bound, step if last is None else -last[0].first_norm * last[1] @ last[0].basis

@@ -1,0 +1,70 @@
+"""A full-space method's point as the test of convergence needs it: in the user's units."""
+
+import numpy as np
+
+from ..curvature import TangentModel
+from ..protocol import Breakdown, Values
+from ..space import Space, Vector
+from .point import Point
+
+UNEVEN = 1e3  # a factorised preconditioner holds the stiff modes, which the random probe lacks
+
+
+class PointIterate:
+    """Implements `Iterate`."""
+
+    def __init__(self, point: Point) -> None:
+        program = point.program
+        self._point, self._unit = point, program.units.objective
+        self.model, self.linearization = program.model, point.linear.of_model
+        self.x, self.violations = program.without_slacks(point.x), point.values.residual
+        residual = self.violations.copy()
+        residual[program.sides] += point.x[program.slacks]
+        self.values = Values(self._unit * point.values.objective, residual)
+        self.multipliers = self._unit * point.multiplier
+        self.newton = point.newton[: self.model.states.local_size]
+        pull = point.barrier.multipliers
+        held = pull != 0
+        room = program.box.distance(point.x, -pull)
+        self.gap = self._unit * point.space.dot(np.abs(pull[held]), room[held])
+        self.decrement = self._unit * point.dual_error**2
+
+    def state_correction(self, violations: Vector) -> Vector:
+        return self._point.correction(violations)[: self.model.states.local_size]
+
+    def tangent_model(self, *, thorough: bool) -> TangentModel:
+        point, unit = self._point, self._unit
+        program, linear, solve = point.program, point.linear, point.solve
+        eliminates, no_residual = program.eliminates, program.equations.zeros()
+        if thorough and eliminates and self.model.factorization_is_cheap:
+            program.eliminates = False
+            try:
+                point.solve = solve = linear.augmented(point.curvature)
+            except Breakdown:
+                program.eliminates = True
+        hessian, space = (
+            point.hessian(point.multiplier),
+            Space(point.space.comm, unit * point.space.weights),
+        )
+        probe = program.free * np.sqrt(space.weights) * space.random()
+        if program.eliminates:
+            probe[: self.model.states.local_size] = 0.0
+
+        def project(gradient: Vector) -> tuple[Vector, Vector]:
+            step, multiplier = solve(gradient, no_residual)
+            return step / unit, gradient - linear.apply_transpose(multiplier)
+
+        def moved(step: Vector) -> tuple[Vector, Vector]:
+            step = point.barrier.longest_step(point.x, step) * step
+            return step, program.without_slacks(program.box.keep_inside(point.x + step))
+
+        is_factorized = self.model.states.size and not program.eliminates
+        return TangentModel(
+            space,
+            gradient=unit * point.dual_residual,
+            hessian=lambda step: unit * hessian(step),
+            project=project,
+            moved=moved,
+            probe=probe,
+            unevenness=UNEVEN if is_factorized else 1.0,
+        )

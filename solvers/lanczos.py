@@ -1,0 +1,86 @@
+"""Lanczos' process for a Hessian along the linearised constraints, in a preconditioner's norm."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, solve_banded
+
+from .protocol import LinearMap
+from .space import Space, Vector, reduced
+
+MOST_BYTES = 1e9  # per rank, for the Lanczos vectors
+LOST = 1e-13  # a projection that leaves less of a vector leaves only round-off
+FEWEST_VECTORS = 10  # however large they are
+
+type Projection = Callable[[Vector], tuple[Vector, Vector]]
+"""From a gradient: the preconditioned step along the constraints, and the gradient less the
+constraints' share. Going on with the latter keeps round-off small (Gould, Hribar and Nocedal).
+"""
+
+
+@dataclass(frozen=True)
+class KrylovSpace:
+    """An orthonormal basis, and the tridiagonal matrix that the Hessian is in it."""
+
+    basis: Vector
+    diagonal: Vector
+    off_diagonal: Vector
+    first_norm: float
+    """Of the vector that it started from."""
+    next_norm: float
+    """Of what the last product leaves outside the space. Zero if that is round-off."""
+
+    @cached_property
+    def lowest(self) -> tuple[float, Vector]:
+        """The least Ritz value, and its vector's coordinates."""
+        values, vectors = eigh_tridiagonal(
+            self.diagonal, self.off_diagonal, select="i", select_range=(0, 0)
+        )
+        return float(values[0]), vectors[:, 0]
+
+    @property
+    def norm(self) -> float:
+        return float(np.abs(self.diagonal).max() + self.off_diagonal.max(initial=0.0))
+
+    def solve(self, shift: float) -> tuple[Vector, float]:
+        """What conjugate gradients reach with the shifted Hessian, for the start's unit vector:
+        the solution's coordinates, and the residual's norm.
+        """
+        bands = np.zeros((3, len(self.diagonal)))
+        bands[0, 1:] = bands[2, :-1] = self.off_diagonal
+        bands[1] = self.diagonal + shift
+        coordinates = solve_banded((1, 1), bands, np.eye(1, len(self.diagonal))[0])
+        return coordinates, self.next_norm * abs(coordinates[-1])
+
+
+def krylov_spaces(
+    space: Space, start: Vector, hessian: LinearMap, project: Projection, limit: int
+) -> Iterator[KrylovSpace]:
+    """Each is one larger than the last, and fully orthogonal. There is none for a zero start."""
+    limit = max(min(space.room_for_pairs(MOST_BYTES), limit), FEWEST_VECTORS)
+    primal, dual = np.empty((2, limit, space.local_size))
+    diagonal, norms = np.zeros((2, limit))
+
+    def projected(residual: Vector) -> tuple[Vector, Vector, float]:
+        step, residual = project(residual)
+        return step, residual, math.sqrt(max(space.dot(step, residual), 0.0))
+
+    step, residual, norm = projected(start)
+    first_norm = norm
+    for k in range(limit if norm > LOST * space.dual_norm(start) else 0):
+        primal[k], dual[k] = step / norm, residual / norm
+        residual = hessian(primal[k])
+        diagonal[k] = space.dot(primal[k], residual)
+        for _ in range(2):  # one pass of classical Gram-Schmidt loses orthogonality
+            residual = residual - reduced(space.comm, primal[: k + 1] @ residual) @ dual[: k + 1]
+        step, residual, norm = projected(residual)
+        if not math.isfinite(norm + diagonal[k]):
+            return
+        is_complete = norm <= LOST * np.abs(diagonal).max() or k + 1 >= space.size
+        norms[k] = norm = 0.0 if is_complete else norm
+        yield KrylovSpace(primal[: k + 1], diagonal[: k + 1], norms[:k], first_norm, norm)
+        if is_complete:
+            return

@@ -1,0 +1,68 @@
+"""A curvature for each component of the controls. Its root is the reciprocal of their unit.
+
+Steps, radii and barriers are measured by it. It is an estimate, so no verdict rests on it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .protocol import LinearMap
+from .space import Space, Vector, quotients
+
+FEW_COMPONENTS = 32  # up to here, one product each costs less than equilibration
+SWEEPS, PROBES = 12, 4  # a sweep halves the logarithm of a scale's error
+SETTLED = 2.0  # the factor by which random probes leave a scale uncertain anyway
+
+
+def curvatures(
+    space: Space, gradient: Vector, along: Callable[[Vector], float], product: LinearMap
+) -> Vector:
+    """Magnitudes, per squared norm in `space`. Zero where the Hessian is.
+
+    `along` gives step . Hessian . step, which may be cheaper than a `product`.
+    """
+    components = space.components
+    if components.count > FEW_COMPONENTS:
+        return _equilibrated(space, product)
+    downhill, found = -gradient / space.weights, np.zeros(components.count)
+    for index, size in enumerate(components.sizes(downhill)):
+        direction = (components.labels == index) * (downhill / size if size else 1.0)
+        found[index] = abs(along(direction / (space.norm(direction) or 1.0)))
+    return found
+
+
+def with_stand_ins(
+    space: Space, found: Vector, x: Vector, gradient: Vector, widths: Vector, objective: float
+) -> Vector:
+    """Where a component is flat: the curvature for which Newton's step is as long as the
+    component, as its box is wide, or as it takes to spend the objective.
+    """
+    components = space.components
+    slopes = components.sizes(gradient / space.weights)
+    lengths = components.sizes(x)
+    for other in (
+        components.sizes(np.where(np.isfinite(widths), widths, 0.0)),
+        quotients(np.full_like(slopes, abs(objective)), slopes * components.volumes),
+    ):
+        lengths = np.where((lengths == 0) & np.isfinite(other), other, lengths)
+    lengths[lengths == 0] = 1.0
+    idle = quotients(np.full_like(slopes, abs(objective) or 1.0), lengths**2 * components.volumes)
+    found = np.where(found > 0, found, np.where(slopes > 0, slopes / lengths, idle))
+    return np.clip(found, np.finfo(float).tiny, np.finfo(float).max)
+
+
+def _equilibrated(space: Space, product: LinearMap) -> Vector:
+    """Ruiz's scaling, with the rows' norms from random products (Bradley and Murray)."""
+    components, found = space.components, np.ones(space.components.count)
+    for sweep in range(SWEEPS):
+        root = np.sqrt(space.weights * components.spread(found))
+        probes = (np.sign(space.random(PROBES * sweep + k)) for k in range(PROBES))
+        norms = np.sqrt(
+            sum(components.sizes(product(p / root) / root) ** 2 for p in probes) / PROBES
+        )
+        is_curved = norms > 0
+        found[is_curved] *= norms[is_curved]
+        if (np.abs(np.log(norms[is_curved])) <= np.log(SETTLED)).all():
+            break
+    return is_curved * found

@@ -1,0 +1,78 @@
+"""Approximate inverses of the reduced Hessian plus a diagonal."""
+
+import math
+
+import numpy as np
+
+from ..protocol import Breakdown, LinearMap
+from ..recycling import LowRankCurvature
+from ..space import Space, Vector, reduced
+from .point import ReducedPoint
+
+STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
+FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
+FACTORIZATION_COST = 100  # in products with the reduced Hessian, on two-dimensional meshes
+
+
+class Preconditioner:
+    """The regularisation, and what earlier products have taught about the rest.
+
+    That serves while the rest has few large eigenvalues. Once one step has taken as many products
+    as a factorisation of the optimality system costs, such factorisations take over.
+    """
+
+    def __init__(self, controls: Space, factorizes: bool = False, patient: bool = False) -> None:
+        """If `patient`, products take no solves, and are never too many."""
+        self.learnt = LowRankCurvature(controls)
+        self.factorizes, self._products = factorizes, 0
+        self._most_products = math.inf if patient else FACTORIZATION_COST
+
+    def begin_step(self) -> None:
+        self._products = 0
+
+    def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
+        self._products += 1
+        if not self.factorizes:
+            own = point.linearization.control_block.apply(step)
+            known = point.softest.dot(step, own + FLATTEST * point.softest.weights * step)
+            self.learnt.learn(step, product - own, known)
+
+    def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
+        """It leaves fixed entries alone."""
+        fixed = point.admissible.box.fixed
+        shift = shift + FLATTEST * point.softest.weights
+        if factorize or self.factorizes or self._products > self._most_products:
+            try:
+                exact = point.linearization.reduced_inverse(np.where(fixed, np.inf, shift))
+            except Breakdown:
+                exact = None
+            self.factorizes = exact is not None
+            if exact is not None:
+                self.learnt.forget()
+                return exact
+        shift = np.where(fixed, STIFFEST * point.metric.weights, shift)
+        inverse = point.linearization.control_block.preconditioner(shift)
+        return self.learnt.inverse_with(lambda rhs: ~fixed * inverse(~fixed * rhs))
+
+
+class AlongRows:
+    """A preconditioner whose steps change none of some linear rows."""
+
+    def __init__(self, space: Space, inverse: LinearMap, rows: Vector) -> None:
+        self._comm, self._inverse, self._rows = space.comm, inverse, rows
+        if len(rows):
+            self._normals = np.array([inverse(row) for row in rows])
+            schur = reduced(space.comm, rows @ self._normals.T)
+            scale = np.where(np.diag(schur) > 0, np.diag(schur), np.inf) ** -0.5
+            outer = np.outer(scale, scale)
+            self._core = outer * np.linalg.pinv(outer * schur)
+
+    def __call__(self, gradient: Vector) -> Vector:
+        return self.project(gradient)[0]
+
+    def project(self, gradient: Vector) -> tuple[Vector, Vector]:
+        """Implements `Projection`."""
+        if len(self._rows):
+            multipliers = self._core @ reduced(self._comm, self._normals @ gradient)
+            gradient = gradient - multipliers @ self._rows
+        return self._inverse(gradient), gradient

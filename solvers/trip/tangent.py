@@ -1,0 +1,45 @@
+"""TRIP's iterate as the test of convergence needs it."""
+
+import numpy as np
+
+from ..curvature import TangentModel
+from ..protocol import LinearMap
+from ..space import ROUND_OFF, Space, Vector
+from .point import ReducedPoint
+from .preconditioner import STIFFEST, AlongRows, Preconditioner
+from .quadratic import LOOSEST_SOLVE, TIGHT_SOLVE
+
+UNEVEN = 1e4  # a factorised preconditioner holds the stiff modes, which the random probe lacks
+
+
+def tangent_model(
+    point: ReducedPoint, hessian: LinearMap, preconditioner: Preconditioner, thorough: bool
+) -> TangentModel:
+    rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness, TIGHT_SOLVE)
+    pull, block = np.abs(point.priced_gradient), point.linearization.control_block
+    room = np.maximum(point.room, pull / (STIFFEST * point.metric.weights))
+    shift = np.divide(pull, room, out=np.zeros_like(pull), where=point.held)
+    inverse = preconditioner.inverse(point, shift, factorize=thorough)
+    diagonal = np.maximum(np.abs(block.apply(point.metric.signs)), point.softest.weights) + shift
+    space = Space(point.metric.comm, diagonal)
+    steps = point.steps.held(point.row_multipliers)
+
+    def product(step: Vector) -> Vector:
+        return point.reduce(hessian(point.lift(step, rtol)), rtol)[0] + shift * step
+
+    def moved(step: Vector) -> tuple[Vector, Vector]:
+        step = steps.project(step, diagonal)[0]
+        return step, point.model.box.keep_inside(point.x + point.lift(step, TIGHT_SOLVE))
+
+    is_plain = preconditioner.learnt.is_empty and not preconditioner.factorizes
+    return TangentModel(
+        space,
+        gradient=~point.held * point.priced_gradient,
+        hessian=product,
+        project=AlongRows(space, inverse, steps.rows[steps.limits.fixed]).project,
+        moved=moved,
+        probe=np.sqrt(diagonal) * space.random() + preconditioner.learnt.random(),
+        accuracy=ROUND_OFF if thorough else rtol,
+        unevenness=UNEVEN if preconditioner.factorizes else 1.0,
+        is_regularization=is_plain and not space.any(~point.held & (block.lumped <= 0)),
+    )
