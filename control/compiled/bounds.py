@@ -106,25 +106,3 @@ class Bounds:
         for space, entries in parts:
             if field.comm.allreduce(int(finite[entries[entries < field.size]].any())):
                 yield space
-
-
-def bounds_of(
-    variables: list[Variable], given: Any, keyword: str, sources: Any, roles: Roles
-) -> list[Bounds]:
-    """`given` is one pair, or, where the user's `sources` are a list, a pair or None for each."""
-    if given is None:
-        return []
-    if not isinstance(sources, list | tuple):
-        return [Bounds(variables[0], given, keyword, roles)]
-    pairs = isinstance(given, list | tuple) and all(
-        pair is None or isinstance(pair, list | tuple) for pair in given
-    )
-    if not pairs or len(given) != len(variables):
-        raise ModelError(
-            f"{keyword} must list {len(variables)} pairs (lower, upper), or None for one."
-        )
-    return [
-        Bounds(variable, pair, keyword, roles)
-        for variable, pair in zip(variables, given, strict=True)
-        if pair is not None
-    ]

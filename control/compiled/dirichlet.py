@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from dolfinx import fem, la
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..errors import ModelError, refuse_if
@@ -120,19 +119,14 @@ class Dirichlet:
         self.conditions = [bc if isinstance(bc, Condition) else Condition(bc) for bc in bcs]
         self.controls = [control for each in self.conditions for control in each.controls(layout)]
         pairs = [(each, state) for each in self.conditions for state in each.states(layout)]
-        self._ruling = np.full(layout.step_size, -1)
+        ruling = np.full(layout.step_size, -1)
         for index, (condition, state) in enumerate(pairs):
-            self._ruling[state.slots[0]][condition.rows(state)] = index
+            ruling[state.slots[0]][condition.rows(state)] = index
         self._rules = [
-            (condition, state, self._ruling[state.slots[0]] == index)
+            (condition, state, ruling[state.slots[0]] == index)
             for index, (condition, state) in enumerate(pairs)
         ]
-        self.pin(np.empty(0, dtype=int))
-
-    def pin(self, rows: NDArray[np.intp]) -> None:
-        """Hold these rows of each step at zero too, in place of those pinned before."""
-        layout = self._layout
-        self.step_rows = np.union1d(np.flatnonzero(self._ruling >= 0), rows).astype(np.int32)
+        self.step_rows = np.flatnonzero(ruling >= 0).astype(np.int32)
         """The fixed rows of one step."""
         starts = layout.step_size * np.array(layout.timeline.steps)
         self.rows = np.add.outer(starts, self.step_rows).ravel()

@@ -1,7 +1,9 @@
 """A problem in compiled form."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from contextlib import contextmanager
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -13,15 +15,16 @@ from ..forms.quadrature import fix_quadrature
 from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
 from ..solvers.space import Space, Vector
+from ..unknowns.field import Field
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN
 from ..unknowns.values import describe, require_double
 from . import checks
 from .bounds import Bounds
 from .constraint import Constraint
-from .dirichlet import Dirichlet
-from .gauge import Gauges
+from .dirichlet import Condition, Dirichlet
 from .kernels import Compiler
+from .levels import Level, Levels, Pin
 from .metric import cell_weights, control_weights
 from .observation import Observation
 from .sensors import Sensors
@@ -44,7 +47,7 @@ class CompiledProblem:
         objective: Sequence[Term],
         sensors: Sequence[Sensors],
         equations: Sequence[ufl.Form],
-        bcs: Sequence[fem.DirichletBC],
+        bcs: Sequence[fem.DirichletBC | Condition],
         bounds: Sequence[Bounds],
         constraints: Sequence[tuple[Constraint, Term]],
         entity_maps: Sequence[Any] | None,
@@ -72,6 +75,8 @@ class CompiledProblem:
         titles = [f"The {name}" for name in self.constraint_names]
         for title, (form, _) in zip(titles, integrals, strict=True):
             self._forms.setdefault(title, []).append(form)
+        self.equation_forms = equations
+        self.scalar_forms = [form for form, _ in objective + integrals]
         self._check_unknowns_appear()
         self._check_constraint_bounds()
         self.refresh()
@@ -96,7 +101,32 @@ class CompiledProblem:
             [term for _, term in constraints],
         )
         self._weights = self._metric(compiler)
-        self.gauges = Gauges(layout, self._weights)
+        self.levels = Levels(layout, self._weights)
+        self.pins_levels = True
+
+    def with_levels(self, levels: Sequence[Level]) -> Self:
+        """A copy in which they are pinned. Those that matter are further controls, in order."""
+        pinned, moving = copy(self), [level for level in levels if level.matters]
+        meshes = [level.state.field.space.mesh for level in moving]
+        layout = self.layout.with_controls([Field(fem.Constant(m, 0.0), m) for m in meshes])
+        controls = dict(zip(moving, layout.controls[len(self.layout.controls) :], strict=True))
+        pins = [Pin(level, controls.get(level)) for level in levels]
+        pinned.layout, pinned.levels = layout, Levels(layout, self._weights, levels)
+        pinned.dirichlet = Dirichlet(layout, [*self.dirichlet.conditions, *pins])
+        pinned._weights = np.concatenate([self._weights, np.zeros(layout.size - self.layout.size)])
+        for level, control in controls.items():
+            for step, volume in enumerate(self.levels.sums(self._weights, level.entries)):
+                pinned._weights[control.slots[step]] = volume
+        return pinned
+
+    @contextmanager
+    def without_levels(self) -> Iterator[None]:
+        """Solves that begin inside pin nothing, as those that wrote some older checkpoints."""
+        self.pins_levels = False
+        try:
+            yield
+        finally:
+            self.pins_levels = True
 
     def refresh(self) -> None:
         """Take in the user's present data."""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, refuse_if
+from ..errors import refuse_if
 from ..solvers.space import Vector
-from ..unknowns.field import Source
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.roles import Role
 from ..unknowns.timeline import TimeSteps, has_changed
@@ -90,20 +89,6 @@ class CompiledTransientProblem(CompiledProblem):
         if variable.field in self.layout.static:
             return super().snapshot(variable, x, name)
         return self._trajectory(variable, self._rows(variable, x), name)
-
-    def variable_of(self, function: Source) -> Variable:
-        for variable in self.trajectories:
-            if variable.field.source is function:
-                if variable.field in self.layout.static:
-                    raise ModelError("A static control has no trajectory: it holds its own value.")
-                return variable
-        raise ModelError("Only the problem's states and controls have trajectories.")
-
-    def assign(self, variable: Variable, value: Any) -> None:
-        interpolate = Interpolator(variable.field, "The trajectory")
-        rows = self._timeline.tabulate(interpolate, value)
-        refuse_if(self.layout.comm, not np.isfinite(rows).all(), "The trajectory is not finite.")
-        self.trajectories[variable].array[...] = self._trajectory(variable, rows).array
 
     def _rows(self, variable: Variable, x: Vector) -> Vector:
         return np.array([x[variable.slots[step]] for step in range(self._count(variable))])

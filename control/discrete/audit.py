@@ -47,8 +47,8 @@ def audit(model: DiscreteModel, x: Vector, objective: float | None = None) -> Au
     """
     compiled, comm, first = model._compiled, model.layout.comm, model.layout.state_size
     returned = model.for_user(x)
-    onto_bounds = returned - compiled.gauges.centred(x)
-    values = model.evaluate(x + onto_bounds)
+    onto_bounds = returned - compiled.levels.centred(x)
+    values = model.believed(x + onto_bounds)
     if objective is None or model.variables.any(onto_bounds != 0):
         objective = values.objective
     scalars = np.array([objective, *comm.bcast(values.residual[first:])])
@@ -79,6 +79,7 @@ def audit(model: DiscreteModel, x: Vector, objective: float | None = None) -> Au
 
     found = [f"{name} changed during the solve" for name in changed]
     found += _broken_bounds(model, returned)
+    found += _dropped_equations(compiled, returned, written, terms)
     names = ["objective", *compiled.constraint_names]
     for index in np.flatnonzero(~(scalar_gaps <= scalar_room)):
         found.append(
@@ -128,6 +129,25 @@ def _last_digits_changed(
     finally:
         for array, original in zip(arrays, originals, strict=True):
             array[...] = original
+
+
+def _dropped_equations(
+    compiled: CompiledProblem, x: Vector, written: _Assembled, terms: Vector
+) -> Iterator[str]:
+    """A free level's equations must sum to what they did, once the Dirichlet values hold."""
+    levels = compiled.levels
+    defects = np.where(written.fixed, written.residual, 0.0)
+    if levels.free and reduced(compiled.layout.comm, defects.any()):
+        x = x.copy()
+        x[: len(defects)] -= defects
+        written = _assembled(compiled, x)
+    for level in levels.free:
+        gaps = np.abs(levels.sums(written.residual, level.entries) - level.imbalance)
+        room = ROW_ROUND_OFF * levels.sums(np.abs(terms), level.entries)
+        room += SUM_ROUND_OFF * (level.load + levels.sums(np.abs(written.residual), level.entries))
+        if not (gaps <= room).all():
+            name = describe(level.state.function)
+            yield f"an equation for {name} was taken for redundant, and is off by {gaps.max():.1e}"
 
 
 def _broken_bounds(model: DiscreteModel, x: Vector) -> Iterator[str]:

@@ -26,10 +26,11 @@ def solve_forward(
     compiled: CompiledProblem, resources: Resources, overrides: Options, tol: float
 ) -> tuple[Vector, float]:
     """The user's start with its states solved for, and the objective there."""
-    start, layout = prepare(compiled, resources), compiled.layout
+    compiled, start = prepare(compiled)
+    layout = compiled.layout
     solver = NewtonSolver(compiled, Residual(compiled, resources), Workspace(resources), overrides)
     try:
-        x = solver.solved(start, tol)
+        x = compiled.levels.aligned(solver.solved(start, tol), start)
     except Breakdown as error:
         raise ConvergenceError(
             f"{error}. There may be none for this control; otherwise start from a better guess."
@@ -38,7 +39,7 @@ def solve_forward(
     for step in layout.walk(x):
         objective += local_sum(compiled.objective.value, step)
         objective += sum(misfit.local_value(step, x) for misfit in misfits)
-    return compiled.gauges.centred(x), float(layout.comm.allreduce(objective))
+    return compiled.levels.centred(x), float(layout.comm.allreduce(objective))
 
 
 class NewtonSolver:

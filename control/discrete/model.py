@@ -33,7 +33,7 @@ class DiscreteModel:
     """Reads the user's data afresh, so that no matrix outlives a change to them."""
 
     def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
-        self.start = prepare(compiled, resources)
+        compiled, self.start = prepare(compiled)
         layout = self.layout = compiled.layout
         workspace = Workspace(resources)
         self.counts = workspace.counts
@@ -52,6 +52,7 @@ class DiscreteModel:
         self.objective = Functional(layout, compiled.objective, workspace, misfits)
         self.jacobian = Jacobian(compiled, self.residual.imposed, workspace, overrides)
         self.curvature = MatrixAssembler(compiled.equations.second, workspace)
+        self._latest: tuple[Vector, Values] | None = None
         self._curved_at: list[Vector] = []
         self.regularization = Regularization(
             compiled, self.objective.second, self.controls, resources
@@ -96,7 +97,7 @@ class DiscreteModel:
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""
-        x = self._compiled.gauges.centred(x)
+        x = self._compiled.levels.centred(x)
         return x if self._state_box is None else self._state_box.project(x)
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:
@@ -121,7 +122,14 @@ class DiscreteModel:
                 raise Breakdown(f"the {name} is not finite")
         if integrals:
             residual = np.concatenate([residual, integrals[: self.sides.local_size]])
-        return Values(objective, residual)
+        self._latest = x.copy(), Values(objective, residual)
+        return self._latest[1]
+
+    def believed(self, x: Vector) -> Values:
+        """What `evaluate` last gave, if that was for x."""
+        if self._latest is None or self.variables.any(self._latest[0] != x):
+            return self.evaluate(x)
+        return self._latest[1]
 
     def _equation(self, x: Vector) -> Vector:
         """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""

@@ -3,46 +3,25 @@
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
-from ..linear.matrices import BlockOperator, Resources
 from ..solvers.space import Vector
-from .equation import Residual
-from .functional import Functional
-from .misfit import Misfit
-from .workspace import Workspace
+from .free_levels import free_levels
 
 
-def prepare(compiled: CompiledProblem, resources: Resources) -> Vector:
-    """Take in the user's present data, fix the gauges, and return the start."""
-    compiled.dirichlet.pin(np.empty(0, dtype=int))
+def prepare(compiled: CompiledProblem) -> tuple[CompiledProblem, Vector]:
+    """Take in the user's present data. Returns the problem with its free levels pinned, and the
+    start. The problem that was given stays as it is, for other solves.
+    """
     compiled.refresh()
-    start, taken = compiled.read(), np.zeros(compiled.layout.step_size)
-    taken[compiled.dirichlet.step_rows] = 1.0
-    if candidates := compiled.gauges.candidates(taken):
-        _test_gauges(compiled, resources, start, candidates)
-    compiled.dirichlet.pin(compiled.gauges.pinned_rows)
-    return compiled.gauges.pinned(start)
-
-
-def _test_gauges(
-    compiled: CompiledProblem, resources: Resources, start: Vector, candidates: list[Vector]
-) -> None:
-    layout, rows, box = compiled.layout, compiled.dirichlet.rows, compiled.box()
-    residual = Residual(compiled, resources)
-    imposed = BlockOperator((layout.state_size, layout.size), residual.imposed)
-    size = max(layout.comm.allgather(np.abs(start).max(initial=0.0))) or 1.0
-    noise = np.random.default_rng(layout.comm.rank).random(layout.size)
-    points = [start.copy(), start + 0.01 * size * noise]
-    for x in points:
-        x[rows] = compiled.dirichlet.data() + imposed.apply(x)[rows]
-
-    workspace = Workspace(resources)
-
-    def scalars(x: Vector) -> Vector:
-        misfits = [Misfit(each, resources) for each in compiled.observations]
-        terms = [(compiled.objective, misfits), *((each, []) for each in compiled.integrals)]
-        return np.array([Functional(layout, k, workspace, m).value(x) for k, m in terms])
-
-    bounded = box[: layout.step_size].is_bounded
-    for level in candidates:
-        if not layout.comm.allreduce(level @ bounded):
-            compiled.gauges.test(level, points[0], points[1], residual, scalars)
+    start = compiled.read()
+    levels = free_levels(compiled, start) if compiled.pins_levels else []
+    if not levels:
+        return compiled, start
+    pinned = compiled.with_levels(levels)
+    x = np.concatenate([start, np.zeros(pinned.layout.size - len(start))])
+    controls = pinned.layout.controls[len(compiled.layout.controls) :]
+    for level, control in zip([each for each in levels if each.matters], controls, strict=True):
+        for slot, value in zip(
+            control.slots.values(), pinned.levels.sums(x, level.pin), strict=True
+        ):
+            x[slot] = value
+    return pinned, pinned.levels.pinned(x)

@@ -13,6 +13,8 @@ from ufl.algorithms import expand_derivatives
 
 from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
+KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
+
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
     """Expanded, so that a zero derivative is an empty form and a constant one shows it."""
@@ -101,10 +103,9 @@ def fills_cells(form: ufl.Form) -> bool:
 
 def has_kinks(form: ufl.Form, function_ids: set[int]) -> bool:
     """Whether it branches on these functions. A derivative does not show the jumps."""
-    kinds = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
     return any(
         id(function) in function_ids
-        for kind in kinds
+        for kind in KINKS
         for branch in ufl.algorithms.extract_type(form, kind)
         for function in ufl.algorithms.extract_coefficients(branch)
     )

@@ -1,6 +1,7 @@
 """Where each function's values lie in the solvers' vector x."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -57,11 +58,22 @@ class Layout:
         self.control_parts: list[slice] = []
         self.static = list(static)
         for field in controls:
-            stride = 0 if field in static else field.size
-            first = slice(self.size, self.size + field.size)
-            self.controls.append(Variable(field, {k: _shifted(first, k * stride) for k in steps}))
-            self.size = self.controls[-1].slots[steps[-1]].stop
-            self.control_parts.append(_shifted(slice(first.start, self.size), -self.state_size))
+            self._add_control(field)
+
+    def with_controls(self, fields: Sequence[Field]) -> "Layout":
+        """A layout whose x goes on with more controls. Both have the same variables so far."""
+        longer = copy(self)
+        longer.controls, longer.control_parts = list(self.controls), list(self.control_parts)
+        for field in fields:
+            longer._add_control(field)
+        return longer
+
+    def _add_control(self, field: Field) -> None:
+        steps, stride = self.timeline.steps, 0 if field in self.static else field.size
+        first = slice(self.size, self.size + field.size)
+        self.controls.append(Variable(field, {k: _shifted(first, k * stride) for k in steps}))
+        self.size = self.controls[-1].slots[steps[-1]].stop
+        self.control_parts.append(_shifted(slice(first.start, self.size), -self.state_size))
 
     def add_previous(self, field: Field, state: Variable, initial: Variable | None) -> Variable:
         """`field` is the state one step ago. At first, that is the control `initial` or data."""
@@ -79,6 +91,10 @@ class Layout:
     def rows(self, step: int) -> slice:
         """The entries of all states in a step."""
         return slice(step * self.step_size, (step + 1) * self.step_size)
+
+    def by_step(self, x: Vector) -> Vector:
+        """A view of the states' entries, with a row for each step."""
+        return x[: self.state_size].reshape(len(self.timeline.steps), self.step_size)
 
     def load(self, step: int, x: Vector) -> None:
         """Make the forms see one step of x."""

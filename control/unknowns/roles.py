@@ -77,11 +77,14 @@ class Roles:
         """The object with a role of which `value` is another name, or else `value`."""
         return next((each.source for each in self._owners if _is_whole_of(each, value)), value)
 
-    def without_views(self, form: ufl.Form, what: str) -> ufl.Form:
-        """UFL takes a view for another function, and would miss its share of the derivatives."""
+    def without_views(self, form: Any, what: str) -> Any:
+        """A form or an expression, in the unknowns themselves.
+
+        UFL takes a view for another function, and would miss its share of the derivatives.
+        """
         parts = {
             view: as_part_of(owner, view, what)
-            for view in [*form.coefficients(), *form.constants()]
+            for view in _sources(form)
             for owner in self.read_by(view, UNKNOWN)
             if view is not owner.source
         }

@@ -1,0 +1,98 @@
+"""A level that the equations leave free: the pressure's in an enclosed flow, or a potential's
+under Neumann conditions.
+
+It makes the state Jacobian singular, and one of the equations redundant. So during a solve one
+value is pinned in place of that equation. If anything else depends on the level, the pinned value
+is one more control. Otherwise it is zero, and users get the field with mean zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solvers.space import Mask, Vector, reduced
+from ..unknowns.layout import Layout, Variable
+from .dirichlet import Condition
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    state: Variable
+    entries: Mask
+    """Those of its component, among one step's."""
+    matters: bool
+    """Whether the objective, a constraint or a bound may depend on it."""
+    imbalance: Vector
+    """In each step, what the component's equations sum to: the data's discretisation error."""
+    load: Vector
+    """In each step, the sum of their absolute values at a state of zero."""
+
+    @property
+    def pin(self) -> Mask:
+        """The first of `entries`, over all ranks."""
+        comm, pin = self.state.field.comm, np.zeros_like(self.entries)
+        if comm.allgather(bool(self.entries.any())).index(True) == comm.rank:
+            pin[np.argmax(self.entries)] = True
+        return pin
+
+
+class Pin(Condition):
+    """The pinned value equals a control, or else zero."""
+
+    def __init__(self, level: Level, control: Variable | None) -> None:
+        self._level, self._control = level, control
+
+    def states(self, layout: Layout) -> list[Variable]:
+        return [self._level.state]
+
+    def controls(self, layout: Layout) -> list[Variable]:
+        return [] if self._control is None else [self._control]
+
+    def rows(self, state: Variable) -> Mask:
+        return self._level.pin[state.slots[0]]
+
+    def values(self, state: Variable) -> Vector:
+        value = 0.0 if self._control is None else float(self._control.field.source.value)
+        return np.full(state.field.size, value)
+
+
+class Levels:
+    """Those of one solve."""
+
+    def __init__(self, layout: Layout, weights: Vector, levels: Sequence[Level] = ()) -> None:
+        self._layout, self._weights, self.free = layout, weights[: layout.step_size], list(levels)
+
+    def pinned(self, x: Vector) -> Vector:
+        """With zero at the pins of those that do not matter."""
+        for level in self.free:
+            if not level.matters:
+                x = self._lowered(x, level, self.sums(x, level.pin))
+        return x
+
+    def centred(self, x: Vector) -> Vector:
+        """With mean zero for those that do not matter."""
+        for level in self.free:
+            if not level.matters:
+                x = self._lowered(x, level, self._means(x, level))
+        return x
+
+    def aligned(self, x: Vector, other: Vector) -> Vector:
+        """With the means of `other` for those that matter."""
+        for level in self.free:
+            if level.matters:
+                x = self._lowered(x, level, self._means(x - other, level))
+        return x
+
+    def sums(self, x: Vector, shares: Vector | Mask) -> Vector:
+        """A weighted sum over the states' entries in each step."""
+        return reduced(self._layout.comm, self._layout.by_step(x) @ shares)
+
+    def _means(self, x: Vector, level: Level) -> Vector:
+        shares = level.entries * self._weights
+        return self.sums(x, shares) / reduced(self._layout.comm, shares.sum())
+
+    def _lowered(self, x: Vector, level: Level, amounts: Vector) -> Vector:
+        x = x.copy()
+        self._layout.by_step(x)[...] -= np.outer(amounts, level.entries)
+        return x
