@@ -8,6 +8,7 @@ is one more control. Otherwise it is zero, and users get the field with mean zer
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Level:
     load: Vector
     """In each step, the sum of their absolute values at a state of zero."""
 
-    @property
+    @cached_property
     def pin(self) -> Mask:
         """The first of `entries`, over all ranks."""
         comm, pin = self.state.field.comm, np.zeros_like(self.entries)
@@ -64,24 +65,30 @@ class Levels:
         self._layout, self._weights, self.free = layout, weights[: layout.step_size], list(levels)
 
     def pinned(self, x: Vector) -> Vector:
-        """With zero at the pins of those that do not matter."""
+        """With zero at the pins of those that do not matter, and the others' controls to match."""
+        x, moving = x.copy(), [level for level in self.free if level.matters]
         for level in self.free:
-            if not level.matters:
-                x = self._lowered(x, level, self.sums(x, level.pin))
+            values = self.sums(x, level.pin)
+            if level.matters:
+                control = self._layout.controls[moving.index(level) - len(moving)]
+                for slot, value in zip(control.slots.values(), values, strict=True):
+                    x[slot] = value
+            else:
+                x = self.raised(x, level, -values)
         return x
 
     def centred(self, x: Vector) -> Vector:
         """With mean zero for those that do not matter."""
         for level in self.free:
             if not level.matters:
-                x = self._lowered(x, level, self._means(x, level))
+                x = self.raised(x, level, -self._means(x, level))
         return x
 
     def aligned(self, x: Vector, other: Vector) -> Vector:
         """With the means of `other` for those that matter."""
         for level in self.free:
             if level.matters:
-                x = self._lowered(x, level, self._means(x - other, level))
+                x = self.raised(x, level, -self._means(x - other, level))
         return x
 
     def sums(self, x: Vector, shares: Vector | Mask) -> Vector:
@@ -92,7 +99,8 @@ class Levels:
         shares = level.entries * self._weights
         return self.sums(x, shares) / reduced(self._layout.comm, shares.sum())
 
-    def _lowered(self, x: Vector, level: Level, amounts: Vector) -> Vector:
+    def raised(self, x: Vector, level: Level, amounts: Vector) -> Vector:
+        """By an amount in each step."""
         x = x.copy()
-        self._layout.by_step(x)[...] -= np.outer(amounts, level.entries)
+        self._layout.by_step(x)[...] += np.outer(amounts, level.entries)
         return x

@@ -47,7 +47,7 @@ def audit(model: DiscreteModel, x: Vector, objective: float | None = None) -> Au
     """
     compiled, comm, first = model._compiled, model.layout.comm, model.layout.state_size
     returned = model.for_user(x)
-    onto_bounds = returned - compiled.levels.centred(x)
+    onto_bounds = returned - model.levels.centred(x)
     values = model.believed(x + onto_bounds)
     if objective is None or model.variables.any(onto_bounds != 0):
         objective = values.objective

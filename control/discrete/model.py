@@ -17,9 +17,10 @@ from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Oper
 from ..solvers.space import Space, Vector, reduced
 from .assembly import MatrixAssembler
 from .components import component_labels
-from .equation import Jacobian, Residual, mesh_dimension
+from .equation import Residual, mesh_dimension
 from .forward import NewtonSolver
 from .functional import Functional
+from .levelled import LevelledJacobian
 from .misfit import Misfit
 from .preparation import prepare
 from .regularization import Regularization
@@ -35,6 +36,7 @@ class DiscreteModel:
     def __init__(self, compiled: CompiledProblem, resources: Resources, overrides: Options) -> None:
         compiled, self.start = prepare(compiled)
         layout = self.layout = compiled.layout
+        self.levels = compiled.levels
         workspace = Workspace(resources)
         self.counts = workspace.counts
         self.residual = Residual(compiled, resources)
@@ -50,7 +52,7 @@ class DiscreteModel:
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels)
         misfits = [Misfit(each, resources) for each in compiled.observations]
         self.objective = Functional(layout, compiled.objective, workspace, misfits)
-        self.jacobian = Jacobian(compiled, self.residual.imposed, workspace, overrides)
+        self.jacobian = LevelledJacobian(compiled, self.residual.imposed, workspace, overrides)
         self.curvature = MatrixAssembler(compiled.equations.second, workspace)
         self._latest: tuple[Vector, Values] | None = None
         self._curved_at: list[Vector] = []
@@ -97,7 +99,7 @@ class DiscreteModel:
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""
-        x = self._compiled.levels.centred(x)
+        x = self.levels.centred(x)
         return x if self._state_box is None else self._state_box.project(x)
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:

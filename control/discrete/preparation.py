@@ -18,10 +18,4 @@ def prepare(compiled: CompiledProblem) -> tuple[CompiledProblem, Vector]:
         return compiled, start
     pinned = compiled.with_levels(levels)
     x = np.concatenate([start, np.zeros(pinned.layout.size - len(start))])
-    controls = pinned.layout.controls[len(compiled.layout.controls) :]
-    for level, control in zip([each for each in levels if each.matters], controls, strict=True):
-        for slot, value in zip(
-            control.slots.values(), pinned.levels.sums(x, level.pin), strict=True
-        ):
-            x[slot] = value
     return pinned, pinned.levels.pinned(x)

@@ -15,7 +15,7 @@ class Unknowns:
     """x holds the layout's states, once for each scenario, and then its controls."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self._layout, self._gauges = model, model.first.layout, model.compiled.gauges
+        self.model, self._layout, self._levels = model, model.first.layout, model.first.levels
         size = self._layout.state_size
         self._copies = model.states.size // self._layout.comm.allreduce(size)
         self._variables = self._layout.states + self._layout.controls
@@ -56,12 +56,17 @@ class Unknowns:
     def pinned(self, x: Vector) -> Vector:
         """With each free level shifted to where this partition pins it."""
         *states, controls = np.split(x, self._layout.state_size * np.arange(1, self._copies + 1))
-        shifted = [self._gauges.pinned(np.concatenate([each, controls])) for each in states]
+        shifted = [self._levels.pinned(np.concatenate([each, controls])) for each in states]
+        if self._copies == 1:
+            return shifted[0]
         return np.concatenate([*(each[: self._layout.state_size] for each in shifted), controls])
 
     def in_free_levels(self) -> Mask:
         """For each entry of the states."""
-        return self.pinned(np.ones(len(self.model.start)))[: self.model.states.local_size] == 0
+        entries = np.zeros(self._layout.step_size, dtype=bool)
+        for level in self._levels.free:
+            entries |= level.entries
+        return np.tile(entries, self._copies * len(self._layout.timeline.steps))
 
     def _slots(self) -> Iterator[tuple[Variable, int]]:
         """Where each function starts in x, in an order that all ranks share."""
