@@ -3,6 +3,7 @@
 import csv
 import json
 import sys
+import time
 import xml.etree.ElementTree as xml
 
 import matplotlib.image
@@ -11,8 +12,12 @@ import pytest
 from launch import launch
 from models import WORLD
 from pytest import approx
+from test_renumbering import assert_same
 
+import pdecontrol as pc
 from pdecontrol.cli.main import main
+from pdecontrol.output import progress
+from pdecontrol.problems import heat_probe
 
 
 def run(*words):
@@ -39,6 +44,7 @@ def test_json_is_all_that_standard_output_holds():
     assert (done.returncode, result["converged"], result["status"]) == (0, True, "converged")
     assert result["objective"] == approx(0.1085995605721, rel=1e-7)
     assert "CONVERGED_RTOL" in done.stderr
+    assert "optimality  infeasibility" in done.stderr
 
 
 def test_help_does_not_import_dolfinx():
@@ -90,6 +96,52 @@ def test_other_peoples_files_are_not_overwritten(folder, name, capsys):
     assert "iter" not in capsys.readouterr().out
 
 
+MODEL = """
+import argparse
+import pdecontrol as pc
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--n", type=int)
+parser.add_argument("--steps", type=int)
+problem = pc.problems.heat_probe(**vars(parser.parse_args()))
+"""
+
+
+@pytest.mark.parallel
+def test_a_model_takes_arguments_and_starts_from_another_mesh(folder):
+    if WORLD.rank == 0:
+        (folder / "model.py").write_text(MODEL)
+    WORLD.barrier()
+    model, coarse, fine = (folder / name for name in ("model.py", "coarse", "fine"))
+    assert (
+        run("run", model, "--output", coarse, "--format", "vtx", "--", "--n", 6, "--steps", 2) == 0
+    )
+    flags = ["--start-from", coarse, "--max-iterations", 0, "--output", fine, "--every", 3]
+    assert run("run", model, *flags, "--", "--n", 12, "--steps", 4) == 1
+    before, after = pc.load(coarse, heat_probe(6, steps=2)), pc.load(fine, heat_probe(12, steps=4))
+    assert_same(before.state[0], after.state[1])
+    assert (coarse / "state.bp").is_dir()
+    assert len(list(vtk_values(fine / "state.pvd", "state"))) == 2
+
+
+def test_a_terminal_sees_the_progress_of_a_long_silence(monkeypatch, capsys):
+    def work(seconds, until="never"):
+        text, end = "", time.monotonic() + seconds
+        with progress.progress(lambda: "compiling", wanted=True):
+            while until not in text and time.monotonic() < end:
+                time.sleep(0.01)
+                text += capsys.readouterr().err
+        return text + capsys.readouterr().err
+
+    monkeypatch.setattr(progress, "DELAY", 0.0)
+    monkeypatch.setattr(progress, "INTERVAL", 0.01)
+    assert work(0.1) == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    shown = work(10, until="compiling")
+    assert "compiling ... " in shown
+    assert shown.endswith(progress.ERASE_LINE)
+
+
 def test_no_convergence_is_exit_status_1():
     assert run("demo", "bratu", "--n", 8, "--max-iterations", 1) == 1
 
@@ -101,6 +153,10 @@ def test_no_convergence_is_exit_status_1():
         ("demo bratu --method tripp", "did you mean trip"),
         ("demo bratu --gama 1", "did you mean --gamma"),
         ("demo semilinear --lam 3", "does not apply"),
+        ("demo bratu --every 2", "needs --output"),
+        ("demo bratu --format xdmf", "not one of vtk, vtx"),
+        ("demo bratu --start-from nowhere", "holds no result"),
+        ("demo bratu -- --n 2", "for a model file"),
         ("demo bratu --n 0", "at least 1"),
         ("demo bratu --gamma nan", "not a number >= 0"),
         ("demo bratu --gamma -1e-3", "not a number >= 0"),
@@ -122,6 +178,7 @@ def test_bad_input_is_exit_status_2(words, cause, capsys):
         ("problem = 1", "is no Problem"),
         ("import pdecontrol as pc\nmine = pc.problems.bratu(2)", "Rename 'mine'"),
         ("x = 1\nproblem = y", "line 2"),
+        ("import sys\nsys.exit(0)", "called sys.exit(0)"),
         ("problem = (", "SyntaxError"),
         (None, "there is no file"),
     ],

@@ -22,6 +22,7 @@ from pdecontrol.output.loading import read_folder
 from pdecontrol.problems import bratu, heat_probe
 from pdecontrol.storage.fields import Targets
 from pdecontrol.unknowns.field import Field
+from pdecontrol.unknowns.transfer import _Carrier
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -233,6 +234,34 @@ def test_vtx_is_small_and_each_format_replaces_the_other(folder):
         sizes[format] = sum(path.stat().st_size for path in folder.glob("[sv]*/*"))
         WORLD.barrier()
     assert 8 * 20 * 17**2 < sizes["vtx"] < sizes["vtk"] / 3
+
+
+@pytest.mark.parallel
+def test_a_failing_panel_does_not_cost_the_result(folder):
+    result = solve(bratu(3))
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Exception, match="division"):
+        patch.setattr(picture, "page_of", lambda *_: 1 / 0)
+        result.save(folder)
+    assert_same(pc.load(folder, bratu(3)).state, result.state)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "element",
+    [
+        basix.ufl.quadrature_element("triangle", (2,), degree=2),
+        basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True),
+    ],
+)
+def test_values_of_any_element_are_carried_to_a_finer_mesh(element):
+    coarse, fine = (
+        fem.Function(fem.functionspace(mesh.create_unit_square(WORLD, n, n), element))
+        for n in (2, 4)
+    )
+    values = 1.0 + np.arange(element.block_size)
+    coarse.x.array.reshape(-1, element.block_size)[:] = values
+    field = Field(fine, fine.function_space.mesh)
+    assert _Carrier(field)(coarse) == approx(np.tile(values, field.size // len(values)))
 
 
 def test_a_large_text_output_is_announced(folder, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..compiled.checks import listed
 from ..design.shape import Shape
+from ..errors import ModelError
 from ..output.annotations import annotations_of
 from ..output.loading import read_folder
 from ..storage.fields import Target, Targets
@@ -33,7 +34,11 @@ def load(directory: str | os.PathLike[str], problem: BaseProblem) -> Result:
 
 def start_from_folder(problem: BaseProblem, directory: str | os.PathLike[str]) -> None:
     """Start from a saved result on any mesh and any time steps. Collective."""
-    problem.start_from(_read(directory, problem, on_stored_mesh=True))
+    try:
+        result = _read(directory, problem, on_stored_mesh=False)
+    except ModelError:
+        result = _read(directory, problem, on_stored_mesh=True)
+    problem.start_from(result)
 
 
 def _read(directory: str | os.PathLike[str], problem: BaseProblem, on_stored_mesh: bool) -> Result:

@@ -72,9 +72,14 @@ def numbers_panel(numbers: Numbers, initial_time: float | None) -> Panel:
 
     def draw_bars(all_axes: list[Axes]) -> None:
         axes, is_active = all_axes[0], np.add(*contact.active)[0] > 0
-        axes.bar(range(count), contact.values[0], color=np.where(is_active, INK, "C0").tolist())
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.set(xlabel="component", xlim=(-0.5, count - 0.5))
+        bars = axes.bar(
+            range(count), contact.values[0], color=np.where(is_active, INK, "C0").tolist()
+        )
+        axes.set_xticks(range(0, count, 1 + count // MOST_LABELS))
+        if count <= MOST_LABELS:
+            axes.bar_label(bars, fmt="%.4g", fontsize=8)
+        axes.margins(y=0.25)
+        axes.set(xlabel="component", xlim=(-1, count))
         bounds = [np.append(side[0, 0], side[0]) for side in numbers.bounds]
         _finish(axes, numbers.label.title, contact, np.arange(count + 1) - 0.5, bounds, "steps-pre")
 
@@ -99,7 +104,7 @@ def convergence_panel(history: Sequence[Iteration]) -> Panel:
             axes.plot(numbers, values, marker=marker, markersize=4, label=name)
         if np.isfinite([line.get_ydata() for line in axes.lines]).any():
             axes.set_yscale("log")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set_title("convergence")
         axes.set_xlabel("iteration")
         axes.grid(alpha=0.3)

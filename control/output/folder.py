@@ -78,15 +78,28 @@ def write_folder(
     try:
         fields = write_fields(vars(result), draft, stem, comm)
         write_for_paraview(result, draft, format, every)
-        figure = figure_of(result, panels, everywhere=False)
-        with together(comm):
-            if figure is not None:
-                figure.savefig(draft / "result.png")
-                _write_history(result.history, draft / HISTORY)
-                _replace(folder, draft, _contents(result, draft, fields))
+        try:
+            figure = figure_of(result, panels, everywhere=False)
+            with together(comm):
+                if figure is not None:
+                    figure.savefig(draft / "result.png")
+        except OSError:
+            raise
+        except Exception as error:  # as from a user's panel, which must not cost the result
+            error.add_note(f"All but the picture is saved in {folder}.")
+            _finish(result, folder, draft, fields)
+            raise
+        _finish(result, folder, draft, fields)
     finally:
         if comm.rank == 0:
             shutil.rmtree(draft, ignore_errors=True)
+
+
+def _finish(result: Outcome, folder: Path, draft: Path, fields: dict[str, Any]) -> None:
+    with together(result._comm):
+        if result._comm.rank == 0:
+            _write_history(result.history, draft / HISTORY)
+            _replace(folder, draft, _contents(result, draft, fields))
 
 
 def as_json(summary: dict[str, Any]) -> str:

@@ -51,9 +51,12 @@ def contact_of(values: Vector, bounds: tuple[Vector, Vector], comm: MPI.Comm) ->
         values, (least, most) = np.where(touches, bound, values), extremes(bound)
         count, total = reduced(comm, [int(touches.sum()), touches.size])
         name = f"{side} bound" + f" {least:.4g}" * bool(least == most)
-        share = f"{100 * count / total:.3g}% active" if count else "not active"
+        share = (
+            f"{count / total:.0%}" if 100 * count >= total > 0 else f"{count:.0f} of {total:,.0f}"
+        )
+        state = f"{share} active" if count else "not active"
         active.append(touches.astype(float))
-        legends.append(f"{name}: {share}" if least <= most else "")
+        legends.append(f"{name}: {state}" if least <= most else "")
     return Contact(values, (active[0], active[1]), (legends[0], legends[1]))
 
 
@@ -67,12 +70,23 @@ class Frames:
         self.times = None if series.times is None else series.times[self.steps]
         self._function = fem.Function(self.space)
         owned = self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
-        values = np.array([series.at(step).x.array[:owned] for step in self.steps])
-        lower, upper = np.stack([series.bounds_at(step) for step in self.steps], axis=1)[
-            ..., :owned
+        # A legend speaks of the bounds in all steps, not only in those that are shown.
+        read = self.steps if series.annotation.bounds is None else range(series.steps)
+        self._shown = [read.index(step) for step in self.steps]
+        self._values = np.array([series.at(step).x.array[:owned] for step in read])
+        self._bounds = [
+            np.broadcast_to(side[:, :owned], self._values.shape) for side in series.bounds()
         ]
-        self.bounds = lower, upper
-        self.contact = contact_of(values, self.bounds, series.mesh.comm)
+        self.values = self._values[self._shown]
+        self.bounds = [side[self._shown] for side in self._bounds]
+        self.keep(slice(None))
+
+    def keep(self, entries: slice | np.ndarray) -> None:
+        """Let `contact` cover these entries alone."""
+        values, lower, upper = (each[:, entries] for each in (self._values, *self._bounds))
+        whole = contact_of(values, (lower, upper), self.series.mesh.comm)
+        active = whole.active[0][self._shown], whole.active[1][self._shown]
+        self.contact = Contact(whole.values[self._shown], active, whole.legends)
 
     def sample(self, rows: Vector, points: PointSet) -> Vector:
         """By step, point and component, on all ranks. NaN outside the mesh."""

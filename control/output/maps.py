@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..solvers.space import Vector, reduced
+from ..storage.spaces import unrolled
 from ..unknowns.points import PointSet, bounding_box
 from .frames import Frames, colours
 from .page import GAP, LEFT, PAGE_WIDTH, RIGHT, Panel
@@ -90,15 +91,17 @@ def hatch_where(axes: Axes, x: Vector, y: Vector, mask: Vector, hatch: str) -> N
 
 def colour_bar(axes: Axes, shown: Any) -> None:
     inches = axes.get_position().width * axes.figure.get_figwidth()
-    gap = 0.55 if axes.name == "3d" else 0.1
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes([1 + gap / inches, 0, 0.13 / inches, 1]))
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes([1 + 0.1 / inches, 0, 0.13 / inches, 1]))
     bar.formatter.set_powerlimits((-3, 4))
     bar.ax.yaxis.set_offset_position("left")
 
 
 def legend_below(axes: Axes, frames: Frames, hatched: bool) -> None:
+    ring = {"marker": "o", "ls": "", "mfc": "none", "mec": INK}
     handles = [
-        Patch(facecolor="none", edgecolor=INK, hatch=hatch, label=text, visible=hatched)
+        Patch(facecolor="none", edgecolor=INK, hatch=hatch, label=text)
+        if hatched
+        else Line2D([], [], label=text, **ring)
         for text, hatch in zip(frames.contact.legends, HATCHES, strict=True)
         if text
     ]
@@ -114,7 +117,7 @@ def legend_below(axes: Axes, frames: Frames, hatched: bool) -> None:
             ncols=1 + (len(handles) > 2),
             labelspacing=0.2,
             frameon=False,
-            handlelength=1.4 * hatched,
+            handlelength=1.4,
             columnspacing=1,
         )
 
@@ -160,30 +163,37 @@ def _thin_support(frames: Frames) -> np.ndarray | None:
     domain.topology.create_connectivity(dimension - 1, dimension)
     facets = mesh.exterior_facet_indices(domain.topology)
     is_outer = np.isin(owned, fem.locate_dofs_topological(space, dimension - 1, facets))
-    values = frames.contact.values.reshape(len(frames.steps), len(owned), space.dofmap.bs)
+    values = frames.values.reshape(len(frames.steps), len(owned), space.dofmap.bs)
     inner = np.concatenate(domain.comm.allgather(values[0, ~is_outer][:1]))
     if not len(inner):
         return None
     differs = (values != inner[0]).any(axis=(0, 2))
     inside, outside = reduced(domain.comm, [differs[~is_outer].any(), differs[is_outer].any()])
-    return owned[differs] if outside and not inside else None
+    if inside or not outside:
+        return None
+    # If that value is a bound, the control may have it on the boundary too.
+    on_bound = np.equal(frames.bounds, frames.values).reshape(2, *values.shape).any(axis=(0, 1, 3))
+    return owned[differs | (is_outer & on_bound)]
 
 
 def _dots_panel(frames: Frames, nodes: np.ndarray) -> Panel:
     domain, space, count = frames.series.mesh, frames.space, len(frames.steps)
-    nodes = nodes[:: 1 + domain.comm.allreduce(len(nodes)) // MOST_DOTS]
+    frames.keep(unrolled(nodes[:, np.newaxis], space.dofmap.bs).ravel())
+    stride = 1 + domain.comm.allreduce(len(nodes)) // MOST_DOTS
 
     def gathered(rows: Vector) -> Vector:
-        by_node = rows.reshape(count, space.dofmap.index_map.size_local, space.dofmap.bs)
-        return np.concatenate(domain.comm.allgather(by_node[:, nodes]), axis=1)
+        by_node = rows.reshape(count, len(nodes), space.dofmap.bs)
+        return np.concatenate(domain.comm.allgather(by_node[:, ::stride]), axis=1)
 
-    points = np.concatenate(domain.comm.allgather(space.tabulate_dof_coordinates()[nodes]))
+    points = space.tabulate_dof_coordinates()[nodes[::stride]]
+    points = np.concatenate(domain.comm.allgather(points))
     values = gathered(frames.contact.values)
     is_active = gathered(np.add(*frames.contact.active)).any(axis=2)
     magnitudes, raster = frames.magnitudes(values), None
     if domain.geometry.dim == 2:
-        margin = 0.15 * (np.ptp(points, axis=0).max() or np.ptp(bounding_box(domain), axis=0).max())
-        margins = np.array([margin, margin, 0])
+        sides = np.ptp(points, axis=0)
+        longest = sides.max() or np.ptp(bounding_box(domain), axis=0).max()
+        margins = np.maximum(0.15 * longest, (0.5 * longest - sides) / 2) * [1, 1, 0]
         raster = Raster(domain, count, (points.min(axis=0) - margins, points.max(axis=0) + margins))
 
     def draw(all_axes: list[Axes]) -> None:
@@ -192,6 +202,8 @@ def _dots_panel(frames: Frames, nodes: np.ndarray) -> Panel:
                 inside = np.ones((1, raster.points.count))
                 inside[0, raster.points.outside] = np.nan
                 raster.show(axes, raster.images(inside)[0], cmap="Greys", vmin=0, vmax=6)
+            else:
+                axes.set_box_aspect(None, zoom=0.8)
             where = points.T[: domain.geometry.dim]
             axes.scatter(*where[:, is_active[k]], s=60, color=INK, linewidths=0)
             shown = axes.scatter(*where, c=magnitudes[k], s=20, linewidths=0, **colours(magnitudes))

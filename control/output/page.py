@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 # All lengths are in inches.
 PAGE_WIDTH, HEADING = 14.6, 0.45
 LEFT, RIGHT, ABOVE, BELOW = 0.7, 0.95, 0.42, 0.66
-GAP = 0.2
+GAP = 0.32
 CURVE_WIDTH, CURVE_HEIGHT, LOWEST_CURVE = 3.0, 2.8, 1.7
 STYLE = {
     "axes.titlesize": 11,
+    "hatch.linewidth": 0.4,
     "legend.fontsize": 8,
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
@@ -59,7 +60,7 @@ def page_of(panels: Sequence[Panel], heading: str) -> Figure:
         left = 0.0 if curves else spare / 2
         for panel in row:
             stretch = 0.0 if panel.size else spare / curves
-            w, h = panel.size or (CURVE_WIDTH + stretch + RIGHT - 2 * GAP, row_height)
+            w, h = panel.size or (CURVE_WIDTH + stretch + RIGHT - GAP, row_height)
             boxes = [
                 (
                     (left + LEFT + k * (w + GAP)) / width,

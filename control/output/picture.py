@@ -22,16 +22,8 @@ def figure_of(
     """All ranks collect what it shows. Unless `everywhere`, only rank 0 draws it."""
     raster_of = cache(Raster)  # finding its points takes most of the time
 
-    def panel(series: Series | Numbers) -> Panel:
-        if isinstance(series, Numbers):
-            known = result._annotations
-            return numbers_panel(series, known.initial_time if known else None)
-        if series.mesh.geometry.dim == 1:
-            return interval_panel(series)
-        return map_panel(series, raster_of)
-
     panels = [
-        panel(series)
+        panel_of(series, result, raster_of)
         for series in series_of(result)
         if series.label.scenario < SCENARIOS_SHOWN[series.label.kind]
     ]
@@ -44,6 +36,15 @@ def figure_of(
             heading = f"{result.method}: {result.status} after {result.iterations} iterations"
             figure = page_of(panels, f"{heading}, J = {result.objective:.6e}")
     return figure
+
+
+def panel_of(series: Series | Numbers, result: Outcome, raster_of: Callable[..., Raster]) -> Panel:
+    if isinstance(series, Numbers):
+        known = result._annotations
+        return numbers_panel(series, known.initial_time if known else None)
+    if series.mesh.geometry.dim == 1:
+        return interval_panel(series)
+    return map_panel(series, raster_of)
 
 
 def _users_panel(draw: Callable[[Axes], None]) -> Panel:

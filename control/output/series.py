@@ -12,9 +12,9 @@ from dolfinx import fem
 
 from ..solvers.space import Vector
 from ..storage.fields import leaves
-from ..storage.spaces import unrolled
 from ..unknowns.field import Field
 from ..unknowns.trajectory import Trajectory
+from ..unknowns.transfer import as_function
 from .annotations import Annotation
 from .outcome import Outcome
 
@@ -73,16 +73,14 @@ class Series:
     def at(self, step: int) -> fem.Function:
         return self._shown(self._value if self.times is None else self._value._copy(step))
 
-    def bounds_at(self, step: int) -> tuple[Vector, Vector]:
-        """Like the values of `at`, and NaN where there is none."""
+    def bounds(self) -> list[Vector]:
+        """The lower and the upper, with a row for each step or one for all. NaN stands for none."""
         if self.annotation.bounds is None:
-            none = np.full_like(fem.Function(self.space).x.array, np.nan)
-            return none, none
-        lower, upper = (
-            self._shown(self._field.snapshot(_finite(rows[step % len(rows)]), "bound")).x.array
+            return 2 * [np.full((1, fem.Function(self.space).x.array.size), np.nan)]
+        return [
+            np.array([self._shown(self._field.snapshot(_finite(row), "")).x.array for row in rows])
             for rows in self.annotation.bounds
-        )
-        return lower, upper
+        ]
 
     def _shown(self, whole: fem.Function) -> fem.Function:
         source = reduce(fem.Function.sub, self._part, whole)
@@ -90,9 +88,9 @@ class Series:
         if space.ufl_element().is_symmetric:
             stored = ufl.FunctionSpace(space.ufl_domain(), space.ufl_element()).components
             for index, place in enumerate(np.ndindex(source.ufl_shape)):
-                _interpolate(source.sub(stored[place]), shown.sub(index))
+                shown.sub(index).interpolate(as_function(source.sub(stored[place])))
         else:
-            _interpolate(source, shown)
+            shown.interpolate(as_function(source))
         shown.x.scatter_forward()
         return shown
 
@@ -168,21 +166,6 @@ def _parts(element: Any) -> Iterator[tuple[int, ...]]:
         return
     for index, sub_element in enumerate(element.sub_elements):
         yield from ((index, *rest) for rest in _parts(sub_element))
-
-
-def _interpolate(source: fem.Function, target: fem.Function) -> None:
-    """Values at quadrature points define no function, so each cell shows their mean."""
-    element = source.function_space.ufl_element()
-    if not element.is_quadrature:
-        target.interpolate(source)
-        return
-    weights, size = element.custom_quadrature()[1], int(np.prod(source.ufl_shape))
-    values = source.x.array[cell_entries(source.function_space)].reshape(-1, len(weights), size)
-    target.x.array[cell_entries(target.function_space)] = weights @ values / weights.sum()
-
-
-def cell_entries(space: fem.FunctionSpace) -> np.ndarray:
-    return unrolled(space.dofmap.list, space.dofmap.bs)
 
 
 def _field_of(value: fem.Function | Trajectory) -> Field:

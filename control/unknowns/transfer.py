@@ -52,13 +52,14 @@ class _Carrier:
 
     def _interpolate(self, source: fem.Function, target: fem.Function) -> None:
         space = target.function_space
-        if space.ufl_element().is_mixed:
+        if space.ufl_element().is_mixed or space.ufl_element().is_symmetric:
             for index in range(space.num_sub_spaces):
                 collapsed, entries = space.sub(index).collapse()
                 part = fem.Function(collapsed)
                 self._interpolate(source.sub(index).collapse(), part)
                 target.x.array[np.ravel(entries)] = part.x.array
             return
+        source = as_function(source)
         mesh, coarse = space.mesh, source.function_space.mesh
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         key = space.ufl_element()
@@ -72,6 +73,20 @@ class _Carrier:
             )
         target.interpolate_nonmatching(source, cells, self._located[key])
         target.x.scatter_forward()
+
+
+def as_function(values: fem.Function) -> fem.Function:
+    """Values at quadrature points define no function, so each cell takes their mean."""
+    element = values.ufl_element()
+    if not element.is_quadrature:
+        return values
+    values = values.collapse() if values.function_space.component() else values
+    space, weights = values.function_space, element.custom_quadrature()[1]
+    means = fem.Function(fem.functionspace(space.mesh, ("DG", 0, values.ufl_shape)))
+    by_cell = values.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    cells = means.function_space.dofmap.list[:, 0]
+    means.x.array.reshape(-1, space.dofmap.bs)[cells] = weights @ by_cell / weights.sum()
+    return means
 
 
 def _is_uniform(value: Any) -> bool:
