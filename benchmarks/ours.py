@@ -1,6 +1,7 @@
 """One timed solve with default options:  ours.py CASE N [NAME=VALUE ...].  Prints JSON.
 
-The time is `Result.seconds`: all but import, meshing and form compilation.
+The time is `Result.seconds`: all but import, meshing and form compilation. `forward` is that of one
+`solve_state` for the optimal control, from a zero state.
 """
 
 import ast
@@ -9,40 +10,22 @@ import os
 import resource
 import runpy
 import sys
+import time
 from pathlib import Path
 
 from mpi4py import MPI
 
-import ufl
-from dolfinx import fem, mesh
+import large
 
 import pdecontrol as pc
-
-
-def cube(n):
-    """`semilinear` in three dimensions."""
-    domain = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=3)
-    target = ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(2 * ufl.pi * x[1]) * ufl.sin(ufl.pi * x[2])
-    walls = mesh.locate_entities_boundary(domain, 2, lambda x: x[0] == x[0])
-    return pc.Problem(
-        objective=((y - target) ** 2 + 1e-3 * u**2) / 2 * dx,
-        equation=(ufl.dot(ufl.grad(y), ufl.grad(v)) + (ufl.exp(y) - u) * v) * dx,
-        state=y,
-        control=u,
-        bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 2, walls), V)],
-        bounds=(-1000, 5),
-    )
 
 
 def build(case, n, **parameters):
     name = case.replace("-", "_")
     if name == "state_bound":
         return pc.problems.semilinear(n, state_upper=0.02)
-    if name == "cube":
-        return cube(n)
+    if hasattr(large, name):
+        return getattr(large, name)(n, **parameters)
     if name in pc.problems.__all__:
         return getattr(pc.problems, name)(n, **parameters)
     os.environ.update({key.upper(): str(value) for key, value in {"n": n, **parameters}.items()})
@@ -53,14 +36,23 @@ def peak_bytes():
     return MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
+def forward_seconds(problem):
+    if isinstance(problem, pc.Problem):
+        for state in problem.state if isinstance(problem.state, list | tuple) else [problem.state]:
+            state.x.array[:] = 0.0
+    started = time.perf_counter()
+    problem.solve_state()
+    return time.perf_counter() - started
+
+
 if __name__ == "__main__":
     case, n, *settings = sys.argv[1:]
     parameters = {k: ast.literal_eval(v) for k, v in (word.split("=") for word in settings)}
     method, imported = parameters.pop("method", None), peak_bytes()
-    result = pc.solve(build(case, int(n), **parameters), method, verbose=False)
-    peak = peak_bytes()
-    inner = sum(row.inner_iterations for row in result.history)
+    problem = build(case, int(n), **parameters)
+    result = pc.solve(problem, method, verbose=False)
+    peak, inner = peak_bytes(), sum(row.inner_iterations for row in result.history)
+    figures = {"peak": peak, "bytes": peak - imported, "inner": inner}
+    figures["forward"] = forward_seconds(problem)
     if MPI.COMM_WORLD.rank == 0:
-        print(
-            json.dumps(result.summary() | {"peak": peak, "bytes": peak - imported, "inner": inner})
-        )
+        print(json.dumps(result.summary() | figures))
