@@ -35,7 +35,7 @@ def test_a_linear_equation_is_assembled_and_factorised_once():
 
 
 def test_a_factorisation_lives_on_as_a_preconditioner():
-    counts = solve(semilinear(48)).counts
+    counts = solve(semilinear(48), petsc_options={"pc_type": "lu"}).counts
     assert 0 < counts["factorizations"] < counts["linearizations"] - 1
 
 

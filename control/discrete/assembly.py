@@ -1,12 +1,14 @@
 """Kernels, assembled for the step that is loaded."""
 
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 from dolfinx import fem, la
 
 from ..compiled.kernels import Kernel
 from ..linear.matrices import Block, Matrix
 from ..solvers.space import Vector
+from .step_matrix import InputRecorder, StepMatrix, matrices_within_budget
 from .workspace import Workspace
 
 
@@ -33,25 +35,24 @@ class VectorAssembler:
 
 
 class MatrixAssembler:
-    """Keeps a matrix for each kernel and class of steps. Constant ones are assembled once."""
+    """Has a matrix for each kernel and class of steps. Constant ones are assembled once.
+
+    Those beyond the memory budget take turns in one matrix, and are assembled whenever they act.
+    """
 
     def __init__(
         self, kernels: Sequence[Kernel], workspace: Workspace, keep_steps: bool = True
     ) -> None:
-        """Without `keep_steps`, all steps of a kernel take turns in one matrix."""
-        self._workspace = workspace
-        self.matrices: dict[Kernel, dict[int, Matrix]] = {}
-        self._values: dict[Matrix, list[Vector]] = {}
+        """Without `keep_steps`, only the step that was updated last has its matrices."""
+        self._workspace, self._inputs = workspace, InputRecorder()
+        self.matrices: dict[Kernel, dict[int, StepMatrix]] = {}
         self._holds: dict[Matrix, int] = {}
         self._finite: dict[Matrix, bool] = {}
         for kernel in kernels:
-            shared: dict[int, Matrix] = {}
-            for label in dict.fromkeys(kernel.classes.values()):
-                if keep_steps or not shared:
-                    matrix, values = workspace.patterns.of(kernel).new_matrix(workspace.resources)
-                    self._values[matrix] = values
-                shared[label] = matrix
-            self.matrices[kernel] = {k: shared[label] for k, label in kernel.classes.items()}
+            labels = list(dict.fromkeys(kernel.classes.values()))
+            own = matrices_within_budget(kernel, len(labels) if keep_steps else 1, workspace)
+            by_label = dict(zip(labels, cycle(own)))
+            self.matrices[kernel] = {k: by_label[label] for k, label in kernel.classes.items()}
 
     @property
     def is_settled(self) -> bool:
@@ -68,10 +69,8 @@ class MatrixAssembler:
             if (matrix := matrices.get(step)) is None:
                 continue
             if kernel.varies or self._holds.get(matrix) != kernel.classes[step]:
-                pattern = self._workspace.patterns.of(kernel)
-                self._finite[matrix] = pattern.assemble(kernel, matrix, self._values[matrix])
+                self._finite[matrix] = matrix.update(self._inputs)
                 self._holds[matrix] = kernel.classes[step]
-                self._workspace.counts["matrix_assemblies"] += 1
 
     def entries(self) -> Iterator[tuple[Kernel, int, Block]]:
         """Each kernel's block in each step, with rows and columns that refer to x."""

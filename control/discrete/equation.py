@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -84,12 +84,15 @@ class Jacobian:
         by_state: list[Block] = []
         by_control: list[Block] = []
         self._coupling: dict[int, list[Block]] = defaultdict(list)
+        self._own: dict[int, list[Block]] = defaultdict(list)
         for kernel, step, block in self.assembler.entries():
             column = kernel.arguments[1]
             is_previous = column in layout.previous and step > 0
             (by_state if is_previous or column in layout.states else by_control).append(block)
             if is_previous:
                 self._coupling[step].append(block)
+            elif column in layout.states:
+                self._own[step].append(block)
 
         def constrained(
             blocks: Iterable[Block], imposed: Iterable[Block], first: int, stop: int, identity: bool
@@ -107,14 +110,14 @@ class Jacobian:
         self.blocks, self._by_state_blocks = by_state + by_control, by_state
         self._squares = step_matrices(compiled, self.assembler)
         context = self.context = solver_context(compiled, workspace, overrides)
-        self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
+        self._pool = SolverPool(context, list(self._squares), workspace.budget)
         # About how much more a second derivative makes of rough states than of smooth ones.
         self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / context.dimension)
 
     def row_sizes(self) -> Vector:
         """Absolute row sums. A Dirichlet row is not amplified, so it gets the largest size."""
         sizes = np.zeros(self._layout.state_size)
-        sums = cache(Matrix.absolute_row_sums)
+        sums = lru_cache(len(self.assembler.matrices))(Matrix.absolute_row_sums)
         for block in self._by_state_blocks:
             sizes[block.rows] += sums(block.matrix)
         sizes[sizes == 0] = max(self._layout.comm.allgather(sizes.max(initial=0.0))) or 1.0
@@ -134,20 +137,16 @@ class Jacobian:
                 square.set_shift(None)
 
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
-        """A forward sweep, after lifting the Dirichlet rows."""
+        """A forward sweep, which lifts the Dirichlet rows."""
         self._counts["state_solves"] += 1
-        layout, solution = self._layout, np.zeros_like(rhs)
-        boundary, rhs = rhs[self._rows], rhs.copy()
-        if self._has_dirichlet and reduced(layout.comm, boundary.any()):
-            lifted = np.zeros_like(rhs)
-            lifted[self._rows] = boundary
-            rhs -= self.by_state.apply(lifted)
+        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
+        boundary = solution[self._rows] = rhs[self._rows]
+        must_lift = self._has_dirichlet and reduced(layout.comm, boundary.any())
         for step in layout.timeline.steps:
-            rows = layout.rows(step)
-            for block in self._coupling[step]:
-                block.matrix.add_product(-solution[block.columns], rhs[block.rows])
-            solution[rows] = self._solve_step(step, rhs[rows], rtol, guess)
-        solution[self._rows] = boundary
+            rows, known = layout.rows(step), self._coupling[step]
+            for block in known + self._own[step] if must_lift else known:
+                block.matrix.add_product(-solution[block.columns], remaining[block.rows])
+            solution[rows] += self._solve_step(step, remaining[rows], rtol, guess)
         return solution
 
     def solve_transpose(self, rhs: Vector, rtol: float) -> Vector:
@@ -155,12 +154,11 @@ class Jacobian:
         self._counts["adjoint_solves"] += 1
         layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
         for step in reversed(layout.timeline.steps):
-            rows = layout.rows(step)
-            solution[rows] = self._solve_step(step, remaining[rows], rtol, transpose=True)
-            for block in self._coupling[step]:
+            rows, known = layout.rows(step), self._coupling[step]
+            solution[rows] = self._solve_step(step, remaining[rows].copy(), rtol, transpose=True)
+            for block in known + self._own[step] if self._has_dirichlet else known:
                 block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
-        if self._has_dirichlet:
-            solution[self._rows] = (rhs - self.by_state.apply_transpose(solution))[self._rows]
+        solution[self._rows] = remaining[self._rows]
         return solution
 
     def _solve_step(

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
-from ..linear.matrices import Matrix, Resources
-from ..solvers.space import Vector
+from ..solvers.space import Vector, reduced
 
 LARGEST_BLOCK = 9  # that DOLFINx assembles into its own matrix
+SPARSE_ENOUGH = 0.6  # the share of nonzero entries below which a copy without zeros pays
 
 type Indices = NDArray[np.integer]
 
@@ -27,7 +27,6 @@ class Pattern:
         self._comm, self._sizes = rows.comm, ((rows.size, None), (columns.size, None))
         pointers = self._scratch.indptr[: rows.size + 1].astype(PETSc.IntType)
         indices = self._scratch.indices[: pointers[-1]].astype(PETSc.IntType, copy=False)
-        self._first: Matrix | None = None
         self._content: str | None = None  # of the scratch matrix
         # PETSc keeps the columns of other ranks in a second block, sorted by global index.
         is_own = indices < columns.size
@@ -44,7 +43,7 @@ class Pattern:
             (pointers - own_before, numbers[order].astype(PETSc.IntType), foreign[order])
         )
 
-    def new_matrix(self, resources: Resources) -> tuple[Matrix, list[Vector]]:
+    def new_matrix(self) -> tuple[PETSc.Mat, list[Vector]]:
         """A matrix, and the arrays that hold its values."""
         values = [np.zeros(len(indices)) for _, indices, _ in self._blocks]
         # PETSc may renumber the second block's columns in place.
@@ -55,21 +54,21 @@ class Pattern:
         mat = PETSc.Mat().createAIJWithArrays(
             self._sizes, csr[0] if len(csr) == 1 else tuple(csr), comm=self._comm
         )
-        matrix = Matrix(mat, resources, like=self._first)
-        self._first = self._first or matrix
-        return matrix, values
+        return mat, values
 
-    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
+    def assemble(
+        self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float
+    ) -> bool:
         """Returns whether this rank's values are finite."""
         if kernel.content is None or kernel.content != self._content:
             self._scratch.data[:] = 0.0
-            fem.assemble_matrix(self._scratch, kernel.form)
-            self._scratch.scatter_reverse()
+            fem.assemble_matrix(self._scratch, kernel.form, constants=constants)
+            if self._comm.size > 1:
+                self._scratch.scatter_reverse()
             self._content = kernel.content
         for target, (_, _, entries) in zip(values, self._blocks, strict=True):
-            np.multiply(self._scratch.data[entries], kernel.factor.value, out=target)
-        matrix.mat.stateIncrease()
-        matrix.version += 1
+            np.multiply(self._scratch.data[entries], factor, out=target)
+        mat.stateIncrease()
         return all(math.isfinite(each @ each) for each in values)
 
 
@@ -79,18 +78,40 @@ class InsertedPattern:
     def __init__(self, kernel: Kernel) -> None:
         self._form = kernel.form
 
-    def new_matrix(self, resources: Resources) -> tuple[Matrix, list[Vector]]:
+    def new_matrix(self) -> tuple[PETSc.Mat, list[Vector]]:
         mat = petsc.assemble_matrix(self._form)
         mat.assemble()
-        return Matrix(mat, resources), []
+        return mat, []
 
-    def assemble(self, kernel: Kernel, matrix: Matrix, values: list[Vector]) -> bool:
-        matrix.mat.zeroEntries()
-        petsc.assemble_matrix(matrix.mat, kernel.form)
-        matrix.mat.assemble()
-        matrix.mat.scale(kernel.factor.value)
-        matrix.version += 1
-        return math.isfinite(matrix.mat.norm())
+    def assemble(
+        self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float
+    ) -> bool:
+        mat.zeroEntries()
+        petsc.assemble_matrix(mat, kernel.form, constants=constants)
+        mat.assemble()
+        mat.scale(factor)
+        return math.isfinite(mat.norm())
+
+
+def without_zeros(mat: PETSc.Mat) -> PETSc.Mat | None:
+    """A copy, if it has enough of them.
+
+    A vector Laplacian has them between its components, and a mixed space in whole blocks.
+    """
+    sizes = mat.getSizes()
+    pointers, indices, values = mat.getValuesCSR()
+    kept = values != 0
+    nonzeros, entries = reduced(mat.comm.tompi4py(), [kept.sum(), kept.size])
+    if not nonzeros < SPARSE_ENOUGH * entries:
+        return None
+    if sizes[0][1] == sizes[1][1]:  # factorisations and Dirichlet rows need the diagonal
+        own = np.arange(*mat.getOwnershipRange(), dtype=indices.dtype)
+        kept |= indices == np.repeat(own, np.diff(pointers))
+    places = np.flatnonzero(kept)
+    pointers = np.searchsorted(places, pointers).astype(PETSc.IntType)
+    csr, comm = (pointers, indices[places], values[places]), mat.comm
+    del indices, values, places
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 class Patterns:

@@ -18,6 +18,7 @@ class BlockMatrix:
         self._comm, self._sizes, self._terms = comm, sizes, terms
         self._shift: Vector | None = None
         self._shifts = 0
+        self._has_diagonal: set[int] = set()
 
     @property
     def version(self) -> object:
@@ -47,18 +48,24 @@ class BlockMatrix:
         return mat
 
     def _merged(self) -> PETSc.Mat:
-        count = len(self._sizes)
-        grid: list[list[PETSc.Mat | None]] = [[None] * count for _ in range(count)]
+        places = range(len(self._sizes))
         with Resources() as scratch:
-            for index, size in enumerate(self._sizes):
-                grid[index][index] = scratch.own(self._zero_diagonal(size))
-            for row, column, matrix in self._terms:
-                if (total := grid[row][column]) is None:
-                    grid[row][column] = scratch.own(matrix.mat.copy())
-                else:
-                    total.axpy(1.0, matrix.mat, PETSc.Mat.Structure.DIFFERENT)
+            grid = [[self._block(row, column, scratch) for column in places] for row in places]
             nest = scratch.own(PETSc.Mat().createNest(grid, comm=self._comm))
             return nest.convert("aij", PETSc.Mat())
+
+    def _block(self, row: int, column: int, scratch: Resources) -> PETSc.Mat | None:
+        mats = [matrix.mat for *place, matrix in self._terms if place == [row, column]]
+        if row == column and row not in self._has_diagonal:
+            mats.append(scratch.own(self._zero_diagonal(self._sizes[row])))
+        if len(mats) < 2:
+            return mats[0] if mats else None
+        total = scratch.own(mats[0].copy())
+        for other in mats[1:]:
+            total.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT)
+        if row == column and _entries(total) == _entries(mats[0]):
+            self._has_diagonal.add(row)
+        return total
 
     def _zero_diagonal(self, size: int) -> PETSc.Mat:
         """Factorisations and Dirichlet rows need the diagonal in the pattern."""
@@ -72,5 +79,9 @@ class BlockMatrix:
 
 def copy_values(source: PETSc.Mat, copy: PETSc.Mat) -> PETSc.Mat:
     """A copy may have gained diagonal entries. If it has not, it is renewed much sooner."""
-    is_same = source.getInfo()["nz_used"] == copy.getInfo()["nz_used"]
+    is_same = _entries(source) == _entries(copy)
     return source.copy(copy, PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET)
+
+
+def _entries(mat: PETSc.Mat) -> float:
+    return float(mat.getInfo()["nz_used"])

@@ -1,6 +1,7 @@
 """The fields' names in PETSc's fieldsplit, and approximations of a Schur complement."""
 
 import re
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -11,6 +12,8 @@ from .matrices import Resources
 from .multigrid.cycles import algebraic_cycle
 from .options import Options
 from .structure import Structure
+
+type Product = Callable[..., None]
 
 PRIMAL = "primal"  # the split that holds all fields but the multiplier, if they are several
 
@@ -72,6 +75,8 @@ class _Mass:
         level = self._weight * self._space.dot(self._constant, rhs.array_r)
         solution.array_w[:] = self._inverse * rhs.array_r + level * self._constant
 
+    applyTranspose = apply
+
 
 class _Commutator:
     """S^-1 = L^-1 (D - C Q^-1 A Q^-1 B) L^-1, with Q = diag(A)."""
@@ -85,13 +90,24 @@ class _Commutator:
         self._pressure = own(lumped.createVecRight())
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        products = self._b.mult, self._a.mult, self._c.mult, self._d.multAdd
+        self._apply(self._cycle.apply, products, rhs, solution)
+
+    def applyTranspose(self, _: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        first = self._c.multTranspose, self._a.multTranspose, self._b.multTranspose
+        self._apply(self._cycle.applyTranspose, (*first, self._d.multTransposeAdd), rhs, solution)
+
+    def _apply(
+        self, cycle: Product, products: Sequence[Product], rhs: PETSc.Vec, solution: PETSc.Vec
+    ) -> None:
+        gradient, momentum, divergence, add_own = products
         (force, velocity), pressure = self._velocities, self._pressure
-        self._cycle.apply(rhs, solution)
-        self._b.mult(solution, force)
+        cycle(rhs, solution)
+        gradient(solution, force)
         velocity.pointwiseDivide(force, self._diagonal)
-        self._a.mult(velocity, force)
+        momentum(velocity, force)
         velocity.pointwiseDivide(force, self._diagonal)
-        self._c.mult(velocity, pressure)
+        divergence(velocity, pressure)
         pressure.scale(-1)
-        self._d.multAdd(solution, pressure, pressure)
-        self._cycle.apply(pressure, solution)
+        add_own(solution, pressure, pressure)
+        cycle(pressure, solution)

@@ -25,18 +25,23 @@ class Resources(ExitStack):
 class Matrix:
     def __init__(self, mat: PETSc.Mat, resources: Resources, like: "Matrix | None" = None) -> None:
         """`like` is a matrix of the same layout, whose work vectors this one shares."""
-        self.mat = resources.own(mat)
+        self._mat = resources.own(mat)
         self.version = 0
         """Counts the changes of its values."""
         self.vectors: tuple[PETSc.Vec, ...] = (
             like.vectors if like else tuple(map(resources.own, mat.createVecs()))
         )
 
+    @property
+    def mat(self) -> PETSc.Mat:
+        return self._mat
+
     def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
         source, target = self.vectors[::-1] if transpose else self.vectors
+        mat = self.mat
         source.placeArray(vector)
         target.placeArray(out)
-        (self.mat.multTransposeAdd if transpose else self.mat.multAdd)(source, target, target)
+        (mat.multTransposeAdd if transpose else mat.multAdd)(source, target, target)
         source.resetArray()
         target.resetArray()
 

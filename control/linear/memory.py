@@ -1,12 +1,27 @@
-"""How much memory is left."""
+"""How much memory is left: on the machine, and of a problem's budget."""
 
+import math
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
 
 CGROUP = Path("/sys/fs/cgroup")
+
+
+@dataclass
+class Budget:
+    """The bytes on a rank for what grows with the time steps. All ranks make the same claims."""
+
+    left: float = math.inf
+
+    def claim(self, count: int, size: float) -> int:
+        """Room for so many objects of this size. Returns for how many there was."""
+        granted = int(min(count, self.left / size)) if size else count
+        self.left -= granted * size
+        return granted
 
 
 def free_megabytes(comm: MPI.Comm) -> int:

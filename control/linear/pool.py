@@ -3,6 +3,7 @@
 from ..solvers.space import Vector
 from .context import SolverContext, Source
 from .matrices import Resources
+from .memory import Budget
 from .multigrid.geometric import LatticeMultigrid
 from .settings import LATTICE_FROM, NOT_THE_USERS
 from .solver import LinearSolver
@@ -14,8 +15,11 @@ class SolverPool:
     After that each matrix has its own solver. If memory is short, neighbours share one.
     """
 
-    def __init__(self, context: SolverContext, sources: list[Source], budget: float) -> None:
-        self._context, self._sources, self._budget = context, sources, budget
+    def __init__(
+        self, context: SolverContext, sources: list[Source], budget: Budget | float
+    ) -> None:
+        self._context, self._sources = context, sources
+        self._budget = budget if isinstance(budget, Budget) else Budget(budget)
         order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
         self._order, self._distinct = [order[source] for source in sources], len(order)
         self._solvers = [LinearSolver(context)]
@@ -45,8 +49,8 @@ class SolverPool:
     def _fill(self) -> None:
         first = self._solvers[0]
         first.prepare(self._sources[0])
-        count = min(self._distinct, self._budget // first.bytes, first.most_instances)
-        self._solvers += [LinearSolver(self._context) for _ in range(int(count) - 1)]
+        more = self._budget.claim(int(min(self._distinct, first.most_instances)) - 1, first.bytes)
+        self._solvers += [LinearSolver(self._context) for _ in range(more)]
         self._sized = True
 
 

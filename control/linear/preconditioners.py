@@ -107,10 +107,12 @@ class Preconditioners:
     def _for_field(self, split: Split, mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
         if split.family is not Family.LAGRANGE:
             return preconditioner(mat, {"pc_type": "bjacobi"}, resources)
+        matrix = self._matrix
         if split not in self._cycles:
-            matrix = self._matrix
             self._cycles[split] = Cycles(split, matrix.comm, matrix.free, self._resources)
-        return self._cycles[split].for_matrix(mat, self._units(split), resources)
+        return self._cycles[split].for_matrix(
+            mat, self._units(split), matrix.is_symmetric(), resources
+        )
 
     def _index_set(
         self, rows: np.ndarray, group: Sequence[Split], resources: Resources

@@ -22,17 +22,15 @@ REGULAR = 1e-3  # the relative error that rules one out
 class Refinement:
     """One system A x = b.
 
-    The residual must fall by rtol as a whole, and in each component's equation against what drives
-    that equation. Or it must reach round-off in the equation's terms.
+    The residual must fall by rtol, and each component's equation may hold only such a share of it
+    as it has of all the terms. An equation is also met where round-off in its terms is larger.
     """
 
-    def __init__(self, matrix: WorkingMatrix, rhs: Vector, transpose: bool, dimension: int) -> None:
+    def __init__(self, matrix: WorkingMatrix, rhs: Vector, transpose: bool) -> None:
         self._matrix, self._rhs, self._transpose = matrix, rhs, transpose
         self._norms = matrix.components.norms
         (self._loads,) = self._norms(rhs)
         self.size = math.hypot(*self._loads)
-        # About what is left of a smooth function's terms in a second difference.
-        self._cancellation = matrix.mat.getSize()[0] ** (-2 / dimension)
 
     def solve(self, correct: Correction, rtol: float, guess: Vector | None) -> Vector | None:
         """None, if refinement stagnates above round-off."""
@@ -51,8 +49,8 @@ class Refinement:
             if len(left) == 1 and left[0] <= rtol * self.size:
                 return x
             terms = self._terms(x)
-            drive = np.minimum(SLACK * (self._loads + self._cancellation * terms), self.size)
-            allowed = np.maximum(rtol * drive, floor * terms)
+            shares = np.minimum(SLACK * terms / math.hypot(*terms), 1.0)
+            allowed = np.maximum(rtol * shares * self.size, floor * terms)
             if not (missed := left > allowed).any():
                 is_resolved = left.max() <= max(rtol, UNRESOLVED) * self.size
                 return x if is_resolved or self._is_determined(correct, x, residual) else None

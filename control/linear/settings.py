@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 from petsc4py import PETSc
 
@@ -46,17 +46,28 @@ class Recipe:
     given: tuple[str, ...] = ()
     """The options that are the user's."""
 
-    @property
+    @cached_property
     def is_rough(self) -> bool:
         """Whether even a fresh factorisation is only a preconditioner."""
         return self.options.get("pc_precision") == "single"
 
+    @cached_property
+    def is_exact(self) -> bool:
+        return self.is_direct and not self.is_rough
+
     @property
+    def overhead(self) -> float:
+        """What iterating around an old factorisation adds to each substitution, as a share."""
+        return 1.5 if self.name == "native" else 0.3 if self.is_exact else 0.0
+
+    @cached_property
     def is_direct(self) -> bool:
         return self.options["pc_type"] in FACTORIZATIONS
 
-    @property
+    @cached_property
     def has_transpose(self) -> bool:
+        if not self.is_direct:
+            return not self.given
         package = self.options.get("pc_factor_mat_solver_type", "petsc")
         return self.options["pc_type"] in ("lu", "cholesky") and package in ("petsc", "mumps")
 
@@ -146,7 +157,7 @@ def _direct(traits: Traits, factorization: str) -> list[Recipe]:
     if traits.ranks == 1 and traits.size <= NATIVE_LIMIT[traits.dimension]:
         native: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
         is_cheap = traits.size < 1000 or traits.dimension == 1
-        return [Recipe("native", native, 0 if is_cheap else 30), pivoting]
+        return [Recipe("native", native, 0 if is_cheap else 20), pivoting]
     if traits.changes and traits.size > ROUGH_FROM[traits.dimension] and _has_single_precision():
         return [Recipe("single", pivoting.options | {"pc_precision": "single"}, cost, 3), pivoting]
     return [pivoting]

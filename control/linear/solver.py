@@ -17,6 +17,7 @@ from .matrices import Resources
 from .options import PREFIX, installed, refuse_misspelt_types, unused
 from .preconditioners import Preconditioners
 from .refinement import Refinement
+from .renewal import Renewal
 from .settings import Recipe, Traits, recipes
 from .structure import structure_of
 from .working_matrix import WorkingMatrix
@@ -27,9 +28,7 @@ TRUE_RESIDUAL_METHODS = ("cg", "gmres", "bcgs")  # PETSc's default is the precon
 
 
 class LinearSolver:
-    """After the matrix changes, the old factorisation serves as a preconditioner. It is
-    renewed once the extra iterations have cost as much as renewing it does.
-    """
+    """It tries its recipes in turn, and calls a matrix singular only if the last one fails."""
 
     def __init__(self, context: SolverContext) -> None:
         self._context = context
@@ -38,11 +37,9 @@ class LinearSolver:
         self._preconditioners = Preconditioners(self._working, context.resources)
         self._ksp: PETSc.KSP = None
         """None also if PETSc could not set the recipe up."""
-        self._recipe = Recipe("none", {}, 0)
+        self._recipe = Recipe("none", {"pc_type": "none"}, 0)
         self._failed: set[str] = set()
-        self._stale, self._exact_solves = False, 0
-        self._wasted = math.inf
-        self._pace = 0.0  # iterations per digit with a fresh preconditioner
+        self._renewal, self._exact_solves = Renewal(self._recipe), 0
         self._room: int | None = None
 
     def solve(
@@ -55,29 +52,28 @@ class LinearSolver:
     ) -> Vector:
         self.prepare(source)
         while True:
+            if transpose and not (self._recipe.is_direct and self._recipe.has_transpose):
+                transpose = not self._working.is_symmetric()
             if transpose and not self._recipe.has_transpose:
-                if not self._working.is_symmetric():
-                    return self._of_transpose.solve(Transposed(source), rhs, rtol, guess)
-                transpose = False
+                return self._of_transpose.solve(Transposed(source), rhs, rtol, guess)
             if (solution := self._attempt(rhs, rtol, guess, transpose)) is not None:
                 self._context.given_up.update(self._failed)
                 return solution
             self._recover()
 
     def prepare(self, source: Source) -> None:
-        if self._working.load(source):
-            self._stale = True
-            if self._wasted < self._recipe.rebuild_cost and self._ksp is not None:
-                self._choose_krylov_method()
-        if self._stale and self._wasted >= self._recipe.rebuild_cost:
+        is_new = self._working.load(source)
+        if self._renewal.is_due(is_new) or self._ksp is None:
             self._rebuild()
+        elif is_new:
+            self._choose_krylov_method()
 
     @property
     def bytes(self) -> float:
         """The memory that this solver holds on the fullest rank, roughly."""
         matrix = 12 * self._mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
         if self._ksp is None or (pc := self._ksp.getPC()).getType() not in ("lu", "cholesky"):
-            return 5 * matrix * (1 if self._working.is_symmetric() else 2)
+            return 5 * matrix * (1 if self._recipe.has_transpose else 2)
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
             return matrix + 1e6 * max(factor.getMumpsInfog(mumps.USED_MEGABYTES), 1)
@@ -101,7 +97,7 @@ class LinearSolver:
         """After a failed solve: renew the preconditioner, or take the next recipe, or raise."""
         recipe, overrides = self._recipe, self._context.overrides
         pc = None if self._ksp is None else self._ksp.getPC()
-        if self._stale:
+        if self._renewal.is_stale:
             pass
         elif pc and (room := mumps.room_for_retry(pc)):
             self._room = room
@@ -112,7 +108,7 @@ class LinearSolver:
                     f"The linear solver {overrides} failed; trying the default.", stacklevel=2
                 )
         else:
-            tried, self._failed, self._wasted, self._stale = self._failed, set(), math.inf, True
+            tried, self._failed = self._failed, set()
             if pc:
                 mumps.refuse_if_out_of_memory(pc, "the state Jacobian", tried)
             self._discard()  # PETSc never again calls a MUMPS that has failed
@@ -139,7 +135,7 @@ class LinearSolver:
 
     def _build(self, recipe: Recipe) -> None:
         keeps_analysis = self._ksp is not None and recipe == self._recipe and recipe.is_direct
-        self._recipe, self._stale, self._wasted, self._pace = recipe, False, 0.0, 0.0
+        self._recipe, self._renewal = recipe, Renewal(recipe, self._renewal.solves)
         self._exact_solves = 0
         self._context.counts["factorizations"] += 1
         if keeps_analysis and not self._ksp.getPC().getFailedReason():
@@ -159,7 +155,7 @@ class LinearSolver:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._mat)
         options = recipe.options
-        if recipe.has_transpose and self._mat.getSize()[0] > mumps.SURELY_FITS:
+        if recipe.is_direct and self._mat.getSize()[0] > mumps.SURELY_FITS:
             options = mumps.memory_limit(self._working.comm) | options
         try:
             with installed(options):
@@ -187,13 +183,11 @@ class LinearSolver:
         if (method := recipe.options.get("ksp_type")) is not None:
             pass
         elif recipe.is_direct:
-            method = "fgmres" if self._stale or recipe.is_rough else "preonly"
+            method = "fgmres" if self._renewal.is_stale or recipe.is_rough else "preonly"
         elif recipe.keeps_symmetry and self._working.is_symmetric():
             method = "cg"
-        else:  # a user's preconditioner may hold Krylov methods
-            method = (
-                "fgmres" if recipe.options["pc_type"] == "fieldsplit" and recipe.given else "gmres"
-            )
+        else:  # a fieldsplit or a cycle may hold Krylov methods
+            method = "fgmres" if recipe.options["pc_type"] in ("fieldsplit", "mg") else "gmres"
         if method == ksp.getType():
             return
         ksp.setType(method)
@@ -216,10 +210,10 @@ class LinearSolver:
     def _attempt_scaled(
         self, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
-        is_fresh = self._recipe.is_direct and not (self._stale or self._recipe.is_rough)
+        is_fresh = self._recipe.is_exact and not self._renewal.is_stale
         if is_fresh and self._exact_solves >= CHECKED_SOLVES:
             return self._substitute(rhs, transpose)
-        system = Refinement(self._working, rhs, transpose, self._context.dimension)
+        system = Refinement(self._working, rhs, transpose)
         if not 0 < system.size < math.inf:
             return None if system.size else np.zeros_like(rhs)
         correct = partial(self._correct, transpose=transpose)
@@ -244,10 +238,7 @@ class LinearSolver:
         """One run of the KSP."""
         ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._working.vectors
         digits = -math.log10(reduction)
-        is_exact = recipe.is_direct and not recipe.is_rough
-        expected = 1.0 if is_exact else math.ceil(self._pace * digits)
-        patience = expected + 2 * recipe.rebuild_cost + 1 if self._stale else math.inf
-        patience = min(patience, recipe.slowest_pace * (digits + 2))
+        patience = self._renewal.patience(digits)
         limit = int(recipe.options.get("ksp_max_it") or MOST_ITERATIONS)
         ksp.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=int(min(limit, patience)))
         b.array_w[:] = residual
@@ -258,12 +249,9 @@ class LinearSolver:
                 raise
             return None
         iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
-        if not (is_exact and ksp.getType() == "preonly"):
+        if not (recipe.is_exact and ksp.getType() == "preonly"):
             self._context.counts["krylov_iterations"] += iterations
-        if self._stale:
-            self._wasted += max(iterations - expected, 0)
-        else:
-            self._pace = max(self._pace, iterations / max(digits, 1))
+        self._renewal.record(iterations, digits)
         is_restart = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and limit < patience
         return x.array_r.copy() if reason > 0 or is_restart else None
 

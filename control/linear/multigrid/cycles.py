@@ -13,10 +13,19 @@ from .hierarchy import JACOBI, PREFIX, Hierarchy
 from .lattice import interpolations
 
 # Components that are coupled at a node, and higher orders, need more than one step of Jacobi.
-GAUSS_SEIDEL: Options = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": "1",
-    "mg_levels_pc_type": "sor",
+CHEBYSHEV: Options = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": "2",
+    "mg_levels_ksp_chebyshev_eigenvalues": "0.2,1.0",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
+}
+# Convection makes those diverge on coarse grids.
+GMRES: Options = {
+    "mg_levels_ksp_type": "gmres",
+    "mg_levels_ksp_max_it": "4",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
 }
 # The threshold keeps aggregates from crossing a jump in the coefficient.
 GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": "0.01", "pc_gamg_coarse_eq_limit": "500"}
@@ -34,18 +43,21 @@ class Cycles:
             self._lattices = list(map(resources.own, mats))
         self._linear: tuple[PETSc.Mat, Split] | None = None
 
-    def for_matrix(self, mat: PETSc.Mat, units: Vector, resources: Resources) -> PETSc.PC:
+    def for_matrix(
+        self, mat: PETSc.Mat, units: Vector, is_symmetric: bool, resources: Resources
+    ) -> PETSc.PC:
         """`units` are the factors by which equilibration multiplied the components' columns."""
         split = self._split
-        if self._lattices:
+        smoothers = [JACOBI if split.linear is None and not split.is_vector else CHEBYSHEV]
+        smoothers += [] if is_symmetric else [GMRES]
+        for smoother in smoothers if self._lattices else []:
             trial = resources.enter_context(Resources())
             hierarchy = Hierarchy(mat, self._lattices, trial)
-            is_simple = split.linear is None and not split.is_vector
-            hierarchy.set_up(JACOBI if is_simple else GAUSS_SEIDEL)
+            hierarchy.set_up(smoother)
             if _passes_probe(hierarchy):
                 return hierarchy.pc
             trial.close()
-            self._lattices = []
+        self._lattices = []
         if split.linear is None:
             describe_to_gamg(mat, split, units)
             return algebraic_cycle(mat, resources)
@@ -55,7 +67,7 @@ class Cycles:
         interpolation, linear = self._linear
         hierarchy = Hierarchy(mat, [interpolation], resources)
         describe_to_gamg(hierarchy.levels[-1], linear, units)
-        hierarchy.set_up(GAUSS_SEIDEL | {f"mg_coarse_{key}": GAMG[key] for key in GAMG})
+        hierarchy.set_up(smoothers[-1] | {f"mg_coarse_{key}": GAMG[key] for key in GAMG})
         return hierarchy.pc
 
 
