@@ -58,7 +58,7 @@ class NewtonSolver:
         self._jacobian = MatrixAssembler(kernels, workspace, keep_steps=False)
         context = solver_context(compiled, workspace, overrides)
         matrix = step_matrices(compiled, self._jacobian)[0]
-        self._solver = SolverPool(context, [matrix], compiled.memory_budget)
+        self._solver = SolverPool(context, [matrix], workspace.budget)
         labels = component_labels(layout)[0][layout.rows(0)]
         self._space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
         self._work = np.zeros(layout.state_size)

@@ -10,6 +10,7 @@ from ..compiled.problem import CompiledProblem
 from ..linear.augmented.blocks import KktBlocks
 from ..linear.augmented.matrix import AugmentedMatrix, is_affordable
 from ..linear.matrices import BlockOperator, Resources
+from ..linear.memory import Budget
 from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
@@ -37,7 +38,7 @@ class DiscreteModel:
         compiled, self.start = prepare(compiled)
         layout = self.layout = compiled.layout
         self.levels = compiled.levels
-        workspace = Workspace(resources)
+        workspace = Workspace(resources, Budget(compiled.memory_budget))
         self.counts = workspace.counts
         self.residual = Residual(compiled, resources)
         weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
@@ -57,7 +58,7 @@ class DiscreteModel:
         self._latest: tuple[Vector, Values] | None = None
         self._curved_at: list[Vector] = []
         self.regularization = Regularization(
-            compiled, self.objective.second, self.controls, resources
+            compiled, self.objective.second, self.controls, workspace
         )
         self.dirichlet_rows = compiled.dirichlet.rows
         self.integrals = [Functional(layout, k, workspace) for k in compiled.integrals]

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..compiled.problem import CompiledProblem
 from ..linear.block_matrix import BlockMatrix
-from ..linear.matrices import MASS_LIKE, Block, BlockOperator, Resources
+from ..linear.context import SolverContext
+from ..linear.matrices import MASS_LIKE, Block, BlockOperator
 from ..linear.pool import SolverPool
-from ..linear.working_matrix import SolverContext
 from ..solvers.protocol import Breakdown, LinearMap
 from ..solvers.space import Space, Vector
 from ..unknowns.layout import Variable
 from .assembly import MatrixAssembler
-from .multigrid import multigrid_suits
+from .multigrid import splits_of
+from .workspace import Workspace
 
 # The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1].
 CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
@@ -30,11 +31,11 @@ class Regularization:
         compiled: CompiledProblem,
         hessian: MatrixAssembler,
         controls: Space,
-        resources: Resources,
+        workspace: Workspace,
     ) -> None:
         layout = compiled.layout
         self._parts = [
-            (part, _OwnBlock(compiled, control, hessian, controls.weights[part], resources))
+            (part, _OwnBlock(compiled, control, hessian, controls.weights[part], workspace))
             for control, part in zip(layout.controls, layout.control_parts, strict=True)
         ]
         self.lumped = controls.zeros()
@@ -62,7 +63,7 @@ class _OwnBlock:
         control: Variable,
         hessian: MatrixAssembler,
         weights: Vector,
-        resources: Resources,
+        workspace: Workspace,
     ) -> None:
         field, first = control.field, control.slots[0].start
         self._space = Space(field.comm, weights)
@@ -78,9 +79,9 @@ class _OwnBlock:
             for group in self._blocks.values()
         ]
         context = SolverContext(
-            resources, max(field.space.mesh.topology.dim, 1), multigrid_suits(field)
+            workspace.resources, max(field.space.mesh.topology.dim, 1), splits=splits_of([field])
         )
-        self._pool = SolverPool(context, list(self._squares), compiled.memory_budget)
+        self._pool = SolverPool(context, list(self._squares), workspace.budget)
         self._diagonal = self._bound = self._space.zeros()
         self._usable = self._stiff = False
         self._is_uniform = field.is_uniform
