@@ -1,6 +1,5 @@
 """Models for the studies of scaling.py: three dimensions, coupled systems, and long times."""
 
-
 from mpi4py import MPI
 
 import numpy as np
