@@ -92,6 +92,23 @@ def test_a_bound_of_zero_is_a_bound(folder):
         pc.solve(semilinear(bounds=(0, 5)), checkpoint=folder)
 
 
+@pytest.mark.parametrize("name", ["level-matters", "level-is-free"])
+def test_format_1_resumes_where_a_level_is_now_pinned(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-1" / name, tmp_path / "copy")
+    saved = json.loads((folder / "checkpoint.json").read_text())["history"]
+    result = solve(neumann(name == "level-matters"), checkpoint=folder)
+    assert result.history[1].seconds == saved[1]["seconds"]
+    assert result.objective == approx(solve(neumann(name == "level-matters")).objective, rel=1e-6)
+
+
+def neumann(level_matters):
+    s = Square(3)
+    misfit = s.constant(1e-3) * s.u**2 + (s.y.dx(0) - s.x[1]) ** 2
+    misfit += (s.y - 1) ** 2 if level_matters else 0
+    F = ufl.exp(s.u) * s.laplace - (s.x[0] - 0.5) * s.v
+    return s.problem(misfit * s.dx, F * s.dx, bcs=[], bounds=(-1, 1))
+
+
 def numbered(comm, backwards):
     """One mesh in two numberings."""
     square = mesh.create_unit_square(MPI.COMM_SELF, 5, 5)
@@ -170,7 +187,7 @@ def test_resuming_on_another_partition(build, method, to_one, folder):
     ],
 )
 def test_another_problem_is_refused_on_another_partition_too(changes, cause, folder):
-    interrupted(bounded(numbered(WORLD, False)), "trip", folder)
+    interrupted(bounded(numbered(WORLD, False)), "trip", folder, after=1)
     with pytest.raises(pc.CheckpointError, match=cause):
         pc.solve(bounded(numbered(WORLD, True), **changes), checkpoint=folder)
 

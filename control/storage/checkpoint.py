@@ -123,6 +123,8 @@ class Checkpoints:
 
     def _read(self, manifest: Manifest, pieces: Pieces) -> tuple[Vector, dict[str, Any] | None]:
         """The iterate, and the memory's arrays if they can be had."""
+        if manifest["format_version"] == 1:
+            return self._read_format_1(manifest, pieces), None
         stored, ours = (np.sum(sizes, axis=0) for sizes in (manifest["sizes"], self._sizes))
         numbering, unknowns = manifest.get("numbering"), self._unknowns
         self._require_same(np.array_equal(stored, ours), "sizes")
@@ -131,19 +133,38 @@ class Checkpoints:
             spaces = StoredSpaces(self._archive, numbering)
             if not unknowns.is_numbered_as(numbering["x"], spaces):
                 return self._read_renumbered(manifest, pieces, unknowns, spaces)
-        cause = "format 1" if manifest["format_version"] == 1 else "scenarios on groups of ranks"
-        self._archive.require(
-            len(pieces) == self._comm.size,
-            f"was written by {len(pieces)} ranks, and {self._comm.size} are running. With {cause}, "
-            f"resume on {len(pieces)}",
-        )
-        self._require_same(manifest["sizes"] == self._sizes, "partitions")
+        self._require_partition(manifest, self._sizes, "scenarios on groups of ranks")
         self._require_no(fingerprint.differences(manifest["fingerprint"], self._fingerprint))
         arrays = {name: np.array(array) for name, array in pieces.arrays(self._comm.rank)}
-        x = arrays[ITERATE][: self._model.variables.local_size]
-        # Format 1 cannot tell a bound of 0 from none, but its iterate may.
-        self._require_same(not self._model.variables.any(self._model.box.project(x) != x), "bounds")
-        return x, arrays
+        return arrays[ITERATE][: self._model.variables.local_size], arrays
+
+    def _read_format_1(self, manifest: Manifest, pieces: Pieces) -> Vector:
+        """It has no controls for free levels, and pinned only those that nothing depends on."""
+        model, layout, levels = self._model, self._model.compiled.layout, self._model.first.levels
+        self._require_same(model.states.size == model.first.states.size, "scenarios")
+        sizes = self._comm.allgather([layout.state_size, layout.size])
+        self._require_partition(manifest, sizes, "format 1")
+        saved = dict(manifest["fingerprint"])
+        is_coupled = len(layout.states) > 1 or layout.states[0].function.ufl_element().is_mixed
+        if any(level.matters or not is_coupled for level in levels.free):
+            del saved["equations"]
+        present = fingerprint.of_numbered_problem(model, layout.size)
+        self._require_no(fingerprint.differences(saved, present))
+        x = model.variables.zeros()
+        x[: layout.size] = pieces.array(self._comm.rank, ITERATE)[: layout.size]
+        x = levels.pinned(x)
+        # Its fingerprint cannot tell a bound of 0 from none, but its iterate may.
+        self._require_same(not model.variables.any(model.box.project(x) != x), "bounds")
+        return x
+
+    def _require_partition(self, manifest: Manifest, sizes: list[list[int]], cause: str) -> None:
+        ranks = len(manifest["sizes"])
+        self._archive.require(
+            ranks == len(sizes),
+            f"was written by {ranks} ranks, and {len(sizes)} are running. With {cause}, "
+            f"resume on {ranks}",
+        )
+        self._require_same(manifest["sizes"] == sizes, "sizes")
 
     def _read_renumbered(
         self, manifest: Manifest, pieces: Pieces, unknowns: Unknowns, spaces: StoredSpaces

@@ -25,14 +25,15 @@ def weights_at(ranks: Indices | int, positions: Indices) -> Vector:
     return 2 + np.sin(positions + ranks)
 
 
-def of_numbered_problem(model: ConstrainedModel) -> Fingerprint:
-    """It changes with the order of the unknowns too."""
+def of_numbered_problem(model: ConstrainedModel, size: int | None = None) -> Fingerprint:
+    """It changes with the order of the unknowns too. Bounds count for the first `size` of them."""
 
     def total(values: Vector) -> float:
         weights = weights_at(model.variables.comm.rank, np.arange(len(values)))
         return model.variables.dot(weights, np.where(np.isfinite(values), np.abs(values), 0.0))
 
-    boxes = model.box.lower, model.box.upper, model.side_box.lower, model.side_box.upper
+    box = model.box[:size]
+    boxes = box.lower, box.upper, model.side_box.lower, model.side_box.upper
     sums: Fingerprint = dict.fromkeys(("bounds", "objectives", "equations"))
     sums["bounds"] = total(np.concatenate(boxes))
     sums["places of the bounds"] = total(np.isfinite(np.concatenate(boxes)).astype(float))

@@ -52,6 +52,10 @@ def carried_memory(
         (all_sizes - state_sizes, np.array([controls[0], controls[1] - state_sizes[controls[0]]])),
         (0 * all_sizes, variables[:, :0]),
     ]
+    # Every rank holds the whole of a vector that has an entry for each component or part.
+    for space in (model.variables, model.states, model.controls):
+        for count in (space.components.count, len(space.parts)):
+            kinds.append((np.full(len(sizes), count), np.array([[0] * count, range(count)], int)))
     carried = {}
     for name, array in pieces.arrays(0):
         if not array.ndim:
