@@ -127,3 +127,14 @@ def test_in_time_each_step_has_its_own_level():
     )
     result = solve(problem)
     assert [integral(y * s.dx) for y in result.state] == approx([1.5, 3, 4.5])
+
+
+def test_a_checkpoint_from_before_the_level_was_found_resumes(folder):
+    s = tomography()
+    with s.task._compiled.without_levels():
+        first = pc.solve(s.task, "primal-dual", max_iterations=2, checkpoint=folder, verbose=False)
+    resumed = pc.solve(s.task, max_iterations=1, checkpoint=folder, verbose=False)
+    assert resumed.history[:3] == first.history
+    s.height.value = 1
+    with pytest.raises(pc.CheckpointError):
+        pc.solve(s.task, checkpoint=folder, verbose=False)

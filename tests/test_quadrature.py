@@ -1,10 +1,11 @@
 """Forms are rearranged before they are compiled. Their values must not change."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
-from models import WORLD, Square, integral, semilinear, solve
+from dolfinx import fem, la, mesh
+from models import WORLD, Square, integral, largest, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
@@ -61,3 +62,23 @@ def test_mass_matrices_that_share_an_assembly_keep_their_own_factors():
     problem.gamma.value = 1e-2
     assert pc.check_derivatives(problem)
     assert solve(problem).objective == approx(solve(semilinear(gamma=1e-2)).objective, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "spaces",
+    [
+        {"control": basix.ufl.quadrature_element("triangle", degree=1)},
+        {"state": basix.ufl.element("iso", "triangle", 1)},
+    ],
+)
+def test_elements_that_choose_the_rule_keep_it_through_all_derivatives(spaces):
+    s = Square(3, **spaces)
+    J = ((s.y - s.x[0] ** 3) ** 2 + 1e-3 * s.u**2) * ufl.dx
+    F = (s.laplace + (ufl.sin(9 * s.x[0]) * s.y - s.u) * s.v) * ufl.dx
+    problem = s.problem(J, F)
+    assert pc.check_derivatives(problem, verbose=False)
+    assert solve(problem).objective == approx(integral(J), rel=1e-11)
+    residual = fem.assemble_vector(fem.form(F))
+    residual.scatter_reverse(la.InsertMode.add)
+    residual.scatter_forward()
+    assert largest(np.abs(np.delete(residual.array, s.boundary_dofs()))) < 1e-12

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit, mesh
 from models import WORLD, Square
 from petsc4py import PETSc
 
@@ -21,6 +21,11 @@ def nan_on_one_rank(s):
     if WORLD.rank == WORLD.size - 1:
         data.x.array[0] = np.nan
     return data
+
+
+def single_precision_condition():
+    space = fem.functionspace(mesh.create_unit_interval(WORLD, 4, dtype=np.float32), ("P", 1))
+    return fem.dirichletbc(fem.Function(space, dtype=np.float32), np.array([], dtype=np.int32))
 
 
 CASES = {
@@ -41,6 +46,10 @@ CASES = {
     },
     "a Cofunction": lambda s: {"equation": s.y * s.v * s.dx + ufl.Cofunction(s.V.dual())},
     "a complex number": lambda s: {"equation": (1j * s.y - s.u) * s.v * s.dx},
+    "Constant that holds float32.*np.float64": lambda s: {
+        "objective": fem.Constant(s.mesh, np.float32(2)) * s.y**2 * s.dx
+    },
+    "Dirichlet value holds float32": lambda s: {"bcs": [single_precision_condition()]},
     "does not appear in the equation": lambda s: {"equation": s.u * s.v * s.dx},
     "appears nowhere": lambda s: {"control": fem.Function(s.V)},
     "must be a fem.Function": lambda s: {"state": s.v},
@@ -85,3 +94,23 @@ def test_nan_that_enters_later_is_refused_by_solve():
     s.u.x.array[:] = np.nan
     with pytest.raises(pc.ModelError, match="The start reads the Function 'u'"):
         pc.solve(problem)
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        (None, "C compiler.*was not found.*apt install gcc"),
+        ("exit 1", "does not work"),
+        ("echo 'fatal error: Python.h: No such file or directory' >&2; exit 1", "python3.*-dev"),
+    ],
+)
+def test_a_missing_tool_is_named(monkeypatch, tmp_path, script, cause):
+    compiler = tmp_path / "cc"
+    if script:
+        compiler.write_text(f"#!/bin/sh\n{script}\n")
+        compiler.chmod(0o700)
+    s = Square(2)
+    monkeypatch.setenv("CC", str(compiler))
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (tmp_path, ""))
+    with pytest.raises(pc.ModelError, match=cause):
+        build(s)

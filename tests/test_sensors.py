@@ -1,14 +1,17 @@
 """Misfits to point sensors."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from models import Square, solve
 from pytest import approx
 
 import pdecontrol as pc
+from pdecontrol.unknowns.points import PointSet
 
 pytestmark = pytest.mark.parallel
 
@@ -73,3 +76,36 @@ def test_vector_readings_of_a_mixed_state_in_time():
 def test_wrong_sensors_are_refused(changes, cause):
     with pytest.raises(pc.ModelError, match=cause):
         line_fit(**{"values": np.zeros(26)} | changes)
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("hexahedron", 1)])
+def test_points_are_found_in_cells_that_are_not_their_hull(cell, degree):
+    """Each is the image of a point in the reference cell, and belongs to that cell alone."""
+    element = basix.ufl.element("P", cell, degree, shape=(2 if cell == "triangle" else 3,))
+    if cell == "triangle":
+        nodes = np.array([(i / 2, j / 2) for i in range(3) for j in range(3)])
+        radius, angle = 1 + nodes[:, 0], nodes[:, 1]
+        nodes = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+        cells = np.array([[0, 6, 8, 7, 4, 3], [0, 8, 2, 5, 1, 4]])
+    else:
+        nodes = np.array([(i, j, k) for k in range(3) for j in (0, 1) for i in (0, 1)], float)
+        nodes[:, 2] += 0.8 * nodes[:, 0] * nodes[:, 1]
+        cells = np.array([range(8), range(4, 12)])
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), nodes)
+    inner = basix.create_lattice(element.cell_type, 12, basix.LatticeType.equispaced, False)
+    values = element.basix_element.tabulate(0, inner)[0, :, :, 0]
+    points = np.concatenate(values @ domain.geometry.x[domain.geometry.dofmaps[0]])
+    found = PointSet(
+        domain, np.vstack([points, [0.8, 0.8, 0.5] if degree == 1 else [0.86, 0.47, 0]])
+    )
+    assert list(found.cells) == [0] * len(inner) + [1] * len(inner)
+    assert list(found.outside) == [len(points)]
+
+
+def test_sensors_follow_their_points_and_the_mesh():
+    points = POINTS[[7, 25]].copy()
+    problem = line_fit([0.0, 1.0], points=points)
+    points[:, 0] = 0.25, 0.5
+    problem.state.function_space.mesh.geometry.x[:, 0] *= 0.5
+    solve(problem)
+    assert problem.control.value == approx([-1, 4])

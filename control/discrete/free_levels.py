@@ -48,6 +48,7 @@ def free_levels(compiled: CompiledProblem, start: Vector) -> list[Level]:
     if not candidates:
         return []
     with Resources() as resources:
+        resources.callback(compiled.store, start)
         probe = _Probe(compiled, start, resources)
         for shake in SHAKES:
             if probe.shake(shake):

@@ -51,8 +51,7 @@ def _missing_tool() -> str | None:
         )
     folder, version = sysconfig.get_path("include"), sysconfig.get_python_version()
     probe = subprocess.run(
-        [*command, f"-I{folder}", "-fsyntax-only", "-x", "c", "-"],
-        input="#include <Python.h>\n",
+        [*command, f"-I{folder}", "-include", "Python.h", "-fsyntax-only", "-x", "c", os.devnull],
         capture_output=True,
         text=True,
         check=False,

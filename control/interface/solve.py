@@ -2,19 +2,21 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..errors import ModelError, together
+from ..errors import CheckpointError, ModelError, together
+from ..linear.matrices import Resources
 from ..output.annotations import annotations_of
 from ..output.progress import progress, work_done
 from ..output.table import print_ending, print_row
 from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status, stopwatch
 from ..solvers.methods import MethodOptions, Run, options_for, require_limits
 from ..solvers.protocol import Breakdown
-from ..storage.checkpoint import Checkpoints
+from ..storage.checkpoint import Checkpoints, Saved
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
@@ -86,12 +88,11 @@ def solve(
     start, latest = compiled.read(), None
     try:
         with stop_requests, numerical_work(comm) as resources:
-            model = problem._open(resources, petsc_options, optimizing=True)
-            model.first_round()
+            model, checkpoints, saved = _opened(
+                problem, resources, petsc_options, checkpoint, options
+            )
             resources.enter_context(progress(partial(work_done, model.first.counts), prints))
             latest = run = Run(model, options)
-            checkpoints = None if checkpoint is None else Checkpoints(checkpoint, model)
-            saved = checkpoints.load(options) if checkpoints else None
             driver = Driver(tol, max_iterations, observe, saved.history if saved else [], clock)
             if saved:
                 run.options = saved.options
@@ -119,13 +120,41 @@ def solve(
     return result
 
 
+def _opened(
+    problem: BaseProblem,
+    resources: Resources,
+    petsc_options: Mapping[str, object] | None,
+    checkpoint: str | os.PathLike[str] | None,
+    options: MethodOptions | None,
+) -> tuple[UserModel, Checkpoints | None, Saved | None]:
+    """The model of this solve, its checkpoints, and what they hold."""
+
+    def opened() -> tuple[UserModel, Checkpoints | None]:
+        model = problem._open(resources, petsc_options, optimizing=True)
+        model.first_round()
+        return model, None if checkpoint is None else Checkpoints(checkpoint, model)
+
+    start, (model, checkpoints) = problem._compiled.read(), opened()
+    try:
+        return model, checkpoints, checkpoints and checkpoints.load(options)
+    except CheckpointError:
+        if not model.first.levels.free:
+            raise
+        # The first release found fewer free levels, and its checkpoints go on without them.
+        problem._compiled.store(start)
+        with problem._compiled.without_levels(), suppress(CheckpointError):
+            model, checkpoints = opened()
+            return model, checkpoints, checkpoints and checkpoints.load(options)
+        raise
+
+
 def _audited(model: UserModel, method: MethodState, ending: Halt) -> tuple[Halt, float]:
     """The ending and the objective that the model, as it was written, bears out."""
     outcome = model.audit(method.x, method.measures.objective)
     if not outcome.disagreements:
         return ending, method.measures.objective
     if ending.status is Status.CONVERGED:
-        return Halt(Status.STALLED, str(outcome)), outcome.objective
+        return Halt(Status.INCONSISTENT, str(outcome)), outcome.objective
     return Halt(ending.status, f"{ending.message} {outcome}"), outcome.objective
 
 
