@@ -132,6 +132,12 @@ def _residual(form: Any) -> ufl.Form:
             raise ModelError("Write the equation as one residual form F, in place of a == L.")
         form = form.lhs
     _require_supported(form, "The equation")
+    if isinstance(form, ufl.Form):
+        # UFL turns a term such as the gradient of a piecewise constant into a plain zero.
+        zero = ufl.classes.Zero
+        form = ufl.Form(
+            [each for each in form.integrals() if not isinstance(each.integrand(), zero)]
+        )
     if not isinstance(form, ufl.Form) or form.empty():
         raise ModelError(f"The equation must be a UFL form, not {form!r:.80}.")
     if any(argument.number() > 0 for argument in _arguments(form)):

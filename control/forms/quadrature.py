@@ -87,7 +87,9 @@ def _custom(points: Any, weights: Any) -> dict[str, Any]:
 
 
 def _is_macro(element: Any) -> bool:
-    return bool(element.polyset_type != basix.PolysetType.standard)
+    if element.is_mixed:
+        return any(map(_is_macro, element.sub_elements))
+    return not element.is_quadrature and bool(element.polyset_type != basix.PolysetType.standard)
 
 
 def _cell_of(integral: ufl.Integral) -> basix.CellType:

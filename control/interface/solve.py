@@ -136,7 +136,7 @@ def _opened(
 
     start, (model, checkpoints) = problem._compiled.read(), opened()
     try:
-        return model, checkpoints, checkpoints and checkpoints.load(options)
+        return model, checkpoints, checkpoints.load(options) if checkpoints else None
     except CheckpointError:
         if not model.first.levels.free:
             raise
@@ -144,7 +144,7 @@ def _opened(
         problem._compiled.store(start)
         with problem._compiled.without_levels(), suppress(CheckpointError):
             model, checkpoints = opened()
-            return model, checkpoints, checkpoints and checkpoints.load(options)
+            return model, checkpoints, checkpoints.load(options) if checkpoints else None
         raise
 
 
