@@ -7,7 +7,6 @@ from models import WORLD, Square, semilinear, solve
 from scipy import optimize
 
 import pdecontrol as pc
-from pdecontrol.interface.reduced import reduced
 
 
 def heat():
@@ -36,7 +35,7 @@ def close(a, b, tolerance):
 @pytest.mark.parametrize("build", [semilinear, heat])
 def test_derivatives_agree_with_differences(build):
     problem = build()
-    f, h = reduced(problem), 1e-4
+    f, h = pc.reduced(problem), 1e-4
     shift, p = np.random.default_rng(WORLD.rank).random((2, f.x0.size))
     x = f.x0 + shift
     slope, bend = WORLD.allreduce(f.gradient(x) @ p), f.hessp(x, p)
@@ -45,17 +44,26 @@ def test_derivatives_agree_with_differences(build):
     assert f(x) == pytest.approx(problem.solve_state(), rel=1e-10)
 
 
-@pytest.mark.parallel
 def test_one_point_takes_one_forward_and_one_adjoint_solve():
-    f = reduced(semilinear())
+    f = pc.reduced(semilinear())
     value, work, filled = f(f.x0), f.counts, np.empty_like(f.x0)
     assert f(f.x0.copy(), filled) == f(f.x0, np.empty(0)) == value
     assert (filled == f.gradient(f.x0)).all()
     assert (f.counts["state_solves"], f.counts["adjoint_solves"]) == (work["state_solves"], 1)
 
 
+def test_a_change_of_the_data_is_followed():
+    problem = semilinear()
+    f = pc.reduced(problem)
+    x = f.x0 + 1
+    before = f.hessp(x, x)
+    problem.gamma.value = 0.5
+    after = f.hessp(x, x)
+    assert close(after, pc.reduced(problem).hessp(x, x), 1e-9) and not close(after, before, 0.5)
+
+
 def test_scipy_finds_the_optimum_within_bounds():
-    f = reduced(semilinear(4))
+    f = pc.reduced(semilinear(4))
     options = {"ftol": 0, "gtol": 1e-11}
     found = optimize.minimize(f, f.x0, jac=f.gradient, bounds=f.bounds, options=options)
     assert found.fun == pytest.approx(solve(semilinear(4)).objective, rel=1e-8)
@@ -66,7 +74,7 @@ def test_scipy_takes_the_constraints():
     s = Square(3)
     J, F = ((s.y - 1) ** 2 + 0.01 * s.u**2) * s.dx, (s.laplace - s.u * s.v) * s.dx
     problem = s.problem(J, F, constraints=[pc.Constraint(s.y * s.dx, upper=0.02)])
-    f = reduced(problem)
+    f = pc.reduced(problem)
     found = optimize.minimize(f, f.x0, jac=f.gradient, constraints=f.constraints, tol=1e-13)
     result = solve(problem)
     assert result.multipliers[0] > 0
@@ -75,7 +83,7 @@ def test_scipy_takes_the_constraints():
 
 @pytest.mark.parallel
 def test_a_refused_control_loses_nothing():
-    f = reduced(semilinear())
+    f = pc.reduced(semilinear())
     value = f(f.x0)
     with pytest.raises(ValueError, match="shape"):
         f(f.x0[WORLD.rank == 0 :])

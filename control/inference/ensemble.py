@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -13,8 +13,8 @@ import numpy as np
 from ..discrete.audit import Audit
 from ..errors import refuse_if
 from ..solvers.box import Box
-from ..solvers.protocol import Values
-from ..solvers.space import Mask, Vector
+from ..solvers.protocol import Values, split
+from ..solvers.space import ROUND_OFF, Mask, Vector
 from .ensemble_linearization import EnsembleLinearization
 from .groups import Groups
 from .member import Member, solved_together
@@ -26,9 +26,7 @@ from .stacking import Stacking
 class Remembered:
     """What one solve leaves for the next, since the user's functions hold one scenario only."""
 
-    shown: Vector | None = None
-    """The state that the user was given. If they change it, all scenarios start from theirs."""
-    states: list[Vector] = field(default_factory=list)
+    x: Vector | None = None
     round: Risk | None = None
     """That of a solve which has not converged."""
 
@@ -66,9 +64,7 @@ class Ensemble:
             stack.side_rows([model.side_box.lower for model in models]),
             stack.side_rows([model.side_box.upper for model in models]),
         )
-        self.start = stack.point([model.start for model in models])
-        if remembered.shown is not None and not self.states.any(remembered.shown != self._shown()):
-            self.start[: self.states.local_size] = np.concatenate(remembered.states)
+        self.start = self._started(stack.point([model.start for model in models]))
         self._operators: list[list[int]] = []
 
     @property
@@ -174,8 +170,7 @@ class Ensemble:
         point = self.stack.each_point(x)[0]
         with self.members[0].active() as model:
             model.publish(point)
-        self._remembered.shown = self._shown()
-        self._remembered.states = self.stack.each_state(x.copy())
+        self._remembered.x = x.copy()
 
     def surcharge(self, x: Vector) -> float:
         return float(self._weights @ self._surcharges(x))
@@ -216,5 +211,16 @@ class Ensemble:
         own = self.each(lambda model, point: model.surcharge(point), self.stack.each_point(x))
         return np.array(self.groups.joined(own))
 
-    def _shown(self) -> Vector:
-        return self.compiled.read()[: self.first.states.local_size]
+    def _started(self, given: Vector) -> Vector:
+        """Each scenario goes on from its last state, unless the user has set another."""
+        last, first = self._remembered.x, self.first
+        if last is None or self.groups.comm.allreduce(last.size != given.size):
+            return given
+        states = slice(first.states.local_size)
+        shown = first.for_user(self.stack.each_point(last)[0])[states]
+        change = np.abs(first.for_user(first.start)[states] - shown)
+        if self.states.max(change) > ROUND_OFF * self.states.max(np.abs(shown)):
+            return given
+        start = last.copy()
+        split(self, start)[1][self.stack.shared] = split(self, given)[1][self.stack.shared]
+        return start

@@ -1,25 +1,21 @@
 """A centred Gaussian whose precision R is the Schur complement of a sparse matrix.
 
 With K = [[Q, B^T], [B, -M]], R = Q + B^T M^-1 B. A regularisation is Q alone, and a Matern prior B
-and M alone. One factorisation of K gives solves, variances and samples, also where some entries
+and M alone. Factorising K gives solves, variances and samples, also where some entries
 are held.
 """
 
 import ctypes
-from functools import cached_property
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..linear import mumps
+from ..linear.matrices import Resources
 from ..linear.options import PREFIX, installed
 from ..solvers.protocol import Breakdown
-from ..solvers.space import Mask, Vector
-
-ROOT_RTOL, RESTARTS = 1e-8, 1000
-INVERSE_ENTRIES = 30  # the ICNTL index of that mode, which PETSc leaves switched on
+from ..solvers.space import Mask, Space, Vector
+from .square_root import times_root
 
 
 class SparseGaussian:
@@ -49,9 +45,9 @@ class SparseGaussian:
 
     def sample(self, generator: np.random.Generator) -> Vector:
         """If the right-hand side has the covariance diag(Q, M), the solution has R^-1."""
-        self._solution.array_w[:] = generator.standard_normal(self._spread.size)
-        self._root.solve(self._solution, self._rhs)
-        self._rhs.array[:] *= self._spread
+        space = Space(self._noise.comm.tompi4py(), np.ones_like(self._spread))
+        white = generator.standard_normal(space.local_size)
+        self._rhs.array_w[:] = self._spread * times_root(space, self._correlated, white)
         self._rhs.array[self._held] = 0.0
         return self._solved()
 
@@ -69,25 +65,20 @@ class SparseGaussian:
         )
         # petsc4py does not wrap this function.
         fill = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
-        handles = self._factor.getFactorMatrix().handle, entries.handle
-        if code := fill(*map(ctypes.c_void_p, handles)):
-            raise PETSc.Error(code)
-        self._factor.getFactorMatrix().setMumpsIcntl(INVERSE_ENTRIES, 0)
-        values = entries.getValuesCSR()[2]
-        entries.destroy()
+        with Resources() as scratch:
+            # PETSc leaves MUMPS unfit for ordinary solves afterwards, so this takes its own.
+            factor = scratch.own(_factorized(self._matrix)).getFactorMatrix()
+            handles = factor.handle, scratch.own(entries).handle
+            if code := fill(*map(ctypes.c_void_p, handles)):
+                raise PETSc.Error(code)
+            values = entries.getValuesCSR()[2]
         pieces = wanted and np.split(values, np.cumsum([len(each) for each in wanted])[:-1])
         return self._scale**2 * comm.scatter(pieces)
 
-    @cached_property
-    def _root(self) -> Any:
-        """Products with the square root of the noise's correlation matrix."""
-        slepc = import_module("slepc4py.SLEPc")  # only samples need it
-        root = slepc.MFN().create(self._noise.comm)
-        root.setOperator(self._noise)
-        root.getFN().setType(slepc.FN.Type.SQRT)
-        root.setTolerances(ROOT_RTOL, RESTARTS)
-        root.setErrorIfNotConverged(True)
-        return root
+    def _correlated(self, white: Vector) -> Vector:
+        self._solution.array_w[:] = white
+        self._noise.mult(self._solution, self._rhs)
+        return self._rhs.array.copy()
 
     def _solved(self) -> Vector:
         self._factor.apply(self._rhs, self._solution)

@@ -2,20 +2,24 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import ModelError
+from ..output.outcome import Outcome
 from ..solvers.protocol import split
-from ..solvers.space import Mask, Space, Vector, first_index, reduced
+from ..solvers.space import EPSILON, Mask, Space, Vector, first_index, reduced
 from .groups import Groups
 from .low_rank import dominant_eigenpairs
 from .prior_model import control_slots
 from .reduction import Reduction
 from .reference import Reference
 
-SINGULAR = 1e-12  # 1 + lambda below this share of the largest |lambda|, or of 1, is round-off
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SINGULAR = 1e-12  # 1 + lambda below this cannot be told from zero
 NEAR = 1e-3  # of a control's size: only an entry so close to its bound can be held by it
 OFF_CENTRE = 0.1  # standard deviations by which Newton's step may still move the optimum
 
@@ -31,8 +35,10 @@ class Posterior:
         counts: The work that it took, as in `Result.counts`.
     """
 
-    def __init__(self, model: Any, x: Vector, control: Any, tol: float, max_rank: int) -> None:
-        core = getattr(model, "first", model)
+    def __init__(
+        self, model: Any, x: Vector, control: Any, result: Outcome, tol: float, max_rank: int
+    ) -> None:
+        core, self._result = getattr(model, "first", model), result
         self._compiled, self._control, self._space = model.compiled, control, model.controls
         self._groups = getattr(model, "groups", None) or Groups(self._mesh, None)
         self._mean, box = split(model, x)[1], model.box[model.states.local_size :]
@@ -50,7 +56,7 @@ class Posterior:
         self._pairs = pairs = dominant_eigenpairs(
             free, hessian, self._prior.solve, free.size - self.held, tol, max_rank
         )
-        if (1 + pairs.values <= SINGULAR * np.abs(pairs.values).max(initial=1.0)).any():
+        if (1 + pairs.values <= SINGULAR + EPSILON * pairs.values.max(initial=0.0)).any():
             raise ModelError(
                 "The Hessian is not positive definite at the result, so there is no Gaussian "
                 "around it. If the data leave a combination of controls open, add a Prior."
@@ -68,9 +74,7 @@ class Posterior:
     @cached_property
     def variance(self) -> Any:
         """Of each of the control's values, in the form of `result.control`."""
-        pairs = self._pairs
-        explained = np.einsum("k,ki,ki->i", self._shrinkage, pairs.vectors, pairs.vectors)
-        return self._like_control(np.maximum(self._prior.variance() - explained, 0), "variance")
+        return self._like_control(self._variance, "variance")
 
     @cached_property
     def covariance(self) -> Vector:
@@ -102,13 +106,23 @@ class Posterior:
         offset += (shares * reduced(comm, pairs.duals @ offset)) @ pairs.vectors
         return self._like_control(self._mean + offset, "sample")
 
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the mean, the standard deviation, a sample and the eigenvalues."""
+        from .picture import figure_of  # matplotlib takes long to import
+
+        deviation = self._like_control(np.sqrt(self._variance), "deviation")
+        shown = {"mean": self._result.control, "standard deviation": deviation}
+        return figure_of(self._result, shown | {"a sample": self.sample(0)}, self.eigenvalues)
+
     @property
     def _mesh(self) -> Any:
         return self._compiled.layout.states[0].field.space.mesh
 
-    @property
-    def _shrinkage(self) -> Vector:
-        return self._pairs.values / (1 + self._pairs.values)
+    @cached_property
+    def _variance(self) -> Vector:
+        values, vectors = self._pairs.values, self._pairs.vectors
+        explained = np.einsum("k,ki,ki->i", values / (1 + values), vectors, vectors)
+        return np.maximum(self._prior.variance() - explained, 0)
 
     def _times_covariance(self, dual: Vector) -> Vector:
         """What the eigenvectors span is taken apart, or a large eigenvalue would cancel digits."""

@@ -22,6 +22,8 @@ class Member:
         self._setting = data.of(index)
         with data.set_to(self._setting):
             self.model = open_model()
+            # Opening leaves trial values in the user's functions, where the next finds its start.
+            self.model.publish(self.model.start)
         # Opening a model leaves tables of data, initial states and bounds in the compiled problem.
         compiled, layout = self.model.compiled, self.model.compiled.layout
         in_time = getattr(layout.timeline, "_data", ())

@@ -14,7 +14,8 @@ from .gaussian import SparseGaussian
 from .prior_model import control_slots
 
 FEW = 200  # unregularised entries, for each of which a Hessian product is affordable
-REGULARIZING = 1e-8  # of the diagonal; it gives a seminorm an inverse
+SEMINORM = 1e-10  # a block that maps a constant to less than this share of its diagonal
+LIFT = 0.01  # of a seminorm's least positive eigenvalue, about: what is added to make it definite
 
 
 class Reference:
@@ -40,12 +41,19 @@ class Reference:
             if row is column and row in layout.controls and row.field.source not in precisions:
                 first = [control for control, _ in places].index(row)
                 blocks[first + step * (row.field not in layout.static)].append(block.matrix)
+        of_ones = model.controls.zeros()
         for index, matrices in blocks.items():
             diagonal = sum(each.diagonal() for each in matrices)
             if not self._comm.allreduce(np.sum(np.less(diagonal, 0))):
                 self._terms += [(index, index, each) for each in matrices]
-                self.diagonal[self._slots[index]] = diagonal
-        self._shift = REGULARIZING * self.diagonal
+                self.diagonal[slot := self._slots[index]] = diagonal
+                for each in matrices:
+                    each.add_product(np.ones(slot.stop - slot.start), of_ones[slot])
+        components = model.controls.components
+        is_seminorm = components.sums(of_ones) < SEMINORM * components.sums(self.diagonal)
+        dimension = layout.states[0].field.space.mesh.topology.dim
+        lift = LIFT * is_seminorm * components.sums(self.diagonal > 0).clip(1) ** (-2 / dimension)
+        self._shift = components.spread(lift) * self.diagonal
         self._stand_in(model.controls, hessian, (self.diagonal <= 0) & ~fixed)
 
     def gaussian(self, held: Mask) -> "ReferenceGaussian":

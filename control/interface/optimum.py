@@ -31,10 +31,10 @@ def at_optimum(
     compiled.refresh()
     start, previous = compiled.read(), [each.field.read() for each in compiled.layout.previous]
     try:
-        if vars(result).get("_iterate") is None:
+        if result._iterate is None:
             result = _solved_again(problem, result, petsc_options)
         with numerical_work(problem._comm) as resources:
-            yield Optimum(*vars(result)["_iterate"]), resources
+            yield Optimum(*result._iterate), resources
     finally:
         compiled.store(start)
         for variable, values in zip(compiled.layout.previous, previous, strict=True):

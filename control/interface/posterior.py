@@ -45,7 +45,7 @@ def posterior(
         require_same_problem(optimum, model.variables.local_size, problem)
         try:
             x = model.solved(optimum.x, STATE_TOLERANCE)
-            found = Posterior(model, x, problem.control, tol, max_rank)
+            found = Posterior(model, x, problem.control, result, tol, max_rank)
         except Breakdown as error:
             raise ModelError(f"At the result, {error}.") from None
         found.counts = {name: model.counts[name] for name in COUNTS}

@@ -104,9 +104,7 @@ class ReducedObjective:
 
     def _values_at(self, x: ArrayLike) -> Values:
         control = self._entries(x, "x")
-        if self._model.controls.any(
-            np.bool_(data_checksum(self._problem._statement) != self._checksum)
-        ):
+        if self._comm.allreduce(data_checksum(self._problem._statement) != self._checksum):
             self._earlier_counts += self._model.counts
             self._open()
         model = self._model

@@ -1,0 +1,43 @@
+"""The square root of a positive definite matrix, times a vector."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ..solvers.protocol import LinearMap
+from ..solvers.space import Space, Vector
+
+RTOL = 1e-6
+
+
+def times_root(space: Space, matrix: LinearMap, vector: Vector) -> Vector:
+    """By Lanczos' method, until conjugate gradients would have solved with the matrix: the root
+    converges sooner than the inverse. A second pass makes the basis again, so none is stored.
+    """
+    diagonal, links, pivot, residual = [], [0.0], 1.0, 1.0
+    for _, entry, link in _lanczos(space, matrix, vector):
+        diagonal.append(entry)
+        pivot = entry - links[-1] ** 2 / pivot
+        residual *= link / abs(pivot)
+        if not residual > RTOL:
+            break
+        links.append(link)
+    values, vectors = eigh_tridiagonal(diagonal, links[1:])
+    shares = space.norm(vector) * vectors @ (np.sqrt(np.abs(values)) * vectors[0])
+    steps = zip(shares, _lanczos(space, matrix, vector), strict=False)
+    return sum((share * basis for share, (basis, _, _) in steps), space.zeros())
+
+
+def _lanczos(
+    space: Space, matrix: LinearMap, start: Vector
+) -> Iterator[tuple[Vector, float, float]]:
+    """Each basis vector, with its diagonal entry and the one below."""
+    before, residual, link = space.zeros(), start, space.norm(start)
+    while True:
+        basis = residual / link
+        residual = matrix(basis) - link * before
+        entry = space.dot(basis, residual)
+        residual -= entry * basis
+        before, link = basis, space.norm(residual)
+        yield basis, entry, link
