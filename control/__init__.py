@@ -11,7 +11,10 @@ from mpi4py import MPI as _MPI  # noqa: F401  (DOLFINx's wheel finds libmpi only
 if TYPE_CHECKING:
     from .compiled.constraint import Constraint
     from .compiled.sensors import Sensors
+    from .design.dirichlet import dirichletbc
+    from .design.shape import Shape
     from .errors import CheckpointError, ConvergenceError, ModelError
+    from .forms.integral import Integral
     from .inference.laplace import Posterior
     from .inference.prior import Prior
     from .inference.risk import CVaR
@@ -39,6 +42,7 @@ __all__ = [
     "DciOptions",
     "DerivativeCheck",
     "InexactSqpOptions",
+    "Integral",
     "Iteration",
     "ModelError",
     "Posterior",
@@ -48,12 +52,14 @@ __all__ = [
     "Result",
     "Scenarios",
     "Sensors",
+    "Shape",
     "Status",
     "Trajectory",
     "TransientProblem",
     "TrinsOptions",
     "TripOptions",
     "check_derivatives",
+    "dirichletbc",
     "load",
     "minimize",
     "posterior",
@@ -71,6 +77,7 @@ _MODULES = {
     "DciOptions": "solvers.fullspace",
     "DerivativeCheck": "interface.check_derivatives",
     "InexactSqpOptions": "solvers.fullspace",
+    "Integral": "forms.integral",
     "Iteration": "solvers.driver",
     "ModelError": "errors",
     "Posterior": "inference.laplace",
@@ -80,12 +87,14 @@ _MODULES = {
     "Result": "interface.result",
     "Scenarios": "inference.scenarios",
     "Sensors": "compiled.sensors",
+    "Shape": "design.shape",
     "Status": "solvers.driver",
     "Trajectory": "unknowns.trajectory",
     "TransientProblem": "interface.transient",
     "TrinsOptions": "solvers.fullspace",
     "TripOptions": "solvers.trip",
     "check_derivatives": "interface.check_derivatives",
+    "dirichletbc": "design.dirichlet",
     "load": "interface.load",
     "minimize": "interface.minimize",
     "posterior": "interface.posterior",

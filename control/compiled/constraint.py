@@ -7,14 +7,16 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.classes import GE, LE, Expr
 
 from ..errors import ModelError
+from ..forms.integral import form_of_integrals
 from . import checks
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """lower <= form <= upper, for a scalar form of the state and the control.
+    """lower <= form <= upper, for a scalar form or a function of `Integral`s.
 
     A bound is None, a number or a Constant; equal bounds make an equality. In a
     `TransientProblem` the form is integrated over time, or taken in the last step if `terminal`.
@@ -29,7 +31,8 @@ class Constraint:
     """For messages."""
 
     def __post_init__(self) -> None:
-        checks.scalar_form(self.form, "A constraint")
+        form = checks.scalar_form(form_of_integrals(self.form), "A constraint")
+        object.__setattr__(self, "form", form)
         if self.lower is None and self.upper is None:
             raise ModelError("A constraint needs a lower bound, an upper bound, or both.")
         limits(self)
@@ -44,9 +47,12 @@ def limits(constraint: Constraint) -> tuple[float, float]:
 
 
 def constraints_of(given: Any) -> list[Constraint]:
-    """Also takes `form == value` and (form, lower, upper)."""
-    is_one_triple = isinstance(given, tuple) and len(given) == 3 and isinstance(given[0], ufl.Form)
-    entries = [given] if is_one_triple else checks.listed(() if given is None else given)
+    """Also takes (form, lower, upper), `form == value`, and `<=` or `>=` between expressions."""
+    is_triple = isinstance(given, tuple) and len(given) == 3
+    is_one = (
+        is_triple and isinstance(given[0], ufl.Form | Expr) and not isinstance(given[0], LE | GE)
+    )
+    entries = [given] if is_one else checks.listed(() if given is None else given)
     return [_constraint(entry) for entry in entries]
 
 
@@ -55,6 +61,14 @@ def _constraint(entry: Any) -> Constraint:
         return Constraint(entry.lhs, entry.rhs, entry.rhs)
     if isinstance(entry, tuple) and len(entry) == 3:
         return Constraint(*entry)
+    if isinstance(entry, LE | GE):
+        smaller, larger = entry.ufl_operands if isinstance(entry, LE) else entry.ufl_operands[::-1]
+        return Constraint(smaller - larger, upper=0.0)
+    if isinstance(entry, bool):
+        raise ModelError(
+            "constraints holds a bool, which is what == makes of a function of Integrals. "
+            "Write Constraint(expression, value, value)."
+        )
     if not isinstance(entry, Constraint):
         raise ModelError(
             f"constraints must hold Constraint(form, lower, upper), not {entry!r:.80}."

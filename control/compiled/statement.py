@@ -145,8 +145,11 @@ class Start(Iterate, Protocol):
     def solve_state(self) -> None:
         """If there is one near the present state, which otherwise stays."""
 
-    def gradient_norm(self, control: Source) -> float:
-        """The L2 norm of the reduced gradient by one control."""
+    def leverage(self, control: Source) -> float:
+        """By about how much the reduced objective changes if a control changes by 1 everywhere.
+
+        It is the larger of its slope, and of its curvature along the control or the gradient.
+        """
 
 
 @dataclass
@@ -181,6 +184,10 @@ class Layer:
     def wrap(self, below: Callable[[], Any], resources: Resources) -> Any:
         """The model that the solvers get. Each call of `below` reads the user's data anew."""
         return below()
+
+    def settle(self, model: Any, x: Vector, bound_multiplier: Vector, tol: float) -> Vector:
+        """A converged iterate of the solvers' model, with changes that stay within `tol`."""
+        return x
 
     def leave(self, iterate: Iterate) -> None:
         """After the core has stored an iterate: set the user's unknowns that it does not know."""

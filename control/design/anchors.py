@@ -14,23 +14,34 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
+from ..compiled.dirichlet import Condition
 from ..compiled.problem import CompiledProblem
 from ..compiled.statement import Statement
 from ..errors import ModelError, refuse_if
 from ..solvers.space import Mask, Vector
 from ..unknowns.field import Field, holds_point_values
 from ..unknowns.points import PointSet
+from ..unknowns.roles import UNKNOWN, Role
 from ..unknowns.values import describe
+from .dirichlet import ExpressionCondition
 from .entities import dofs_on, exterior_facets, facets_of_cells, marked, summed
 from .shape import Shape
 
 ROUND_OFF = 1e-12  # by which the interpolated values of a constant may differ, relatively
+RIDING_VALUE = (
+    "A Dirichlet value varies along the Shape's facets, and would move with them. Write the "
+    "state as y + g(x) in the forms, with y = 0 there."
+)
 
 
 class Anchors:
     def __init__(self, shape: Shape, statement: Statement) -> None:
         self._mesh, self._statement, self._moving = shape.domain, statement, shape._moving
         self._space, self._dimension = shape.displacement.function_space, shape.domain.topology.dim
+        self._roles = statement.roles()
+        self._roles.add(
+            Role.DATUM, [each for each in statement.data if isinstance(each, fem.Function)]
+        )
         self._nodes_of_cells = self._space.dofmap.list
         self._facets_of_cells = facets_of_cells(self._mesh)
         self._exterior = exterior_facets(self._mesh)
@@ -54,29 +65,27 @@ class Anchors:
             points = np.array(sensors.points, dtype=float, ndmin=2)
             if not self._hold(self._cell_mask(PointSet(self._mesh, points).cells)):
                 raise ModelError("A sensor lies in a cell at the Shape's facets, and would move.")
-        self._conditions = [each for bc in statement.bcs for each in self._hold_condition(bc)]
+        self._riding_values: list[tuple[fem.DirichletBC, Field, Mask]] = []
+        for bc in statement.bcs:
+            self._anchor_condition(bc if isinstance(bc, Condition) else Condition(bc))
         if not self._anywhere(self._moving_nodes & ~self.held):
             raise ModelError("The Shape cannot move: each of its nodes is on a fixed facet too.")
 
     def check(self, compiled: CompiledProblem) -> None:
         """Refuse the present values that would move with the mesh."""
         for function, cells in self._riding:
-            if function in self._statement.data or not self._is_level(function, cells):
+            if self._roles.read_by(function, [Role.DATUM]) or not self._is_level(function, cells):
                 raise ModelError(
                     f"The values of {describe(function)} would move with the Shape. Write a UFL "
                     "expression of SpatialCoordinate, or use it only in a dx(tag) away from the "
                     "Shape's facets."
                 )
-        for bc, field, space, entries, on_moving in self._conditions:
+        for bc, field, on_moving in self._riding_values:
             values = np.zeros_like(field.function.x.array)
             bc.set(values)
-            varies = _varies_in_cells(space, np.where(on_moving, values[entries], np.nan)).any()
-            message = (
-                "A Dirichlet value varies along the Shape's facets, and would move with them. "
-                "Write the state as y + g(x) in the forms, with y = 0 there."
-            )
-            changes = any(bc.g is source._cpp_object for source in self._varying_data())
-            refuse_if(self._mesh.comm, varies or (changes and on_moving.any()), message)
+            values[~on_moving] = np.nan
+            varies = [_varies_in_cells(space, values[at]).any() for space, at in field.components]
+            refuse_if(self._mesh.comm, any(varies), RIDING_VALUE)
         layout, box = compiled.layout, compiled.box()
         for bound in compiled.bounds:
             variable = bound.variable
@@ -91,9 +100,6 @@ class Anchors:
             if 0 not in previous.slots and previous.initial is not None:
                 _require_uniform(previous.field, [previous.initial], "The initial state")
 
-    def _varying_data(self) -> list[fem.Function]:
-        return [source for source in self._statement.data if isinstance(source, fem.Function)]
-
     def _hold(self, cells: Mask) -> bool:
         """Unless that would hold the shape itself."""
         nodes = marked(self._space.dofmap.index_map, self._nodes_of_cells[cells])
@@ -102,24 +108,37 @@ class Anchors:
         self.held |= nodes
         return True
 
-    def _hold_condition(self, bc: fem.DirichletBC) -> Iterator[tuple]:
-        """Hold its interior nodes, and yield for each component those on the moving facets."""
-        statement, facet = self._statement, self._dimension - 1
-        states = [
-            s for s in statement.states if s.function_space._cpp_object.contains(bc.function_space)
+    def _anchor_condition(self, condition: Condition) -> None:
+        """Hold its nodes inside the domain, and see to those on the moving facets."""
+        statement, bc, facet = self._statement, condition.bc, self._dimension - 1
+        spaces = (each for each in statement.states if _contains(each, bc))
+        if (state := next(spaces, None)) is None or state.ufl_element().is_real:
+            return
+        field = Field(state, self._mesh)
+        listed, on_moving = np.zeros((2, len(state.x.array)), dtype=bool)
+        listed[bc.dof_indices()[0]] = True
+        for space, entries in field.components:
+            inside = listed[entries] & ~dofs_on(space, facet, self._fixed | self._moving)
+            if not self._hold(inside[space.dofmap.list].any(axis=1)):
+                raise ModelError("A Dirichlet condition inside a cell at the Shape would move.")
+            on_moving[entries] = listed[entries] & dofs_on(space, facet, self._moving)
+        if not self._anywhere(on_moving):
+            return
+        if isinstance(condition, ExpressionCondition):
+            expression = condition.expression
+            if extract_type(expression, ufl.classes.GeometricQuantity) or self._data_of(expression):
+                raise ModelError(RIDING_VALUE)
+        elif self._roles.read_by(bc, [Role.DATUM]):
+            raise ModelError(RIDING_VALUE)
+        elif not self._roles.read_by(bc, [Role.CONTROL]):
+            self._riding_values.append((bc, field, on_moving))
+
+    def _data_of(self, expression: ufl.core.expr.Expr) -> list[fem.Function]:
+        return [
+            function
+            for function in extract_coefficients(expression)
+            if not function.ufl_element().is_real and not self._roles.read_by(function, UNKNOWN)
         ]
-        for field in (Field(state, self._mesh) for state in states[:1]):
-            constrained = np.zeros(len(field.function.x.array), dtype=bool)
-            constrained[bc.dof_indices()[0]] = True
-            for space, entries in field.components if not field.is_uniform else ():
-                inside = constrained[entries] & ~dofs_on(space, facet, self._fixed | self._moving)
-                if not self._hold(inside[space.dofmap.list].any(axis=1)):
-                    raise ModelError(
-                        "A Dirichlet condition inside a cell at the Shape's facets would move."
-                    )
-                on_moving = constrained[entries] & dofs_on(space, facet, self._moving)
-                if not any(bc.g is getattr(c, "_cpp_object", c) for c in statement.controls):
-                    yield bc, field, space, entries, on_moving
 
     def _entities(self, integral: ufl.Integral) -> Mask:
         """The cells, facets or vertices over which it runs."""
@@ -154,11 +173,7 @@ class Anchors:
         derived = {
             gradient.ufl_operands[0] for gradient in extract_type(integrand, ufl.classes.Grad)
         }
-        for function in extract_coefficients(integrand):
-            if function.ufl_element().is_real or any(
-                function is u for u in self._statement.unknowns
-            ):
-                continue
+        for function in self._data_of(integrand):
             if integral.integral_type() == "cell":
                 yield function, entities
             elif integral.integral_type() == "vertex":
@@ -187,6 +202,10 @@ class Anchors:
 
     def _anywhere(self, mask: Mask) -> bool:
         return bool(self._mesh.comm.allreduce(bool(mask.any()), MPI.LOR))
+
+
+def _contains(state: fem.Function, bc: fem.DirichletBC) -> bool:
+    return bool(state.function_space._cpp_object.contains(bc.function_space))
 
 
 def _varies_in_cells(space: fem.FunctionSpace, values: Vector) -> Mask:

@@ -5,6 +5,7 @@ fixed, and derivatives of any order are exact.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,19 +17,22 @@ from dolfinx import fem
 from dolfinx.mesh import meshtags
 
 from ..compiled.statement import Iterate, Layer, Solution, Start, Statement
+from ..discrete.wrapper import Wrapper
 from ..errors import ModelError
 from ..forms.jit import compile_with_options
-from ..unknowns.field import Field
+from ..linear.matrices import Resources
+from ..solvers.space import Vector
 from ..unknowns.points import bounding_box
-from ..unknowns.trajectory import Trajectory
 from .anchors import Anchors
 from .entities import exterior_facets
+from .moved import MovedMesh
 from .pullback import deformation_gradient, pull_back
-from .shape import MovedMesh, Shape
+from .shape import Shape
 
 # The penalty's weight, against the objective's slope and the order of the discretisation error.
 # On problems with known optima, it then shifts the objective by a tenth of that error or less.
-PENALTY = 0.1
+PENALTY = 0.05
+LEEWAY = 4.0  # by which the weight may miss that, before another round or solve renews it
 
 
 class ShapeLayer(Layer):
@@ -49,15 +53,15 @@ class ShapeLayer(Layer):
         statement = statement.with_forms(partial(pull_back, displacement=displacement))
 
         self._measures = self._moving_measures()
-        self._support, self._on_volume, self._on_facets = (
-            fem.Constant(self._mesh, 0.0) for _ in range(3)
+        self._weight, self._support, self._per_volume, self._per_area = (
+            fem.Constant(self._mesh, 0.0) for _ in range(4)
         )
         held = np.flatnonzero(self._anchors.held).astype(np.int32)
         zero = np.zeros(self._mesh.geometry.dim)
         statement = statement.with_state(displacement, self._extension())
         statement = statement.with_control_replaced(shape, (traction, None))
-        penalty = self._on_volume * _distortion(displacement)
-        penalty += self._over_facets(self._on_facets * ufl.inner(traction, traction))
+        squares = self._over_facets(self._per_area * ufl.inner(traction, traction))
+        penalty = self._weight * (self._per_volume * _distortion(displacement) + squares)
         self._penalty = self._compiled(penalty)
         self._area = self._compiled(self._over_facets(ufl.as_ufl(1.0)))
         cost = "terminal_cost" if statement.is_transient else "objective"
@@ -73,39 +77,46 @@ class ShapeLayer(Layer):
         self._anchors.check(iterate.compiled)
         lower, upper = bounding_box(self._mesh)
         self._support.value = 1 / np.sum((upper - lower) ** 2)
+        area, directions = self._value(self._area), self._mesh.topology.dim - 1
+        radius = (area / (2 * math.pi * directions)) ** (1 / directions)
+        self._per_area.value, self._per_volume.value = 1 / area, 1 / (area * radius)
 
     def prepare(self, start: Start) -> None:
+        start.solve_state()
+        wanted = self.weight_for(start.leverage(self._shape._traction))
+        if not self.weight / LEEWAY <= wanted <= self.weight * LEEWAY:
+            self.weight = wanted
+
+    def wrap(self, below: Callable[[], Any], resources: Resources) -> Any:
+        return _Rounds(below, self, self._shape._traction)
+
+    def weight_for(self, leverage: float) -> float:
+        """A power of two, which round-off on another number of ranks does not change."""
         mesh, shape = self._mesh, self._shape
-        dimension, area = mesh.topology.dim, self._value(self._area)
-        length = (area / (2 * math.pi * (dimension - 1))) ** (1 / (dimension - 1))
-        owned = mesh.topology.index_map(dimension - 1).size_local
-        spacing = (area / mesh.comm.allreduce(shape._moving[:owned].sum())) ** (1 / (dimension - 1))
+        owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
+        # The facets' size, over the radius of a circle or a sphere that they would cover.
+        facets, directions = mesh.comm.allreduce(shape._moving[:owned].sum()), mesh.topology.dim - 1
+        spacing = (2 * math.pi * directions / facets) ** (1 / directions)
         order = shape.displacement.ufl_element().degree + 1
-        slope = self._slope(start) * math.sqrt(area)
-        weight = 2.0 ** round(math.log2(PENALTY * slope * (spacing / length) ** order))
-        self._on_volume.value, self._on_facets.value = weight / (area * length), weight / area
+        return 2.0 ** round(math.log2(PENALTY * (leverage or 1.0) * spacing**order))
+
+    @property
+    def weight(self) -> float:
+        return float(self._weight.value)
+
+    @weight.setter
+    def weight(self, value: float) -> None:
+        self._weight.value = value
 
     def surcharge(self) -> float:
         return self._value(self._penalty)
 
     def report(self, solution: Solution) -> None:
-        shape, moved = self._shape, MovedMesh(self._shape)
+        shape, moved = self._shape, MovedMesh(self._shape.displacement)
         for fields in (solution.values, solution.adjoints, solution.state_multipliers):
-            fields.update({key: _carried(value, moved) for key, value in fields.items()})
+            fields.update({key: moved.carry(value) for key, value in fields.items()})
         solution.values[shape] = moved.carry(shape.displacement)
         solution.extras["mesh_quality"] = shape.quality
-
-    def _slope(self, start: Start) -> float:
-        """The L2 norm of the objective's gradient by the traction, on the mesh as it is."""
-        traction, x = self._shape._traction, start.compiled.read()
-        is_moved = self._mesh.comm.allreduce(int(traction.x.array.any()))
-        start[traction] = 0 * start[traction]
-        start.solve_state()
-        slope = start.gradient_norm(traction)
-        if is_moved:
-            start.compiled.store(x)
-            start.solve_state()
-        return slope or 1.0
 
     def _extension(self) -> ufl.Form:
         displacement, traction = self._shape.displacement, self._shape._traction
@@ -138,6 +149,37 @@ class ShapeLayer(Layer):
         return float(self._mesh.comm.allreduce(fem.assemble_scalar(form)))
 
 
+class _Rounds(Wrapper):
+    """The objective may be far steeper at the start than at the solution.
+
+    The penalty then weighs too much, and the solve goes on with less.
+    """
+
+    def __init__(self, below: Callable[[], Any], layer: ShapeLayer, traction: fem.Function) -> None:
+        super().__init__(below())
+        self._below, self._layer, self._traction = below, layer, traction
+
+    def next_round(self, x: Vector, tol: float) -> bool:
+        wanted = self._layer.weight_for(self.inner.leverage(self._traction, x))
+        if wanted * LEEWAY >= self._layer.weight:
+            return False
+        self.inner.publish(x)
+        self.settings = {"weight": wanted}
+        return True
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return {"weight": self._layer.weight}
+
+    @settings.setter
+    def settings(self, saved: dict[str, float]) -> None:
+        """The model is made anew, since it keeps matrices that hold the weight."""
+        if saved["weight"] != self._layer.weight:
+            self._layer.weight, counts = saved["weight"], self.inner.counts
+            self.inner = self._below()
+            self.inner.counts.update(counts)
+
+
 def _distortion(displacement: fem.Function) -> ufl.Form:
     """The neo-Hookean energy: zero for rigid motions, and not finite once a cell inverts."""
     mesh, gradient = displacement.function_space.mesh, deformation_gradient(displacement)
@@ -150,12 +192,3 @@ def _distortion(displacement: fem.Function) -> ufl.Form:
     weights = np.full(len(points), basix.cell.volume(cell) / len(points))
     rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
     return energy * ufl.dx(mesh, metadata=rule)
-
-
-def _carried(value: Any, moved: MovedMesh) -> Any:
-    if isinstance(value, list):
-        return [_carried(each, moved) for each in value]
-    if isinstance(value, Trajectory) and not value._field.is_uniform:
-        field = Field(moved.carry(value._field.function), moved.mesh)
-        return Trajectory(field, value.times, value.array, value._name)
-    return moved.carry(value) if isinstance(value, fem.Function) else value

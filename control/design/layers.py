@@ -5,12 +5,13 @@ from functools import partial
 from ..compiled.statement import Layer, Statement
 from .deformation import ShapeLayer
 from .integrals import IntegralLayer
+from .sparsity import SparsityLayer
 
 
 def layers_for(statement: Statement) -> list[Layer]:
     """Integrals come first, since they hide forms, and a shape last, since it moves all forms."""
     layers: list[Layer] = []
-    for kind in (IntegralLayer, ShapeLayer):
+    for kind in (IntegralLayer, SparsityLayer, ShapeLayer):
         plain = statement.with_forms(partial(statement.roles().without_views, what="A form"))
         if kind.applies_to(plain):
             layers.append(kind(plain))

@@ -78,11 +78,9 @@ class _Moved(DAGTraverser):
             return node + self._displacement
         if isinstance(node, classes.FacetNormal):
             return self._area / self._area_ratio
-        if self._domain.is_piecewise_linear_simplex_domain():
-            if isinstance(node, classes.CellVolume):
-                return node * self._determinant
-            if isinstance(node, classes.FacetArea):
-                return node * self._area_ratio
+        is_affine = self._domain.is_piecewise_linear_simplex_domain()
+        if isinstance(node, classes.CellVolume) and is_affine:
+            return node * self._determinant
         raise ModelError(
             f"A Shape cannot move {type(node).__name__}. For the size of a straight triangle or "
             "tetrahedron, take a root of CellVolume."

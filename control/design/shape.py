@@ -1,18 +1,16 @@
 """The shape of a domain, as a control."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, create_geometry
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, refuse_if
-from ..solvers.space import Vector
 from .entities import exterior_facets, marked
+from .moved import displaced_points
 
 # The edges from one corner of the regular triangle and tetrahedron, as columns.
 REGULAR_SIMPLEX = np.linalg.cholesky((np.eye(3) + 1) / 2).T
@@ -57,53 +55,31 @@ class Shape:
             slopes = np.einsum("jk,jpn->kpn", to_regular, slopes)
         before, after = (
             np.einsum("cni,jpn->cpij", x[geometry.dofmaps[0], :dimension], slopes)
-            for x in (geometry.x, self._displaced_points())
+            for x in (geometry.x, displaced_points(self.domain, self.displacement))
         )
         volumes = np.maximum(np.linalg.det(after) * np.sign(np.linalg.det(before)), 0.0)
         ratios = dimension * volumes ** (2 / dimension) / (after**2).sum(axis=(2, 3))
         return float(self.domain.comm.allreduce(ratios.min(initial=1.0), MPI.MIN))
 
-    def move(self) -> None:
-        """Move the mesh to this shape, and set the displacement to zero.
+    def move(self, displacement: fem.Function | None = None) -> None:
+        """Move the mesh to this shape, which then has no displacement left. Collective.
 
-        Functions keep their values at the nodes. Then solve again, or refine or remesh first.
+        Functions keep their values at the nodes. Solve again to go on, or refine or remesh first.
+
+        Args:
+            displacement: That of a result, such as a loaded one, in place of the last solve's.
         """
-        self.domain.geometry.x[:] = self._displaced_points()
+        displacement = self.displacement if displacement is None else displacement
+        space, own = getattr(displacement, "function_space", None), self.displacement.function_space
+        if (
+            space is None
+            or space.ufl_element() != own.ufl_element()
+            or space.mesh.topology._cpp_object is not own.mesh.topology._cpp_object
+        ):
+            raise ModelError("move takes the displacement from a result for this Shape's mesh.")
+        self.domain.geometry.x[:] = displaced_points(self.domain, displacement)
         self.displacement.x.array[:] = 0.0
         self._traction.x.array[:] = 0.0
-
-    def _displaced_points(self) -> Vector:
-        geometry, dofmap = self.domain.geometry, self.displacement.function_space.dofmap
-        shifts = np.zeros_like(geometry.x)
-        values = self.displacement.x.array.reshape(-1, geometry.dim)
-        shifts[geometry.dofmaps[0], : geometry.dim] = values[dofmap.list]
-        return geometry.x + shifts
-
-
-class MovedMesh:
-    """A copy of a shape's mesh with the points displaced. It shares the topology."""
-
-    def __init__(self, shape: Shape) -> None:
-        domain, old = shape.domain, shape.domain.geometry
-        points = np.ascontiguousarray(shape._displaced_points()[:, : old.dim])
-        geometry = create_geometry(
-            old.index_map(), old.dofmaps[0], old.cmaps[0], points, old.input_global_indices
-        )
-        parts = domain.comm, domain.topology._cpp_object, geometry._cpp_object
-        element = domain.ufl_domain().ufl_coordinate_element()
-        self.mesh = Mesh(type(domain._cpp_object)(*parts), type(domain.ufl_domain())(element))
-        self._spaces: dict[int, fem.FunctionSpace] = {}
-
-    def carry(self, function: fem.Function) -> fem.Function:
-        """The function with the same coefficients on this mesh."""
-        space = function.function_space
-        if id(space) not in self._spaces:
-            old: Any = space._cpp_object
-            new = type(old)(self.mesh._cpp_object, old.element, old.dofmap)
-            self._spaces[id(space)] = fem.FunctionSpace(self.mesh, space.ufl_element(), new)
-        copy = fem.Function(self._spaces[id(space)], name=function.name)
-        copy.x.array[:] = function.x.array
-        return copy
 
 
 def _facet_mask(domain: Mesh, given: ArrayLike) -> np.ndarray:

@@ -33,6 +33,10 @@ class Integral(ufl.Constant):
     def __str__(self) -> str:
         return "an Integral"
 
+    def evaluate(self, *_: Any, **__: Any) -> float:
+        """UFL's hook for values outside a form, such as those of a bound."""
+        raise ModelError("Only objectives, constraints and equations may hold an Integral.")
+
 
 class PerVolume(fem.Constant):
     """One over the volume of a mesh. It marks an integral that only spreads a number over it."""

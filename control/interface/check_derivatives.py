@@ -7,14 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.audit import audit
-from ..discrete.model import DiscreteModel
 from ..errors import ModelError
-from ..linear.options import user_options
 from ..solvers.protocol import Breakdown, SingularJacobian
 from ..solvers.space import EPSILON, Space, Vector, quotient
 from .problem import BaseProblem
 from .runtime import numerical_work
+from .user_model import UserModel
 
 SHRINK = 4.0
 LEAST_ORDER = 1.8
@@ -62,18 +60,18 @@ def check_derivatives(problem: BaseProblem, *, verbose: bool = True) -> Derivati
     compiled = problem._compiled
     start = compiled.read()
     try:
-        with numerical_work(compiled.layout.comm) as resources:
-            check = _check(DiscreteModel(compiled, resources, user_options(None)))
+        with numerical_work(problem._comm) as resources:
+            check = _check(problem._open(resources, None))
     except Breakdown as error:
         raise ModelError(f"At the present state and control, {error}.") from None
     finally:
         compiled.store(start)
-    if verbose and compiled.layout.comm.rank == 0:
+    if verbose and problem._comm.rank == 0:
         print(check, flush=True)
     return check
 
 
-def _check(model: DiscreteModel) -> DerivativeCheck:
+def _check(model: UserModel) -> DerivativeCheck:
     x, space = model.box.project(model.start), model.variables
     direction, other = _direction(model, x, seed=1), _direction(model, x, seed=2)
 
@@ -114,15 +112,15 @@ def _check(model: DiscreteModel) -> DerivativeCheck:
     return DerivativeCheck(orders, errors, _disagreements(model, x, direction))
 
 
-def _disagreements(model: DiscreteModel, x: Vector, direction: Vector) -> tuple[str, ...]:
+def _disagreements(model: UserModel, x: Vector, direction: Vector) -> tuple[str, ...]:
     """Away from x first, since at a start of zero many terms vanish."""
     with suppress(Breakdown):
-        if found := audit(model, x + direction / SHRINK).disagreements:
+        if found := model.audit(x + direction / SHRINK).disagreements:
             return found
-    return audit(model, x).disagreements
+    return model.audit(x).disagreements
 
 
-def _direction(model: DiscreteModel, x: Vector, seed: int) -> Vector:
+def _direction(model: UserModel, x: Vector, seed: int) -> Vector:
     """Random, as large as each part of x, and towards the further bound."""
     space, box = model.variables, model.box
     direction = space.random(seed)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..compiled.checks import listed
+from ..design.moved import MovedMesh
 from ..design.shape import Shape
 from ..errors import ModelError
 from ..output.annotations import annotations_of
@@ -14,6 +15,8 @@ from ..output.loading import read_folder
 from ..storage.fields import Target, Targets
 from .problem import BaseProblem
 from .result import Result
+
+ON_THE_MESH = "state", "control", "adjoint", "state_multiplier"
 
 
 def load(directory: str | os.PathLike[str], problem: BaseProblem) -> Result:
@@ -28,6 +31,10 @@ def load(directory: str | os.PathLike[str], problem: BaseProblem) -> Result:
     if not isinstance(problem, BaseProblem):
         raise TypeError(f"load takes a folder and then a problem, not {problem!r:.80}.")
     result = _read(directory, problem, on_stored_mesh=False)
+    for control, value in zip(listed(problem.control), listed(result.control), strict=False):
+        if isinstance(control, Shape) and result._has_fields:
+            carry = MovedMesh(value).carry
+            result = replace(result, **{name: carry(getattr(result, name)) for name in ON_THE_MESH})
     annotations = annotations_of(problem.state, problem.control, problem._compiled)
     return replace(result, _annotations=annotations)
 

@@ -156,7 +156,10 @@ class BaseProblem:
         return objective
 
     def start_from(self, result: Result) -> None:
-        """Take the start from the solution of a like problem, on any mesh and any time steps."""
+        """Take the start from the solution of a like problem, on any mesh and any time steps.
+
+        A `Shape` stays as it is. To go on from another's, `move` the mesh.
+        """
         if not result._has_fields:
             raise ModelError("The result has no fields to start from: it was saved in format 1.")
         unknowns, timeline = self._unknowns, self._compiled.layout.timeline

@@ -166,6 +166,9 @@ def _result(
     objective: float,
     driver: Driver,
 ) -> Result:
+    x = method.x
+    for layer in problem._layers if ending.status is Status.CONVERGED else ():
+        x = layer.settle(model, x, method.bound_multiplier, driver.tol)
     return Result(
         status=ending.status,
         message=ending.message,
@@ -176,8 +179,8 @@ def _result(
         infeasibility=method.measures.infeasibility,
         counts={name: model.counts[name] for name in COUNTS},
         history=tuple(driver.history),
-        **model.fields(method.x, method.multiplier, method.bound_multiplier),
-        _iterate=(method.x, method.multiplier, method.bound_multiplier, model.settings),
+        **model.fields(x, method.multiplier, method.bound_multiplier),
+        _iterate=(x, method.multiplier, method.bound_multiplier, model.settings),
         _annotations=annotations_of(problem.state, problem.control, model.compiled),
         seconds=driver.clock(),
         _comm=model.compiled.layout.comm,

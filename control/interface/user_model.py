@@ -1,6 +1,5 @@
 """The way between the solvers' vector and the user's objects, through the layers."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,7 @@ from ..discrete.wrapper import Wrapper
 from ..inference.reduction import Reduction
 from ..linear.matrices import Resources
 from ..linear.options import Options
-from ..solvers.protocol import Breakdown
+from ..solvers.protocol import Breakdown, split
 from ..solvers.space import Vector
 from ..unknowns.field import Field, Source
 from ..unknowns.layout import Variable
@@ -96,18 +95,13 @@ class Preparation(Wrapper):
             x = model.for_user(model.solved(model.start, STATE_TOLERANCE))
         self.compiled.store(x)
 
-    def gradient_norm(self, control: Source) -> float:
-        x, layout, norm = self.compiled.read(), self.compiled.layout, 0.0
-        slot = self.variables[control].slots[0]
+    def leverage(self, control: Source) -> float:
+        x, leverage = self.compiled.read(), 0.0
         with Resources() as resources, suppress(Breakdown):
             model = DiscreteModel(self.compiled, resources, self._options)
-            gradient = np.concatenate(
-                [model.states.zeros(), Reduction(model, model.start).gradient]
-            )
-            squares = gradient[slot] ** 2 / model.variables.weights[slot]
-            norm = math.sqrt(layout.comm.allreduce(squares.sum()))
+            leverage = _leverage(model, self.variables[control], model.start)
         self.compiled.store(x)
-        return norm
+        return leverage
 
 
 class UserModel(Wrapper):
@@ -146,6 +140,10 @@ class UserModel(Wrapper):
 
     def audit(self, x: Vector, objective: float | None = None) -> Audit:
         return audit(self.inner, x, objective)
+
+    def leverage(self, control: Source, x: Vector) -> float:
+        """As `Start.leverage`, at x."""
+        return _leverage(self.inner, self._unknowns.variables[control], x)
 
     def surcharge(self, x: Vector) -> float:
         """By how much the solvers' objective exceeds the user's."""
@@ -191,6 +189,20 @@ class UserModel(Wrapper):
             "state_multiplier": _like(self._state, solution.state_multipliers),
             "multipliers": solution.multipliers,
         }
+
+
+def _leverage(model: DiscreteModel, control: Variable, x: Vector) -> float:
+    controls, reduction = model.controls, Reduction(model, x)
+    own = np.zeros_like(x, dtype=bool)
+    own[control.slots[0]] = True
+    own = split(model, own & ~model.box.fixed)[1]
+    unit, gradient = controls.norm(1.0 * own), own * reduction.gradient
+    direction = own * split(model, x)[1]
+    direction = direction if controls.any(direction != 0) else gradient / controls.weights
+    if not (length := controls.norm(direction)):
+        return 0.0
+    bend = controls.dot(direction, reduction.hessian_product(direction)) * (unit / length) ** 2
+    return max(controls.dual_norm(gradient) * unit, abs(bend))
 
 
 def _named(given: Any, name: str) -> list[tuple[Any, str]]:

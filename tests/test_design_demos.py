@@ -1,0 +1,50 @@
+"""The demos of shapes, sparsity and topology, run small."""
+
+import runpy
+
+import numpy as np
+import pytest
+from launch import ROOT
+from models import WORLD, largest, solve
+from pytest import approx
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    def load(name, n):
+        monkeypatch.setenv("N", str(n))
+        return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+    return load
+
+
+def test_the_obstacle_of_least_drag_has_pointed_ends(demo):
+    names = demo("least_drag", 12)
+    points = names["domain"].geometry.x
+    on_obstacle = np.hypot(points[:, 0], points[:, 1]) < 1.01
+    result = solve(names["problem"])
+    assert result.iterations <= 30
+    assert result.objective < 0.85 * result.history[0].objective
+    outline = result.state[0].function_space.mesh.geometry.x[on_obstacle, :2]
+    outline = np.unique(np.concatenate(WORLD.allgather(outline)) @ [1, 1j])
+    outline = outline[np.argsort(np.angle(outline))]
+    turns = np.degrees(np.angle((np.roll(outline, -1) - outline) / (outline - np.roll(outline, 1))))
+    is_end = abs(outline.imag) < 1e-6
+    assert (turns[is_end] > 75).all() and is_end.sum() == 2
+    assert (abs(turns[~is_end]) < 20).all()
+
+
+def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
+    for n in (16, 48):
+        result = solve(demo("sparse_control", n)["problem"])
+        assert result.iterations <= 10
+        assert np.mean(result.control.x.array == 0) == approx(0.62, abs=0.01)
+        assert largest(result.control) == approx(30)
+
+
+def test_the_diffuser(demo):
+    """The method of moving asymptotes ends at 32.5442."""
+    names = demo("diffuser", 24)
+    for names["q"].value in (0.01, 0.1):
+        result = solve(names["problem"])
+    assert result.objective == approx(32.5442, abs=1e-4)
