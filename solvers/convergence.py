@@ -97,25 +97,30 @@ class Iterate(Protocol):
 
 
 class Convergence:
-    def __init__(self, iterate: Iterate, largest: Vector) -> None:
+    def __init__(self, iterate: Iterate, largest: list[float] | Vector) -> None:
         """`largest` holds the largest size so far of each component of x, and is updated."""
         self._iterate = iterate
         space, linear = iterate.model.variables, iterate.linearization
         self._space, self._states = space, iterate.model.states
         sizes = space.components.sizes(iterate.x)
-        np.maximum(largest, sizes, out=largest)
-        self._sizes = (sizes + VANISHED * largest)[: self._states.components.count]
-        self._magnitude = np.abs(iterate.x) + space.components.spread(VANISHED * largest)
-        shaken = space.signs * self._magnitude
+        vanished = np.maximum(sizes, largest if len(largest) else 0.0)
+        largest[:], vanished = vanished.tolist(), VANISHED * vanished
+        self._sizes = (sizes + vanished)[: self._states.components.count]
+        floor = space.components.spread(vanished)
+        self._magnitude = np.abs(iterate.x) + floor
         # What the objective and the rows are made of, if nothing cancels.
         self._first_order = space.dot(np.abs(linear.gradient), self._magnitude)
-        self._second = space.dot(np.abs(linear.objective_hessian(shaken)), self._magnitude)
-        self._terms = np.abs(linear.jacobian.apply(shaken)) + np.abs(iterate.values.residual)
+        bend = linear.objective_hessian(iterate.x + space.signs * floor)
+        self._second_order = space.dot(np.abs(bend), self._magnitude)
+        terms = linear.jacobian.apply(space.signs * self._magnitude)
+        self._terms = np.abs(terms) + np.abs(iterate.values.residual)
 
     def measures(self) -> Measures:
         iterate, value = self._iterate, abs(self._iterate.values.objective)
         # A constant in the objective should not make the control less accurate.
-        scale = min(value, self._first_order + self._second) + ENERGY_SHARE * self._second
+        scale = (
+            min(value, self._first_order + self._second_order) + ENERGY_SHARE * self._second_order
+        )
         optimality = max(
             math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale)
         )
@@ -129,7 +134,7 @@ class Convergence:
     @property
     def objective_scale(self) -> float:
         """What an error of the objective is held against."""
-        floor = UNRESOLVED * self._first_order + ENERGY_SHARE**2 * self._second
+        floor = UNRESOLVED * self._first_order + ENERGY_SHARE**2 * self._second_order
         return abs(self._iterate.values.objective) + floor
 
     @property
@@ -155,7 +160,8 @@ class Convergence:
         `at_floor` says that steps no longer help; errors of round-off's size are then allowed.
         """
         iterate, allowed = self._iterate, tol * self.objective_scale + self.round_off
-        attainable = allowed + (self._resolution if at_floor else 0.0)
+        # Values alone place a minimiser only to the root of the precision.
+        attainable = allowed + at_floor * EPSILON * self._second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
         model, curvature, better = self._examine(allowed, second_order)
@@ -174,13 +180,6 @@ class Convergence:
             "the Hessian."
         )
         return Verdict(bound <= 2 * attainable, remark=remark)
-
-    @property
-    def _resolution(self) -> float:
-        """Values alone place a minimiser to the root of the precision, which leaves this much."""
-        x = self._iterate.x
-        bend = self._iterate.linearization.objective_hessian(x)
-        return EPSILON * self._space.dot(np.abs(x), np.abs(bend))
 
     def _examine(
         self, allowed: float, second_order: bool
@@ -216,7 +215,7 @@ class Convergence:
         dot, here = model.space.dot, self._lagrangian(self._iterate.values)
         slope, bend = dot(model.gradient, step), dot(step, model.hessian(step))
         # To the model's minimum, or to where it promises as much as the objective is made of.
-        energy = max(self.objective_scale, self._second) or 1.0
+        energy = max(self.objective_scale, self._second_order) or 1.0
         longest = min(quotient(-slope, bend), quotient(energy, -slope))
         longest = min(math.sqrt(energy / -bend), quotient(energy, -slope)) if bend < 0 else longest
         for length in longest * 0.25 ** np.arange(TRIALS):

@@ -13,6 +13,8 @@ from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 from .trip.admissible import has_simple_sides
 
+LOST = 1e-4  # an infeasibility that no round-off explains
+
 type MethodOptions = (
     TripOptions
     | fullspace.InexactSqpOptions
@@ -69,7 +71,7 @@ class Run:
         except SingularJacobian as error:
             self.method = _Unstarted(self._model, kind.name)
             ending = driver.refuse(self.method, error)
-        is_lost = ending.status is Status.STALLED and self.method.measures.infeasibility > 1e-4
+        is_lost = ending.status is Status.STALLED and self.method.measures.infeasibility > LOST
         is_singular = is_lost or ending.status is Status.SINGULAR_JACOBIAN
         if not (self._may_switch and kind is Trip and is_singular):
             return ending
@@ -77,7 +79,11 @@ class Run:
             f"trip met a singular or nearly singular state Jacobian after "
             f"{driver.history[-1].iteration} iterations, so primal-dual took over."
         )
-        self.options = fullspace.PrimalDualOptions()
+        # Where the equation was met, state and adjoint solves themselves are to blame.
+        factorize = (
+            self.method.measures.infeasibility <= LOST and self._model.factorization_is_cheap
+        )
+        self.options = fullspace.PrimalDualOptions(factorize=factorize or None)
         ending = self.until_halt(driver)
         return Halt(ending.status, f"{ending.message} {note}")
 

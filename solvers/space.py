@@ -7,7 +7,7 @@ plain arithmetic.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -37,6 +37,8 @@ class Space:
     """The ranges of the user's functions."""
     labels: Labels | None = None
     """Each entry's component, numbered from 0 across all ranks. By default, its part."""
+    memory: float = math.inf
+    """The bytes per rank that one basis of such vectors may take."""
 
     @property
     def local_size(self) -> int:
@@ -78,10 +80,10 @@ class Space:
 
     def room_for_pairs(self, bytes_per_rank: float) -> int:
         """How many pairs of vectors fit. All ranks give the same answer."""
-        return int(bytes_per_rank * self.comm.size / (16 * self.size))
+        return int(min(bytes_per_rank, self.memory) * self.comm.size / (16 * self.size))
 
     def scaled(self, factor: Vector | float) -> "Space":
-        return Space(self.comm, self.weights * factor, self.parts, self.labels)
+        return replace(self, weights=self.weights * factor)
 
     def dot(self, a: Vector, b: Vector) -> float:
         return float(reduced(self.comm, a @ b))

@@ -1,9 +1,10 @@
 """Trust-region parts that the methods share."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+
+import numpy as np
 
 from .protocol import LinearMap
 from .space import Space, Vector
@@ -39,13 +40,15 @@ def shortened(length: float, slope: float, gain: float) -> float:
     return length * min(max(-length * slope / (2 * excess) if excess > 0 else 0.0, 0.1), 0.5)
 
 
-def step_to_sphere(space: Space, start: Vector, direction: Vector, radius: float) -> float:
-    """The t >= 0 at which start + t * direction has the Euclidean length `radius`."""
+def step_to_sphere(
+    space: Space, start: Vector, direction: Vector, radius: float, weigh: LinearMap = np.asarray
+) -> float:
+    """The t >= 0 at which start + t * direction has the length `radius`, as v . weigh(v)."""
     if math.isinf(radius):
         return math.inf
-    a = space.dot(direction, direction)
-    b = space.dot(start, direction)
-    room = max(radius**2 - space.dot(start, start), 0.0)
+    weighed = weigh(direction)
+    a, b = space.dot(direction, weighed), space.dot(start, weighed)
+    room = max(radius**2 - space.dot(start, weigh(start)), 0.0)
     root = math.sqrt(b * b + a * room)
     return room / (b + root) if b > 0 else (root - b) / a
 
@@ -66,6 +69,8 @@ class KrylovStep:
     """The last search direction: downhill, and of negative curvature if the exit says so."""
     residual: Vector
     """Minus the quadratic's gradient at the last iterate inside the region."""
+    curvature: float = 0.0
+    """Along `direction`, if that ended the iteration."""
 
 
 def truncated_cg(
@@ -76,12 +81,13 @@ def truncated_cg(
     *,
     rtol: float,
     limit: int,
-    embed: Callable[[Vector], Vector] | None = None,
+    embed: LinearMap | None = None,
+    weigh: LinearMap = np.asarray,
 ) -> KrylovStep:
     """Steihaug and Toint's conjugate gradients for  min gradient . s + s . hessian(s) / 2.
 
-    The trust region is |embed(s)| <= 1 in the Euclidean norm. Without one, negative curvature
-    returns the step so far, and the caller chooses how far to follow `direction`.
+    The trust region is |embed(s)| <= 1 in the norm of `weigh`. Without one, negative curvature
+    returns the step so far, and its `direction`.
     """
     step, residual = space.zeros(), -gradient
     direction = preconditioned = precondition(residual)
@@ -97,12 +103,14 @@ def truncated_cg(
         if embed is not None:
             heading = embed(direction)
             position = 0 * heading if position is None else position
-            room = step_to_sphere(space, position, heading, 1.0)
+            room = step_to_sphere(space, position, heading, 1.0, weigh)
             if length >= room:
-                return KrylovStep(step + room * direction, stop, iteration, direction, residual)
+                return KrylovStep(
+                    step + room * direction, stop, iteration, direction, residual, curvature
+                )
             position = position + length * heading
         elif math.isinf(length):
-            return KrylovStep(step, stop, iteration, direction, residual)
+            return KrylovStep(step, stop, iteration, direction, residual, curvature)
         step = step + length * direction
         residual = residual - length * product
         preconditioned = precondition(residual)

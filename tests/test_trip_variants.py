@@ -40,7 +40,8 @@ def test_decoupled_reduced_bfgs_takes_a_fixed_number_of_solves():
     result = solve(semilinear(32, gamma=1e-5), pc.TripOptions(hessian="reduced-bfgs"))
     assert sum(row.inner_iterations for row in result.history) > 1.5 * result.iterations
     assert result.iterations <= result.counts["state_solves"] <= 3 * result.iterations + 1
-    assert result.iterations <= result.counts["adjoint_solves"] <= result.iterations + 3
+    accepted = sum(row.accepted for row in result.history)
+    assert accepted <= result.counts["adjoint_solves"] <= result.iterations + 3
 
 
 def test_the_coupled_region_also_bounds_the_state():

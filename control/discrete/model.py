@@ -28,6 +28,7 @@ from .regularization import Regularization
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less, relatively
+BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
 
 
@@ -43,14 +44,15 @@ class DiscreteModel:
         self.residual = Residual(compiled, resources)
         weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
         first = layout.state_size
+        memory = BASIS_SHARE * compiled.memory_budget
         of_states, of_controls = component_labels(layout)
         self.states = Space(layout.comm, weights[:first], labels=of_states)
         self.controls = Space(
-            layout.comm, weights[first:], tuple(layout.control_parts), of_controls
+            layout.comm, weights[first:], tuple(layout.control_parts), of_controls, memory
         )
         labels = np.concatenate([of_states, self.states.components.count + of_controls])
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
-        self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels)
+        self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels, memory)
         misfits = [Misfit(each, resources) for each in compiled.observations]
         self.objective = Functional(layout, compiled.objective, workspace, misfits)
         self.jacobian = LevelledJacobian(compiled, self.residual.imposed, workspace, overrides)

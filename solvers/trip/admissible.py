@@ -76,7 +76,7 @@ class Admissible:
         if abs(first) <= ROUND_OFF * self.space.dot(np.abs(row), np.abs(self.box.project(aim))):
             return far
         for _ in range(WIDENINGS):
-            if excess(far) * first <= 0:
+            if np.sign(excess(far)) != np.sign(first):
                 tiny = np.finfo(float).tiny
                 return float(brentq(excess, near, far, xtol=tiny, rtol=ROUND_OFF, disp=False))
             near, far = far, 4 * far

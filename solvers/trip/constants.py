@@ -22,6 +22,8 @@ class TripConstants:
 
     contraction: float = 0.5
     """Deuflhard's bound for a full Newton step. Beyond it, a trial's state is solved for."""
+    wary_contraction: float = 0.1
+    """The same, once a forward solve has been needed: such a model's errors may be amplified."""
     shortest_state_step: float = 0.01
     """Relatively. The linearisation's error is held against at least this."""
     nearly_feasible: float = 0.1
@@ -30,10 +32,29 @@ class TripConstants:
     """Of a forward solve, against the step. Its square is lost in the ratio test."""
     backtracks: int = 4
     """Shorter trials along a failed step, which cost far less than a new one."""
+    extensions: tuple[float, ...] = (2.0, 4.0, 8.0, 16.0)
+    nearly_stationary: float = 0.03
+    """Convexified steps are extended below this error. Sooner, they end in poorer minima."""
+    bends: int = 2
+    """Of one trial, along a curved valley. More spared few iterations."""
     small_change: float = 0.02
     """Of the iterate: what was learnt about the Hessian outlives such a step."""
-    natural_steps: float = 3.0
-    """A failed step along a flat direction may be too long by many orders; this is the next."""
+    region_floor: float = 0.01
+    """The least known curvature's share in the region's norm, for what is not regularised."""
+    satisfying_ratio: float = 0.5
+    """Below it, a parabola through the trial has its minimum well short of it."""
+    relaxation: float = 4.0
+    """The factor by which the penalty falls after a good step."""
+    first_convexity: float = 0.25
+    last_convexity: float = 0.03
+    convexity_growth: float = 3.0
+    """It rises by this factor at negative curvature, and falls by it after each step, as in
+    Waechter and Biegler's inertia correction. A faster fall ends in poorer minima.
+    """
+    uniform_convexity: float = 0.1
+    """The least known curvature's share, for controls that enter linearly."""
+    convexifications: int = 60
+    """They span more than the range of double precision."""
 
     rounds: int = 12
     """Of projection and conjugate gradients, in one tangential step."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ..protocol import Values
 from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import decrease_ratio
+from .admissible import Admissible
 from .constants import TRIP
 from .point import NOISE
 from .quadratic import Quadratic
@@ -27,9 +28,16 @@ class CompositeStep:
     slope: float
     """Of the model along s_u, after the quasi-normal step."""
     multiplier: Vector
+    steps: Admissible
     states: Space
     """The relative norm for this step."""
-    state_length: float
+    normal_length: float
+    tangent_length: float
+    """Of the state's part of W s_u."""
+
+    @property
+    def state_length(self) -> float:
+        return max(self.normal_length, self.tangent_length)
 
     def at(self, share: float) -> Vector:
         """With this share of the tangential step."""
@@ -46,8 +54,10 @@ class Trial:
     values: Values
     newton: Vector
     """The Newton step at x, but with the Jacobian of the point that the step left."""
-    contraction: float = 0.0
+    contraction: float
     """Deuflhard's: the linearised equation's error, relative to the step."""
+    deviation: Vector
+    """Of the state from what the linearised equation foresaw, as far as it is known."""
 
 
 def needed_penalty(gain: float, restored: float) -> float:
@@ -59,14 +69,16 @@ class Merit:
     """The merit function for one step, with the penalty that this step needs."""
 
     def __init__(self, quadratic: Quadratic, step: CompositeStep, penalty: float) -> None:
-        point, normal = quadratic.point, quadratic.normal
+        point, normal = quadratic.point, quadratic.point.normal
         self._point, self._step = point, step
-        linear, s, dot = point.linearization, step.at(1.0), point.model.variables.dot
+        linear, share, dot = point.linearization, step.normal_share, point.model.variables.dot
         self._constraint_term = dot(point.multiplier, point.residual)
-        linear_residual = point.residual + linear.jacobian.apply(s)[: len(point.residual)]
-        gain = self._constraint_term - dot(step.multiplier, linear_residual)
-        gain -= dot(linear.gradient + quadratic.hessian(s) / 2, s)
-        self._normal_gain = gain - step.tangential.decrease
+        left = point.residual + linear.state_jacobian.apply(share * point.newton)
+        self._normal_gain = self._constraint_term - dot(step.multiplier, left)
+        self._normal_gain -= dot(
+            linear.gradient + share * quadratic.normal_product / 2, step.normal
+        )
+        gain = self._normal_gain + step.tangential.decrease
 
         violation = self._violation = step.states.norm(point.newton)
         restored = violation**2 * step.normal_share * (2 - step.normal_share)

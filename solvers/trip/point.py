@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,15 +21,10 @@ NOISE = 100.0  # times the typical round-off, so that a ratio test never trips o
 class Scales:
     """What a run has learnt about the sizes of things."""
 
-    largest: Vector
+    largest: list[float] = field(default_factory=list)
     """For each component of x, its largest size so far."""
-    curvature: Vector
+    curvature: list[float] = field(default_factory=list)
     """Of the reduced objective, for each component of the controls. Empty at first."""
-
-    @property
-    def typical(self) -> float:
-        """The curvatures' geometric mean. Radii are free of it, so they outlast its changes."""
-        return float(np.exp(np.log(self.curvature).mean()))
 
 
 class ReducedPoint:
@@ -76,7 +71,7 @@ class ReducedPoint:
             initial=0
         )
         self.gradient = by_control + linear.control_jacobian.apply_transpose(self.multiplier)
-        if self.scales.curvature.size:
+        if self.scales.curvature:
             self._price_constraints()
 
     def lift(self, step: Vector, rtol: float) -> Vector:
@@ -94,13 +89,17 @@ class ReducedPoint:
         return by_control + coupling, multiplier
 
     @cached_property
+    def normal(self) -> Vector:
+        return np.concatenate([self.newton, self.model.controls.zeros()])
+
+    @cached_property
     def hessian(self) -> LinearMap:
         return self.linearization.hessian(self.padded(self.multiplier))
 
     def calibrate(self, along: Callable[[Vector], float], product: LinearMap) -> None:
         """Measure the curvature of each component of the controls."""
         controls, box = self.model.controls, self.admissible.box
-        slope = ~self.held * self.priced_gradient if self.scales.curvature.size else self.gradient
+        slope = ~self.held * self.priced_gradient if self.scales.curvature else self.gradient
         slope = ~box.fixed * slope
         lumped, components = self.linearization.control_block.lumped, controls.components
         found = np.maximum(
@@ -109,13 +108,13 @@ class ReducedPoint:
         )
         self.scales.curvature = with_stand_ins(
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
-        )
+        ).tolist()
         self._price_constraints()
 
     def _price_constraints(self) -> None:
         """Tell the bounds and rows that hold the control from those that do not."""
         controls, lumped = self.model.controls, self.linearization.control_block.lumped
-        self.metric = controls.scaled(controls.components.spread(self.scales.curvature))
+        self.metric = controls.scaled(controls.components.spread(np.array(self.scales.curvature)))
         """The controls' inner product times their curvature: a squared norm is an objective."""
         softest = np.where(lumped > 0, np.minimum(lumped, self.metric.weights), self.metric.weights)
         self.softest = Space(controls.comm, softest)

@@ -1,7 +1,5 @@
 """Approximate inverses of the reduced Hessian plus a diagonal."""
 
-import math
-
 import numpy as np
 
 from ..protocol import Breakdown, LinearMap
@@ -12,6 +10,7 @@ from .point import ReducedPoint
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
 FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
 FACTORIZATION_COST = 100  # in products with the reduced Hessian, on two-dimensional meshes
+STIFFNESS_LIMIT = 1e12  # beyond it, round-off in the stiff modes swamps what products can teach
 
 
 class Preconditioner:
@@ -21,14 +20,13 @@ class Preconditioner:
     as a factorisation of the optimality system costs, such factorisations take over.
     """
 
-    def __init__(self, controls: Space, factorizes: bool = False, patient: bool = False) -> None:
-        """If `patient`, products take no solves, and are never too many."""
+    def __init__(self, controls: Space, *, may_factorize: bool) -> None:
         self.learnt = LowRankCurvature(controls)
-        self.factorizes, self._products = factorizes, 0
-        self._most_products = math.inf if patient else FACTORIZATION_COST
+        self.factorizes, self._may_factorize, self._products = False, may_factorize, 0
 
     def begin_step(self) -> None:
-        self._products = 0
+        if self._products <= FACTORIZATION_COST:
+            self._products = 0
 
     def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
         self._products += 1
@@ -41,7 +39,8 @@ class Preconditioner:
         """It leaves fixed entries alone."""
         fixed = point.admissible.box.fixed
         shift = shift + FLATTEST * point.softest.weights
-        if factorize or self.factorizes or self._products > self._most_products:
+        is_slow = self._products > FACTORIZATION_COST or point.stiffness > STIFFNESS_LIMIT
+        if self._may_factorize and (factorize or self.factorizes or is_slow):
             try:
                 exact = point.linearization.reduced_inverse(np.where(fixed, np.inf, shift))
             except Breakdown:

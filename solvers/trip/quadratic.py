@@ -12,11 +12,12 @@ from .point import ReducedPoint
 
 LOOSEST_SOLVE = 1e-2
 TIGHT_SOLVE = 1e-10
+MARGIN = 0.1  # of a solve's error against the error that it adds to
 
 
 def useful_accuracy(error: float) -> float:
     """A Newton step squares the error at best, so more relative accuracy is wasted on it."""
-    return min(0.1 * error, 1e-3)
+    return min(MARGIN * error, MARGIN * LOOSEST_SOLVE)
 
 
 class Accuracy:
@@ -24,7 +25,7 @@ class Accuracy:
 
     def __init__(self, inexact: bool, tol: float) -> None:
         self._inexact, self._tol = inexact, tol
-        self.of_step = self.of(1e-4)
+        self.of_step = self.of(LOOSEST_SOLVE**2)
         """For the solves that a step or a measure consists of."""
 
     def of(self, needed: float | None) -> float:
@@ -32,12 +33,16 @@ class Accuracy:
             return self.of_step
         return min(max(needed, TIGHT_SOLVE), LOOSEST_SOLVE) if self._inexact else TIGHT_SOLVE
 
+    def of_multiplier(self, error: float) -> float:
+        """The next step can square the error only if the gradient is that accurate."""
+        return max(error**2 / 3, MARGIN * self._tol)
+
     def tie(self, measures: Measures, relative_radius: float) -> None:
         """(6.49) and (6.50), but never tighter than the step or `tol` can make use of."""
         enough = self._tol / max(measures.error, self._tol)
         tied = min(measures.infeasibility, relative_radius)
         self.of_step = self.of(
-            max(LOOSEST_SOLVE * tied, 0.1 * enough, useful_accuracy(measures.error))
+            max(LOOSEST_SOLVE * tied, MARGIN * enough, useful_accuracy(measures.error))
         )
 
 
@@ -81,17 +86,13 @@ class Quadratic:
         return self._last_product[1]
 
     @cached_property
-    def normal(self) -> Vector:
-        return np.concatenate([self.point.newton, self.point.model.controls.zeros()])
-
-    @cached_property
     def normal_product(self) -> Vector:
-        return self.hessian(self.normal)
+        return self.hessian(self.point.normal)
 
     @cached_property
     def normal_response(self) -> tuple[Vector, Vector]:
         """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
-        rtol = self._accuracy.of(100 * self._accuracy.of_step)
+        rtol = self._accuracy.of(self._accuracy.of_step / LOOSEST_SOLVE)
         return self.point.reduce(self.normal_product, rtol)
 
 
@@ -124,6 +125,8 @@ def quadratic_model(
     linear, model = point.linearization, point.model
     if kind == "exact":
         return Quadratic(point, point.hessian, accuracy)
+    if kind == "gauss-newton":
+        return Quadratic(point, linear.objective_hessian, accuracy)
     if kind == "full-bfgs":
         return Quadratic(point, bfgs(model.variables, linear.objective_hessian, pairs), accuracy)
     stand_in = _unregularised_curvature(point, pairs)

@@ -1,10 +1,12 @@
 """TRIP's iterate as the test of convergence needs it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..curvature import TangentModel
 from ..protocol import LinearMap
-from ..space import ROUND_OFF, Space, Vector
+from ..space import ROUND_OFF, Vector
 from .point import ReducedPoint
 from .preconditioner import STIFFEST, AlongRows, Preconditioner
 from .quadratic import LOOSEST_SOLVE, TIGHT_SOLVE
@@ -21,7 +23,7 @@ def tangent_model(
     shift = np.divide(pull, room, out=np.zeros_like(pull), where=point.held)
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
     diagonal = np.maximum(np.abs(block.apply(point.metric.signs)), point.softest.weights) + shift
-    space = Space(point.metric.comm, diagonal)
+    space = replace(point.metric, weights=diagonal)
     steps = point.steps.held(point.row_multipliers)
 
     def product(step: Vector) -> Vector:

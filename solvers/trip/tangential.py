@@ -1,11 +1,11 @@
 """The tangential step: a quadratic in the control, a trust region and the admissible steps."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..protocol import LinearMap
 from ..space import Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, truncated_cg
 from .admissible import Admissible
@@ -16,12 +16,14 @@ from .quadratic import LOOSEST_SOLVE, Quadratic
 
 @dataclass(frozen=True)
 class Region:
-    """|s / D| <= radius in `space`. If coupled, the state's share of its radius counts too."""
+    """The trust region, in the norm of the regularisation and a little of the least curvature.
 
-    space: Space
+    Conjugate gradients' steps grow in that norm, and for a total variation it knows the edges.
+    """
+
     radius: float
     states: Space | None = None
-    """With the state's radius as its unit."""
+    """If coupled: the norm of the state's share, with its radius as the unit."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class TangentialStep:
     iterations: int = 0
     truncated: bool = False
     """Whether the trust region or negative curvature ended it."""
-    is_concave: bool = False
-    """Whether it met negative curvature."""
+    concave: tuple[Vector, float] | None = None
+    """A direction that ended it, and by how much the model curves down along that."""
     lifted: Vector | None = None
     """W step, if it is known."""
 
@@ -67,26 +69,32 @@ class _Site:
         """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
 
 
+class _Concave(Exception):
+    """Its arguments are those of `TangentialStep.concave`."""
+
+
 def _decrease(step: TangentialStep) -> float:
     return step.decrease if math.isfinite(step.decrease) else -math.inf
 
 
 class TangentialProblem:
-    """Subproblem (5.17) or (5.19), with the step confined to `steps`."""
+    """Subproblem (5.17) or (5.19), with the step confined to `steps`, and a diagonal `shift`."""
 
     def __init__(
         self,
         quadratic: Quadratic,
         gradient: Vector,
+        shift: Vector,
         steps: Admissible,
         region: Region,
         preconditioner: Preconditioner,
     ) -> None:
         self._quadratic, self._gradient, self._steps = quadratic, gradient, steps
-        self._region, self._preconditioner = region, preconditioner
+        self._region, self._preconditioner, self._shift = region, preconditioner, shift
         point = self._point = quadratic.point
         self._metric, self._block = point.metric, point.linearization.control_block
-        self._iterations, self._damping, self._is_concave = 0, 0.0, False
+        self._weights = TRIP.region_floor * point.softest.weights
+        self._iterations, self._damping = 0, 0.0
 
     def solve(self, forcing: float, floor: float) -> TangentialStep:
         """Reduce the projected gradient by the factor `forcing`, or to `floor`.
@@ -102,7 +110,10 @@ class TangentialProblem:
         self._preconditioner.begin_step()
         for _ in range(TRIP.rounds if site.error else 0):
             rtol = max(target / site.error / 2, 0.0 if settled else TRIP.rough_cg)
-            trial = self._projected_newton(site, rtol)
+            try:
+                trial = self._projected_newton(site, rtol)
+            except _Concave as found:
+                return replace(best, iterations=self._iterations, concave=found.args)
             truncated = trial.truncated
             if not trial.decrease > (best.decrease or self._cauchy_estimate(site)):  # (5.21)
                 trial = max(self._cauchy(site), trial, key=_decrease)
@@ -117,9 +128,7 @@ class TangentialProblem:
             if site.error <= target:
                 break
             settled = site.error <= 2 * rtol * previous
-        return replace(
-            best, iterations=self._iterations, truncated=truncated, is_concave=self._is_concave
-        )
+        return replace(best, iterations=self._iterations, truncated=truncated)
 
     def _site(self, at: TangentialStep, gradient: Vector) -> _Site:
         return _Site(at, gradient, self._steps, self._point.softest, self._metric)
@@ -138,7 +147,9 @@ class TangentialProblem:
         trial, held = self._projected(site, aim), np.zeros(len(aim), dtype=bool)
         if not self._preconditioner.factorizes:
             cut = trial.step - aim
-            there = self._block.apply(cut) + self._preconditioner.learnt.apply(cut)
+            there = (
+                self._shift * cut + self._block.apply(cut) + self._preconditioner.learnt.apply(cut)
+            )
             there += site.gradient - site.priced - residual - shift * newton
             trial = replace(trial, gradient=there)
         # If the projection spoils the step, let the other entries make up for it.
@@ -164,19 +175,14 @@ class TangentialProblem:
 
     def _newton(self, site: _Site, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
-        embed = self._embedding(site)
-        found = self._cg(site, shift, rtol, embed)
+        found = self._cg(site, shift, rtol)
         self._iterations += found.iterations
-        self._is_concave |= found.exit is Exit.NEGATIVE_CURVATURE
-        if found.exit is Exit.NEGATIVE_CURVATURE and embed is None:
-            onward = self._reach(site, found.direction) * found.direction
-            return found.step + onward, True, found.residual
-        return found.step, found.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE), found.residual
+        if found.exit is Exit.NEGATIVE_CURVATURE:
+            raise _Concave(found.direction, -found.curvature)
+        return found.step, found.exit is Exit.BOUNDARY, found.residual
 
-    def _cg(
-        self, site: _Site, shift: Vector, rtol: float, embed: Callable[[Vector], Vector] | None
-    ) -> KrylovStep:
-        point, preconditioner = self._point, self._preconditioner
+    def _cg(self, site: _Site, shift: Vector, rtol: float) -> KrylovStep:
+        point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
         solve_rtol = min(rtol, TRIP.rough_cg / 10)
 
         def hessian(step: Vector) -> Vector:
@@ -194,7 +200,8 @@ class TangentialProblem:
             precondition,
             rtol=rtol,
             limit=TRIP.cg_iterations,
-            embed=embed,
+            embed=self._embed if math.isfinite(self._region.radius) else None,
+            weigh=self._weighing(site),
         )
 
     def _cauchy_estimate(self, site: _Site) -> float:
@@ -209,7 +216,7 @@ class TangentialProblem:
         slope = metric.dot(site.gradient, direction)
         if not slope < 0:
             return self._projected(site, at.step)
-        curvature = self._quadratic.curvature(direction, LOOSEST_SOLVE)
+        curvature = self._curvature(direction, LOOSEST_SOLVE)
         length = -slope / curvature if curvature > 0 else math.inf
         if curvature <= 0 or math.isfinite(self._region.radius):
             length = min(length, self._reach(site, direction))
@@ -217,41 +224,54 @@ class TangentialProblem:
             length, 1.0 if len(steps.rows) else steps.box.longest_step(metric, at.step, direction)
         )
         step, gain = at.step + length * direction, -length * (slope + length * curvature / 2)
-        change, size = length * direction, self._region.space.norm(step)
+        change, size = length * direction, self._norm(step)
         return _Move(
             step, at.decrease + gain, size, change=change, rtol=self._quadratic.tolerance_for(1.0)
         )
 
     def _projected(self, site: _Site, aim: Vector) -> _Move:
-        quadratic, norm, at = self._quadratic, self._region.space.norm, site.at
+        quadratic, norm, at = self._quadratic, self._norm, site.at
         step = site.steps.project(aim, site.scaled)[0]
         change, length = step - at.step, norm(step)
         rtol = quadratic.tolerance_for(quotient(norm(change), length))
-        gain = -self._metric.dot(site.gradient, change) - quadratic.curvature(change, rtol) / 2
+        gain = -self._metric.dot(site.gradient, change) - self._curvature(change, rtol) / 2
         lifted = quadratic.known_lift(change)
         lifted = None if lifted is None or at.lifted is None else at.lifted + lifted
         return _Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
 
-    def _gradient_at(self, move: _Move, before: Vector) -> Vector:
-        return before + self._quadratic.product(move.change, move.rtol)
+    def _curvature(self, change: Vector, rtol: float) -> float:
+        own = self._metric.dot(change, self._shift * change)
+        return self._quadratic.curvature(change, rtol) + own
 
-    def _embedding(self, site: _Site) -> Callable[[Vector], Vector] | None:
-        """The map that takes what is left of the trust region to the unit ball."""
-        region = self._region
-        if math.isinf(region.radius):
-            return None
-        left = 1 - site.at.length / region.radius
-        stretch = np.sqrt(region.space.weights * site.scaled / self._metric.weights) / region.radius
-        if region.states is None:
-            return lambda step: stretch * step / left
-        stretch = np.concatenate([np.sqrt(region.states.weights), stretch])
-        return lambda step: stretch * self._quadratic.lift(step, LOOSEST_SOLVE) / left
+    def _gradient_at(self, move: _Move, before: Vector) -> Vector:
+        return before + self._quadratic.product(move.change, move.rtol) + self._shift * move.change
+
+    def _norm(self, step: Vector) -> float:
+        weighed = self._weights * step + self._block.apply(step)
+        return math.sqrt(abs(self._metric.dot(step, weighed)))
+
+    def _embed(self, step: Vector) -> Vector:
+        return step if self._region.states is None else self._quadratic.lift(step, LOOSEST_SOLVE)
+
+    def _weighing(self, site: _Site) -> LinearMap:
+        """The norm of embedded steps in which what is left of the region is the unit ball."""
+        region, weights = self._region, self._weights * site.scaled / self._metric.weights
+        left = (1 - site.at.length / region.radius) ** 2
+
+        def weigh(step: Vector) -> Vector:
+            state, control = np.split(step, [len(step) - len(weights)])
+            weighed = (weights * control + self._block.apply(control)) / region.radius**2
+            if region.states is not None:
+                weighed = np.concatenate([region.states.weights * state, weighed])
+            return weighed / left
+
+        return weigh
 
     def _reach(self, site: _Site, direction: Vector) -> float:
         """How far to go where the model sets no limit: to the region's edge, if it has one."""
         metric = self._metric
-        if embed := self._embedding(site):
-            heading = embed(direction)
-            return 1 / math.sqrt(metric.dot(heading, heading))
+        if math.isfinite(self._region.radius):
+            heading = self._embed(direction)
+            return abs(metric.dot(heading, self._weighing(site)(heading))) ** -0.5
         length = max(self._point.natural_step, 2 * math.sqrt(self._cauchy_estimate(site)))
         return max(length, metric.norm(site.at.step)) / metric.norm(direction)

@@ -1,0 +1,91 @@
+"""The composite step of Algorithm 5.2.1, from a model that is made convex where it has to be."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..protocol import Breakdown, SingularJacobian, split
+from ..space import ROUND_OFF, Vector
+from .admissible import Admissible
+from .constants import TRIP
+from .merit import CompositeStep
+from .point import ReducedPoint
+from .preconditioner import Preconditioner
+from .quadratic import LOOSEST_SOLVE, Quadratic
+from .tangential import Region, TangentialProblem
+
+
+def composite_step(
+    quadratic: Quadratic,
+    preconditioner: Preconditioner,
+    steps: Admissible,
+    region: Region,
+    *,
+    normal_share: float,
+    convexity: float,
+    forcing: float,
+    floor: float,
+) -> tuple[CompositeStep, float]:
+    """And the `convexity` that it took: the multiple of `_own_curvature` in its model.
+
+    Following negative curvature to the region's edge would drive a few values to their bounds for
+    good, and end in a poor minimum.
+    """
+    point = quadratic.point
+    gradient_change, multiplier_change = quadratic.normal_response
+    gradient = point.gradient + normal_share * gradient_change
+    iterations, own = 0, _own_curvature(point) if convexity else point.softest.weights
+    for _ in range(TRIP.convexifications):
+        shift = convexity * own
+        problem = TangentialProblem(quadratic, gradient, shift, steps, region, preconditioner)
+        tangential = problem.solve(forcing, floor)
+        iterations += tangential.iterations
+        if tangential.concave is None:
+            break
+        (direction, down), own = tangential.concave, _own_curvature(point)
+        _require_resolved(quadratic, direction, down)
+        down /= point.metric.dot(direction, own * direction)
+        convexity = max(
+            convexity + 2 * down, TRIP.convexity_growth * convexity, TRIP.first_convexity
+        )
+        if tangential.decrease:
+            break
+    else:
+        raise Breakdown("the Hessian is not finite")
+    decrease = tangential.decrease + point.metric.dot(tangential.step, shift * tangential.step) / 2
+    lifted = quadratic.lift(tangential.step) if tangential.lifted is None else tangential.lifted
+    tangent = split(point.model, lifted)[0]
+    states = point.relative(point.newton, tangent)
+    step = CompositeStep(
+        normal=normal_share * point.normal,
+        normal_share=normal_share,
+        tangential=replace(tangential, decrease=decrease, iterations=iterations),
+        lifted=lifted,
+        slope=point.metric.dot(gradient, tangential.step),
+        multiplier=point.multiplier + normal_share * multiplier_change,
+        steps=steps,
+        states=states,
+        normal_length=normal_share * states.norm(point.newton),
+        tangent_length=states.norm(tangent),
+    )
+    return step, convexity
+
+
+def _require_resolved(quadratic: Quadratic, direction: Vector, down: float) -> None:
+    """The state may respond so strongly that round-off hides the control's own curvature."""
+    point, lifted = quadratic.point, quadratic.lift(direction, LOOSEST_SOLVE)
+    space = point.model.variables
+    terms = space.dot(np.abs(lifted), np.abs(quadratic.hessian(space.signs * lifted)))
+    if ROUND_OFF * terms > max(down, point.softest.norm(direction) ** 2):
+        raise SingularJacobian("the linearised state equation is nearly singular")
+
+
+def _own_curvature(point: ReducedPoint) -> Vector:
+    """The Lagrangian's Hessian by the control, lumped and made positive, and the least known.
+
+    For a density, adding it once leaves the convex part of the compliance's Hessian.
+    """
+    model = point.model
+    units = model.controls.components.spread(np.array(point.scales.curvature) ** -0.5)
+    product = point.hessian(np.concatenate([model.states.zeros(), units]))
+    return np.abs(split(model, product)[1]) / units + point.softest.weights * TRIP.uniform_convexity

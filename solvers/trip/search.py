@@ -1,0 +1,177 @@
+"""Trial points along one step: as it is, corrected towards the equation, bent, and shortened."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..protocol import Breakdown, split
+from ..space import Vector
+from ..trust_region import (
+    ACCEPTABLE_RATIO,
+    GOOD_RATIO,
+    decrease_ratio,
+    shortened,
+    truncated_cg,
+)
+from .constants import TRIP
+from .merit import CompositeStep, Merit, Trial
+from .preconditioner import STIFFEST, AlongRows, Preconditioner
+from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic
+
+
+@dataclass(frozen=True)
+class Attempt:
+    ratio: float = -math.inf
+    trial: Trial | None = None
+    share: float = 1.0
+    """Of the tangential step."""
+    gain: float = -math.inf
+    """How far the reduced objective has fallen, as nearly as can be told."""
+
+    @property
+    def is_accepted(self) -> bool:
+        return self.ratio >= ACCEPTABLE_RATIO
+
+
+class Search:
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        step: CompositeStep,
+        merit: Merit,
+        accuracy: Accuracy,
+        preconditioner: Preconditioner,
+        tolerated: float,
+    ) -> None:
+        """Up to the contraction `tolerated`, the linearised equation counts as a good guide."""
+        self._point, self._step, self._merit = quadratic.point, step, merit
+        self._accuracy, self._preconditioner, self._tolerated = accuracy, preconditioner, tolerated
+        self.has_solved = False
+        """Whether it took a forward solve."""
+
+    def plain(self) -> Attempt:
+        """The thesis' trial, judged by the merit function."""
+        with suppress(Breakdown):
+            trial = self._trial(self._step.at(1.0), 1.0)
+            return Attempt(self._merit.ratio(trial), trial, 1.0, self._merit.reduced_gain(trial))
+        return Attempt()
+
+    def best(self, backtracks: int) -> Attempt:
+        """If the plain trial fails near the equation: trials that meet it, ever shorter."""
+        plain = self.plain()
+        if plain.trial is None or plain.trial.contraction > self._tolerated:
+            fallback = Attempt()
+        elif plain.ratio >= TRIP.satisfying_ratio:
+            return plain
+        else:
+            fallback = plain
+        if self._point.violation > TRIP.nearly_feasible:
+            return fallback
+        share, trial = 1.0, plain.trial
+        for _ in range(1 + backtracks):
+            attempt = self._corrected(self._step.at(share), share, trial)
+            for _ in range(TRIP.bends if backtracks else 0):
+                if attempt.ratio >= GOOD_RATIO or not self._is_valley(attempt):
+                    break
+                bent = self._corrected(self._bent(attempt), share)
+                if not bent.ratio > attempt.ratio:
+                    break
+                attempt = bent
+            if fallback.is_accepted and not attempt.gain > fallback.gain and share < 1:
+                break
+            if attempt.is_accepted:
+                fallback = attempt
+            if attempt.ratio >= TRIP.satisfying_ratio:
+                break
+            share, trial = shortened(share, self._step.slope, attempt.gain), None
+        return fallback if fallback.is_accepted else attempt
+
+    def extended(self, attempt: Attempt) -> Attempt:
+        """A convexified step falls short, so it is doubled for as long as that gains."""
+        step, point = self._step, self._point
+        steps, weights = (
+            step.steps.held(point.row_multipliers),
+            np.where(point.held, STIFFEST, 1.0) * point.metric.weights,
+        )
+        is_short = (
+            attempt.share == 1 and attempt.ratio >= GOOD_RATIO and not step.tangential.truncated
+        )
+        for share in TRIP.extensions if is_short else ():
+            longer = steps.project(share * step.tangential.step, weights)[0]
+            trial = self._corrected(step.normal + point.lift(longer, self._accuracy.of_step), share)
+            if not trial.gain > attempt.gain + point.noise:
+                break
+            attempt = replace(trial, ratio=attempt.ratio, share=1.0)
+        return attempt
+
+    def _trial(self, change: Vector, share: float) -> Trial:
+        point, step = self._point, self._step
+        x, left = point.model.box.keep_inside(point.x + change), 1 - step.normal_share
+        values = point.model.evaluate(x)
+        surprise = values.residual[: len(point.residual)] - left * point.residual
+        error = point.linearization.solve_state(-surprise, self._accuracy.of(LOOSEST_SOLVE))
+        length = max(share * step.state_length, TRIP.shortest_state_step)
+        return Trial(
+            x, values, left * point.newton + error, step.states.norm(error) / length, error
+        )
+
+    def _corrected(self, change: Vector, share: float, trial: Trial | None = None) -> Attempt:
+        """By the known correction if that is small, and otherwise by a forward solve."""
+        point, model = self._point, self._point.model
+        try:
+            trial = trial or self._trial(change, share)
+            x = trial.x.copy()
+            state = split(model, x)[0]
+            if trial.contraction <= self._tolerated:
+                state += trial.newton
+            else:
+                self.has_solved = True
+                if not trial.contraction < 1:
+                    state[:] = point.state
+                x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
+            deviation = split(model, x - trial.x)[0]
+            trial = Trial(x, model.evaluate(x), model.states.zeros(), trial.contraction, deviation)
+        except Breakdown:
+            return Attempt(share=share)
+        gain = self._merit.reduced_gain(trial)
+        return Attempt(
+            decrease_ratio(gain, self._step.decrease(share), point.noise), trial, share, gain
+        )
+
+    def _pull(self, attempt: Attempt) -> tuple[Vector, Vector]:
+        """The state's deviation from its linearisation, and what that adds to the gradient."""
+        assert attempt.trial is not None
+        deviation = np.concatenate([attempt.trial.deviation, self._point.model.controls.zeros()])
+        return deviation, self._point.linearization.objective_hessian(deviation)
+
+    def _is_valley(self, attempt: Attempt) -> bool:
+        """Whether the objective's curvature along that deviation explains most of the shortfall."""
+        if attempt.trial is None:
+            return False
+        shortfall = self._step.decrease(attempt.share) - attempt.gain
+        return (
+            self._point.model.variables.dot(*self._pull(attempt)) >= shortfall > self._point.noise
+        )
+
+    def _bent(self, attempt: Attempt) -> Vector:
+        """The step, with the Gauss-Newton change of the control that offsets the deviation.
+
+        It follows a curved valley of the objective (Transtrum and Sethna's geodesic acceleration).
+        """
+        point, step = self._point, self._step
+        quadratic = Quadratic(point, point.linearization.objective_hessian, self._accuracy)
+        taken, steps = attempt.share * step.tangential.step, step.steps.held(point.row_multipliers)
+        shift = np.where(steps.box.touched_by(taken), STIFFEST, 0.0) * point.metric.weights
+        inverse = self._preconditioner.inverse(point, shift)
+        found = truncated_cg(
+            point.metric,
+            point.reduce(self._pull(attempt)[1], self._accuracy.of_step)[0],
+            lambda change: quadratic.product(change) + shift * change,
+            AlongRows(point.metric, inverse, steps.rows[steps.limits.fixed]),
+            rtol=TRIP.rough_cg,
+            limit=TRIP.cg_iterations,
+        )
+        change = step.steps.project(taken + found.step, point.metric.weights + shift)[0] - taken
+        return step.at(attempt.share) + quadratic.lift(change)
