@@ -107,11 +107,8 @@ problem = pc.problems.heat_probe(**vars(parser.parse_args()))
 """
 
 
-@pytest.mark.parallel
 def test_a_model_takes_arguments_and_starts_from_another_mesh(folder):
-    if WORLD.rank == 0:
-        (folder / "model.py").write_text(MODEL)
-    WORLD.barrier()
+    (folder / "model.py").write_text(MODEL)
     model, coarse, fine = (folder / name for name in ("model.py", "coarse", "fine"))
     assert (
         run("run", model, "--output", coarse, "--format", "vtx", "--", "--n", 6, "--steps", 2) == 0

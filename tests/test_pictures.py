@@ -18,8 +18,6 @@ from pdecontrol.output.annotations import Annotation, Annotations
 from pdecontrol.problems import heat_probe
 from pdecontrol.unknowns.field import Field
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.fixture(autouse=True)
 def few_pixels(monkeypatch):
@@ -39,6 +37,7 @@ def annotated(state, control, of_state, of_control):
     return replace(with_fields(state=state, control=control), _annotations=known)
 
 
+@pytest.mark.parallel
 def test_names_and_active_bounds():
     result = solve(semilinear())
     shown = panels(result, panels=[lambda axes: axes.set_title("mine")])
@@ -65,6 +64,7 @@ def test_round_off_at_a_bound_does_not_show(bound):
     assert np.ptp(image.get_array()) < 1e-13 * np.ptp(image.get_clim())
 
 
+@pytest.mark.parallel
 def test_the_parts_of_a_flow_its_sensors_and_a_boundary_control():
     domain = mesh.create_rectangle(WORLD, [(0, 0), (4, 1)], (8, 2))
     parts = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in ((2,), None)]
