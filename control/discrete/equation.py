@@ -12,10 +12,10 @@ from ..linear.block_matrix import BlockMatrix, Placed
 from ..linear.context import SolverContext
 from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
-from ..linear.pool import SolverPool
-from ..solvers.space import Vector, reduced
+from ..solvers.space import Vector
 from .assembly import MatrixAssembler, VectorAssembler
 from .multigrid import splits_of
+from .sweeps import Sweeps
 from .workspace import Workspace
 
 
@@ -78,21 +78,18 @@ class Jacobian:
         overrides: Options,
     ) -> None:
         layout = self._layout = compiled.layout
-        self._rows, self._step_rows = compiled.dirichlet.rows, compiled.dirichlet.step_rows
-        self._has_dirichlet, self._counts = compiled.dirichlet.exists, workspace.counts
+        self._rows = compiled.dirichlet.rows
         self.assembler = MatrixAssembler(compiled.equations.first, workspace)
-        by_state: list[Block] = []
-        by_control: list[Block] = []
-        self._coupling: dict[int, list[Block]] = defaultdict(list)
-        self._own: dict[int, list[Block]] = defaultdict(list)
-        for kernel, step, block in self.assembler.entries():
-            column = kernel.arguments[1]
-            is_previous = column in layout.previous and step > 0
-            (by_state if is_previous or column in layout.states else by_control).append(block)
-            if is_previous:
-                self._coupling[step].append(block)
-            elif column in layout.states:
-                self._own[step].append(block)
+        context = self.context = solver_context(compiled, workspace, overrides)
+        squares = step_matrices(compiled, self.assembler)
+        self._sweeps = Sweeps(compiled, self.assembler, squares, context, workspace.budget)
+        by_state = self._sweeps.blocks
+        by_control = [
+            block
+            for kernel, step, block in self.assembler.entries()
+            if kernel.arguments[1] in layout.controls
+            or (kernel.arguments[1] in layout.previous and step == 0)
+        ]
 
         def constrained(
             blocks: Iterable[Block], imposed: Iterable[Block], first: int, stop: int, identity: bool
@@ -108,9 +105,6 @@ class Jacobian:
         self.by_state = constrained(by_state, [], 0, layout.state_size, True)
         self.by_control = constrained(by_control, imposed, layout.state_size, layout.size, False)
         self.blocks, self._by_state_blocks = by_state + by_control, by_state
-        self._squares = step_matrices(compiled, self.assembler)
-        context = self.context = solver_context(compiled, workspace, overrides)
-        self._pool = SolverPool(context, list(self._squares), workspace.budget)
         # About how much more a second derivative makes of rough states than of smooth ones.
         self._roughness = layout.comm.allreduce(layout.step_size) ** (2 / context.dimension)
 
@@ -127,57 +121,17 @@ class Jacobian:
     @contextmanager
     def shifted(self) -> Iterator[None]:
         """Solves with a shift that is about the smallest eigenvalue other than zero."""
-        shift = self.row_sizes() / self._roughness
-        for step, square in enumerate(self._squares):
-            square.set_shift(shift[self._layout.rows(step)])
+        self._sweeps.shift(self.row_sizes() / self._roughness)
         try:
             yield
         finally:
-            for square in self._squares:
-                square.set_shift(None)
+            self._sweeps.shift(None)
 
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
-        """A forward sweep, which lifts the Dirichlet rows."""
-        self._counts["state_solves"] += 1
-        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
-        boundary = solution[self._rows] = rhs[self._rows]
-        must_lift = self._has_dirichlet and reduced(layout.comm, boundary.any())
-        for step in layout.timeline.steps:
-            rows, known = layout.rows(step), self._coupling[step]
-            for block in known + self._own[step] if must_lift else known:
-                block.matrix.add_product(-solution[block.columns], remaining[block.rows])
-            solution[rows] += self._solve_step(step, remaining[rows], rtol, guess)
-        return solution
+        return self._sweeps.solve(rhs, rtol, guess)
 
     def solve_transpose(self, rhs: Vector, rtol: float) -> Vector:
-        """A backward sweep. The Dirichlet rows' multipliers follow from the others."""
-        self._counts["adjoint_solves"] += 1
-        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
-        for step in reversed(layout.timeline.steps):
-            rows, known = layout.rows(step), self._coupling[step]
-            solution[rows] = self._solve_step(step, remaining[rows].copy(), rtol, transpose=True)
-            for block in known + self._own[step] if self._has_dirichlet else known:
-                block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
-        solution[self._rows] = remaining[self._rows]
-        return solution
-
-    def _solve_step(
-        self,
-        step: int,
-        rhs: Vector,
-        rtol: float,
-        guess: Vector | None = None,
-        transpose: bool = False,
-    ) -> Vector:
-        rhs[self._step_rows] = 0.0
-        if guess is not None:
-            guess = guess[self._layout.rows(step)].copy()
-            guess[self._step_rows] = 0.0
-        # The steps' errors add up (thesis, 6.5.1).
-        rtol = max(rtol / len(self._layout.timeline.steps), 1e-12)
-        solution = self._pool.solve(step, rhs, rtol, guess, transpose)
-        solution[self._step_rows] = 0.0
-        return solution
+        return self._sweeps.solve_transpose(rhs, rtol)
 
 
 def step_matrices(compiled: CompiledProblem, assembler: MatrixAssembler) -> list[BlockMatrix]:

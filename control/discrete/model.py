@@ -7,8 +7,6 @@ import numpy as np
 
 from ..compiled.constraint import limits
 from ..compiled.problem import CompiledProblem
-from ..linear.augmented.blocks import KktBlocks
-from ..linear.augmented.matrix import AugmentedMatrix, is_affordable
 from ..linear.matrices import BlockOperator, Resources
 from ..linear.memory import Budget
 from ..linear.options import Options
@@ -17,8 +15,9 @@ from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
 from ..solvers.space import Space, Vector, reduced
 from .assembly import MatrixAssembler
+from .augmented import AugmentedSolvers
 from .components import component_labels
-from .equation import Residual, mesh_dimension
+from .equation import Residual
 from .forward import NewtonSolver
 from .functional import Functional
 from .levelled import LevelledJacobian
@@ -76,22 +75,10 @@ class DiscreteModel:
         self._compiled, self._resources = compiled, resources
         self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None
-        steps = len(layout.timeline.steps)
-        self._dimension = mesh_dimension(compiled) + (steps > 3)
-        self.factorization_is_cheap = is_affordable(self.states.size, self._dimension)
-
-    @cached_property
-    def augmented_matrix(self) -> AugmentedMatrix:
-        kkt = KktBlocks(
-            self.layout.comm,
-            (self.states.local_size, self.variables.local_size),
-            self._dimension,
-            self.objective.hessian_blocks,
-            self.jacobian.blocks,
-            self.dirichlet_rows,
-            self.residual.imposed,
+        self.augmented = AugmentedSolvers(
+            compiled, self.objective, self.jacobian, self.residual.imposed, workspace, self.start
         )
-        return AugmentedMatrix(kkt, self._resources, self.counts)
+        self.factorization_is_cheap = self.augmented.is_cheap
 
     @cached_property
     def _forward(self) -> NewtonSolver:
@@ -229,14 +216,14 @@ class Linearization:
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
         model, _ = self._model, self.objective_hessian
-        solve = model.augmented_matrix.factorize(
+        solve = model.augmented.matrix.factorize(
             diagonal, softness[: model.states.local_size], curved
         )
         return with_side_rows(model, self, solve, softness)
 
     def reduced_inverse(self, shift: Vector) -> LinearMap | None:
         model, _ = self._model, self.objective_hessian
-        if not model.factorization_is_cheap:
+        if not model.augmented.is_affordable:
             return None
         states, zeros = model.states, model.states.zeros()
         # The matrix is scaled by its diagonal, so the state needs one, however small.
@@ -248,7 +235,7 @@ class Linearization:
             / (np.where(sizes > 0, sizes, 1.0) ** 2 * states.components.volumes)
         )
         diagonal = np.concatenate([states.weights * states.components.spread(curvatures), shift])
-        solve = model.augmented_matrix.factorize(diagonal, zeros, curved=True)
+        solve = model.augmented.matrix.factorize(diagonal, zeros, curved=True)
         return lambda rhs: solve(np.concatenate([zeros, rhs]), zeros)[0][len(zeros) :]
 
     def _with_side_rows(self, equation: Operator) -> Operator:

@@ -24,6 +24,9 @@ class BlockMatrix:
     def version(self) -> object:
         return self._shifts, [matrix.version for _, _, matrix in self._terms]
 
+    def with_own_shift(self) -> "BlockMatrix":
+        return BlockMatrix(self._comm, self._sizes, self._terms)
+
     def set_shift(self, diagonal: Vector | None) -> None:
         self._shift = diagonal
         self._shifts += 1

@@ -1,5 +1,6 @@
 """The blocks from which an augmented matrix is put together."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -8,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...solvers.space import Mask, Vector
-from ..matrices import Block
+from ...solvers.space import Mask, Vector, reduced
+from ..matrices import MASS_LIKE, Block
 
 type Places = NDArray[np.intp]
 """The global row and column of each entry."""
@@ -37,6 +38,20 @@ class KktBlocks:
         for block in self.own_hessians:
             diagonal[block.rows] += block.matrix.diagonal()
         return np.abs(diagonal)
+
+    def lumped_hessian(self) -> Vector | None:
+        """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
+        blocks, lumped = self.own_hessians, np.zeros(self.shape[1])
+        diagonals, sums = [block.matrix.diagonal() for block in blocks], []
+        for block, diagonal in zip(blocks, diagonals, strict=True):
+            block.matrix.add_product(np.ones_like(diagonal), row_sums := np.zeros_like(diagonal))
+            sums.append(row_sums.sum())
+        totals = reduced(self.comm, np.array([sums, list(map(np.sum, diagonals))]))
+        for block, diagonal, (total, trace) in zip(blocks, diagonals, totals.T, strict=True):
+            if not total >= MASS_LIKE * trace >= 0:
+                return None
+            lumped[block.rows] += total / (trace or math.inf) * diagonal
+        return np.abs(lumped)
 
     def hessian_places(self, first: int) -> Places:
         return self._places(self.hessian, first, first)

@@ -4,15 +4,14 @@ What is left, A G^-1 A^T + S, has one unknown at a node where the whole matrix h
 and multiplier. A lumped mass matrix in G costs a few more Krylov iterations.
 """
 
-import math
 from collections import Counter
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
-from ...solvers.space import Space, Vector, first_index, reduced
-from ..matrices import MASS_LIKE, Matrix, Resources
+from ...solvers.space import Space, Vector, first_index
+from ..matrices import Matrix, Resources
 from .blocks import KktBlocks
 from .ldl import Ldl
 
@@ -44,7 +43,7 @@ class CondensedMatrix:
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
         """None, if the whole matrix must take over."""
-        lumped = self._lumped_hessian() if curved else 0.0
+        lumped = self._kkt.lumped_hessian() if curved else 0.0
         if lumped is None or not self._is_sparse or self._solves > MOST_SOLVES:
             return None
         right = (diagonal + lumped) ** -0.5
@@ -67,19 +66,6 @@ class CondensedMatrix:
             return right * step, left * multiplier
 
         return solve
-
-    def _lumped_hessian(self) -> Vector | None:
-        """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
-        kkt = self._kkt
-        blocks, lumped = kkt.own_hessians, np.zeros(kkt.shape[1])
-        diagonals = [block.matrix.diagonal() for block in blocks]
-        sums = [block.matrix.mat.getValuesCSR()[2].sum() for block in blocks]
-        totals = reduced(kkt.comm, np.array([sums, list(map(np.sum, diagonals))]))
-        for block, diagonal, (total, trace) in zip(blocks, diagonals, totals.T, strict=True):
-            if not total >= MASS_LIKE * trace >= 0:
-                return None
-            lumped[block.rows] += total / (trace or math.inf) * diagonal
-        return np.abs(lumped)
 
     def _load(self, right: Vector, softness: Vector) -> Vector:
         """Factorise, and return the scaling of the rows."""

@@ -1,11 +1,13 @@
-"""The augmented matrix [G A^T; A -S], factorised.
+"""The augmented matrix [G A^T; A -S], by the first of several solvers that serves.
 
 Unlike state and adjoint solves, it needs no regular state Jacobian and sees a barrier on the state.
 """
 
 import math
 from collections import Counter
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -15,10 +17,19 @@ from ..matrices import Resources
 from .blocks import KktBlocks
 from .condensed import CondensedMatrix
 from .full import FullMatrix
+from .iterative import NotConverged
 
-# State unknowns up to which it is the better choice, by dimension. Time counts as one.
+# State unknowns up to which a factorisation beats state and adjoint solves, by dimension. Time
+# counts as one.
 AFFORDABLE = {1: math.inf, 2: 1_200_000, 3: 40_000, 4: 10_000}
+# State unknowns from which collective multigrid beats it.
+MULTIGRID_FROM = {1: math.inf, 2: 1_200_000, 3: 5_000}
 CONDENSED_FROM = 3_000  # state unknowns
+
+
+class Trial(Protocol):
+    def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
+        """None, if the next must take over."""
 
 
 def is_affordable(states: int, dimension: int) -> bool:
@@ -26,20 +37,46 @@ def is_affordable(states: int, dimension: int) -> bool:
 
 
 class AugmentedMatrix:
-    """Condensed for as long as that serves, and otherwise whole."""
+    """The iterative solvers that it is given, then the condensed matrix, then the whole one."""
 
-    def __init__(self, kkt: KktBlocks, resources: Resources, counts: Counter[str]) -> None:
+    def __init__(
+        self,
+        kkt: KktBlocks,
+        resources: Resources,
+        counts: Counter[str],
+        iterative: Sequence[Callable[[Resources], Trial]] = (),
+    ) -> None:
         self._kkt, self._resources, self._counts = kkt, resources, counts
-        self._trial = resources.enter_context(Resources())
-        is_large = kkt.dimension > 1 and kkt.comm.allreduce(kkt.shape[0]) > CONDENSED_FROM
-        self._condensed = CondensedMatrix(kkt, self._trial, counts) if is_large else None
+        self._untried = list(iterative)
+        if kkt.dimension > 1 and kkt.comm.allreduce(kkt.shape[0]) > CONDENSED_FROM:
+            self._untried.append(partial(CondensedMatrix, kkt, counts=counts))
+        self._owned = resources.enter_context(Resources())
+        self._take_next()
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
-        if self._condensed and (solve := self._condensed.factorize(diagonal, softness, curved)):
-            return solve
-        self._condensed = None
-        self._trial.close()
+        solver = self._solver(diagonal, softness, curved)
+
+        def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+            nonlocal solver
+            while True:
+                try:
+                    return solver(a, b)
+                except NotConverged:
+                    self._take_next()
+                    solver = self._solver(diagonal, softness, curved)
+
+        return solve
+
+    def _solver(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
+        while self._trial is not None:
+            if solve := self._trial.factorize(diagonal, softness, curved):
+                return solve
+            self._take_next()
         return self._full.factorize(diagonal, softness, curved)
+
+    def _take_next(self) -> None:
+        self._owned.close()
+        self._trial = self._untried.pop(0)(self._owned) if self._untried else None
 
     @cached_property
     def _full(self) -> FullMatrix:

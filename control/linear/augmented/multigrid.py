@@ -1,0 +1,159 @@
+"""GMRES on state and multiplier together, with a multigrid cycle that smooths both at a node.
+
+That is the collective smoothing of Borzi and Schulz, "Multigrid methods for PDE optimization". A
+barrier only adds to the diagonal, so the cycle stays good as it falls.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...solvers.space import Mask, Vector, first_index
+from ..matrices import Matrix, Resources
+from ..multigrid.cycles import preconditioner
+from ..multigrid.hierarchy import DEPENDENT
+from ..multigrid.lattice import interpolations
+from .iterative import CondensedSolver, CondensedSystem, Krylov
+
+SWEEPS = 2  # before and after the coarse grid
+# Jacobi by absolute row sums is stable with any factor below 2.
+STIFFNESS_FACTOR, MASS_FACTOR = 1.5, 1.3
+# Of G C against A^2 at a node. Above it, C is not lumped, which would double the iterations.
+BARRIER_MATTERS = 1e-2
+COARSE_SOLVER = {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "mumps"}
+
+type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
+"""New matrices A and B, the first with the identity in its Dirichlet rows."""
+
+
+class CollectiveMultigrid:
+    """For one scalar state."""
+
+    def __init__(
+        self, jacobians: Jacobians, points: Callable[[], Vector], free: Mask, resources: Resources
+    ) -> None:
+        self._jacobians, self._points, self._free = jacobians, points, free
+        self._resources, self._owned = resources, resources.enter_context(Resources())
+        self._lattices: list[Matrix] = []
+
+    def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
+        self._owned.close()
+        space, jacobian, curvature = system.space, system.by_state, system.curvature
+        if not self._lattices:
+            points = self._points()
+            self._dimension = points.shape[1]
+            mats = interpolations(space.comm, points, self._free[:, None])
+            self._lattices = [Matrix(mat, self._resources) for mat in mats]
+        lumped = system.lumped_control_term()
+        level = self._finest_level(system, lumped)
+        # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
+        least = level.stiffness**2 / curvature * space.size ** (-4 / self._dimension)
+        weights = np.sqrt([curvature, lumped + least])
+
+        def operator(weighted: Vector) -> Vector:
+            y, p = weighted.reshape(2, -1) / weights
+            dual = curvature * y + jacobian.apply_transpose(p)
+            return np.concatenate([dual, jacobian.apply(y) - system.control_term(p)])
+
+        def inverse(residual: Vector) -> Vector:
+            return (weights * level.cycle(residual.reshape(2, -1))).ravel()
+
+        def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
+            weighted = krylov.solve("gmres", operator, inverse, np.concatenate([a, b]), rtol)
+            y, p = weighted.reshape(2, -1) / weights
+            return y, p, space.dot(weighted, weighted) ** 0.5
+
+        return solve
+
+    def _finest_level(self, system: CondensedSystem, lumped: Vector) -> "Level":
+        own = self._owned.own
+        a, b = self._jacobians(self._owned)
+        left, right = map(own, (b.createVecLeft(), b.createVecRight()))
+        ratio = system.curvature * lumped / a.getDiagonal(left).array_r ** 2
+        near = system.by_control.apply_transpose(1.0 * (ratio > BARRIER_MATTERS)) != 0
+        right.array_w[:] = np.sqrt(system.compliance)
+        b.diagonalScale(R=right)
+        columns = (b.getOwnershipRangeColumn()[0] + np.flatnonzero(near)).astype(PETSc.IntType)
+        rows = own(PETSc.IS().createStride(len(lumped), b.getOwnershipRange()[0], 1, a.comm))
+        part = own(b.createSubMatrix(rows, own(PETSc.IS().createGeneral(columns, a.comm))))
+        far = system.compliance * ~near * system.by_control.apply_transpose(np.ones_like(lumped))
+        c = own(_diagonal_matrix(np.abs(system.by_control.apply(far)) + system.softness, a.comm))
+        c.axpy(1.0, own(part.matMult(own(part.transpose(PETSc.Mat())))))
+        g = _diagonal_matrix(system.curvature, a.comm)
+        return Level([g, a, c], self._lattices, self._free, self._owned)
+
+
+class Level:
+    """[G A^T; A -C] on one grid, and the coarser ones."""
+
+    def __init__(
+        self, mats: list[PETSc.Mat], lattices: list[Matrix], free: Mask | bool, resources: Resources
+    ) -> None:
+        self._g, self._a, self._c = (Matrix(mat, resources) for mat in mats)
+        self._resources, self._lattices = resources, lattices
+        if not lattices:
+            return
+        coarse = [mat.ptap(lattices[0].mat) for mat in mats]
+        self._coarser = Level(coarse, lattices[1:], True, resources)
+        self.stiffness = np.copysign(self._a.absolute_row_sums(), self._a.diagonal())
+        a = self.stiffness / np.where(free, STIFFNESS_FACTOR, 1.0)
+        g, c = (
+            each.absolute_row_sums() / np.where(free, MASS_FACTOR, 1.0)
+            for each in (self._g, self._c)
+        )
+        self._inverse = np.array([[c, a], [a, -g]]) / (g * c + a * a)
+
+    def cycle(self, rhs: Vector) -> Vector:
+        """Vectors have a line for the state and one for the multiplier."""
+        if not self._lattices:
+            return self._solve_directly(rhs)
+        x, interpolation = self._smooth(rhs), self._lattices[0]
+        for _ in range(SWEEPS - 1):
+            x += self._smooth(self._residual(rhs, x))
+        restricted = np.zeros((2, interpolation.mat.getLocalSize()[1]))
+        for line, out in zip(self._residual(rhs, x), restricted, strict=True):
+            interpolation.add_product(line, out, transpose=True)
+        for line, out in zip(self._coarser.cycle(restricted), x, strict=True):
+            interpolation.add_product(line, out)
+        for _ in range(SWEEPS):
+            x += self._smooth(self._residual(rhs, x))
+        return x
+
+    def _smooth(self, residual: Vector) -> Vector:
+        return np.einsum("ijn,jn->in", self._inverse, residual)
+
+    def _residual(self, rhs: Vector, x: Vector) -> Vector:
+        (y, p), residual = -x, rhs.copy()
+        self._g.add_product(y, residual[0])
+        self._a.add_product(p, residual[0], transpose=True)
+        self._a.add_product(y, residual[1])
+        self._c.add_product(x[1], residual[1])
+        return residual
+
+    def _solve_directly(self, rhs: Vector) -> Vector:
+        pc, b, x = self._factorization
+        b.array_w[:] = rhs.ravel()
+        pc.apply(b, x)
+        return x.array_r.reshape(2, -1).copy()
+
+    @cached_property
+    def _factorization(self) -> tuple[PETSc.PC, PETSc.Vec, PETSc.Vec]:
+        own, (g, a, c) = self._resources.own, (self._g.mat, self._a.mat, self._c.mat)
+        for mat in (g, a, c):
+            mat.setDiagonal(own((1 + DEPENDENT) * own(mat.getDiagonal())))
+        c.scale(-1.0)
+        nest = own(
+            PETSc.Mat().createNest([[g, own(a.transpose(PETSc.Mat()))], [a, c]], comm=a.comm)
+        )
+        whole = own(nest.convert("aij", PETSc.Mat()))
+        x, b = map(own, whole.createVecs())
+        return preconditioner(whole, dict(COARSE_SOLVER), self._resources), b, x
+
+
+def _diagonal_matrix(values: Vector, comm: PETSc.Comm) -> PETSc.Mat:
+    pointers = np.arange(len(values) + 1, dtype=PETSc.IntType)
+    columns = pointers[:-1] + first_index(comm.tompi4py(), len(values))
+    sizes = ((len(values), None),) * 2
+    return PETSc.Mat().createAIJ(sizes, csr=(pointers, columns, values), comm=comm)

@@ -1,0 +1,80 @@
+"""State bounds without a factorisation of the optimality system."""
+
+import pytest
+from models import semilinear, solve
+from pytest import approx
+from test_condensed import fixed_controls, in_other_units
+from test_transient import Heat
+
+import pdecontrol as pc
+from pdecontrol.linear.augmented import iterative, ldl, matrix
+from pdecontrol.linear.multigrid import lattice
+
+OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02), by Ipopt
+
+
+@pytest.fixture
+def log(monkeypatch):
+    """Lists each Krylov solve's method and iterations, and each factorisation."""
+    monkeypatch.setitem(lattice.COARSEST, 2, 100)
+    entries, krylov, renew = [], iterative.Krylov.solve, ldl.Ldl.renew
+
+    def recording(self, method, *arguments):
+        before = self._counts["krylov_iterations"]
+        solution = krylov(self, method, *arguments)
+        entries.append((method, self._counts["krylov_iterations"] - before))
+        return solution
+
+    monkeypatch.setattr(iterative.Krylov, "solve", recording)
+    monkeypatch.setattr(ldl.Ldl, "renew", lambda self: entries.append(("ldl", 0)) or renew(self))
+    return entries
+
+
+def methods_in(log):
+    return {method for method, _ in log}
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("primal-dual", marks=pytest.mark.parallel), "inexact-sqp", "trins", "dci"],
+)
+def test_multigrid_reaches_the_optimum_and_stays_good_as_the_barrier_falls(
+    method, log, monkeypatch
+):
+    monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
+    result = solve(pc.problems.semilinear(32, state_upper=0.02), method)
+    assert result.objective == approx(OPTIMUM, rel=1e-7)
+    assert result.iterations <= 30
+    assert methods_in(log) == {"gmres"}
+    assert max(iterations for _, iterations in log) <= 25
+
+
+def in_time():
+    return Heat(4).problem(state_bounds=(None, 0.05))
+
+
+@pytest.mark.parametrize(
+    ("build", "limits", "krylov"),
+    [
+        (in_other_units, matrix.MULTIGRID_FROM, "gmres"),
+        (fixed_controls, matrix.MULTIGRID_FROM, "gmres"),
+        (in_other_units, matrix.AFFORDABLE, "cg"),
+        pytest.param(in_time, matrix.AFFORDABLE, "cg", marks=pytest.mark.parallel),
+    ],
+)
+def test_they_agree_with_a_factorisation(build, limits, krylov, log, monkeypatch):
+    exact = solve(build())
+    log.clear()
+    for dimension in (2, 3):
+        monkeypatch.setitem(limits, dimension, 0)
+    assert solve(build()).objective == approx(exact.objective, rel=1e-7)
+    assert methods_in(log) == {krylov}
+
+
+def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
+    exact = solve(semilinear(16, state_bounds=(None, 0.02)))
+    log.clear()
+    monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
+    monkeypatch.setattr(iterative, "MOST_ITERATIONS", 4)
+    assert solve(semilinear(16, state_bounds=(None, 0.02))).objective == approx(exact.objective)
+    assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
