@@ -10,7 +10,7 @@ import pdecontrol as pc
 from pdecontrol.linear.augmented import iterative, ldl, matrix
 from pdecontrol.linear.multigrid import lattice
 
-OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02), by Ipopt
+OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """GMRES on state and multiplier together, with a multigrid cycle that smooths both at a node.
 
-That is the collective smoothing of Borzi and Schulz, "Multigrid methods for PDE optimization". A
-barrier only adds to the diagonal, so the cycle stays good as it falls.
+A barrier only adds to the diagonal, which such a collective smoother inverts exactly.
 """
 
 from collections.abc import Callable
