@@ -4,17 +4,18 @@ import argparse
 
 from matplotlib.figure import Figure
 from peers.common import ACCURACY
-from timing import HERE, measure, ours, run_once
+from timing import HERE, REPEATS, measure, ours, run_once
 
 NAMES = {
-    "forward": "one forward solve",
-    "tao": "TAO",
+    "forward": "one forward solve with GAMG",
+    "tao": "TAO with Cholesky",
+    "tao-gamg": "TAO with GAMG",
     "adjoint": "dolfinx-adjoint",
     "ipopt": "Ipopt",
 }
 # For each case: its size, and each peer with the multiple of our time at which it is stopped.
 CASES = {
-    "semilinear": (512, {"forward": 1, "tao": 25, "adjoint": 25, "ipopt": 100}),
+    "semilinear": (512, {"forward": 1, "tao": 25, "tao-gamg": 25, "adjoint": 25, "ipopt": 100}),
     "state-bound": (256, {"ipopt": 10}),
     "heat-probe": (20, {"adjoint": 25}),
     "moving-spot": (16, {"adjoint": 10}),
@@ -29,6 +30,7 @@ def main():
     parser.add_argument("--peers", default=HERE.parent / ".venv-peers/bin/python")
     parser.add_argument("--n", type=int, help="another size")
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="PEER")
+    parser.add_argument("--runs", type=int, default=REPEATS)
     parser.add_argument("--plot", metavar="FILE")
     arguments, bars = parser.parse_args(), {}
     print("| case | n | solver | runs | seconds | against ours | |\n|---|---|---|---|---|---|---|")
@@ -36,12 +38,20 @@ def main():
         n, peers = arguments.n or CASES[case][0], CASES[case][1]
         pilot = run_once(ours(case, n))
         python, optimum, seconds = arguments.peers, pilot["objective"], pilot["seconds"]
-        commands = {
-            peer: [python, HERE / "peers" / f"{peer}.py", case, n, optimum, patience * seconds]
-            for peer, patience in peers.items()
-            if peer in arguments.only
-        }
-        own, *runs = measure(ours(case, n), *commands.values())
+        commands = {}
+        for peer in filter(arguments.only.__contains__, peers):
+            script, *variant = peer.split("-")
+            limit = peers[peer] * seconds
+            commands[peer] = [
+                python,
+                HERE / f"peers/{script}.py",
+                case,
+                n,
+                optimum,
+                limit,
+                *variant,
+            ]
+        own, *runs = measure(ours(case, n), *commands.values(), repeats=arguments.runs)
         print(f"| {case} | {n} | pdecontrol | {own['runs']} | {own['seconds']:.1f} | 1 | |")
         for peer, run in zip(commands, runs, strict=True):
             ratio, arrived = run["seconds"] / own["seconds"], run["error"] <= ACCURACY

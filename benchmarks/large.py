@@ -13,13 +13,18 @@ import pdecontrol as pc
 WORLD = MPI.COMM_WORLD
 
 
-def cube(n, state_upper=None):
+def cube(n):
     """`semilinear` in three dimensions."""
-    return _semilinear(mesh.create_unit_cube(WORLD, n, n, n), state_upper)
+    return _semilinear(mesh.create_unit_cube(WORLD, n, n, n))
+
+
+def bounded_cube(n):
+    """The same with a bound on the state."""
+    return _semilinear(mesh.create_unit_cube(WORLD, n, n, n), state_bounds=(None, 0.02))
 
 
 def graded(n):
-    """The same on an unstructured mesh with a cavity, towards which the cells shrink tenfold."""
+    """`cube` on an unstructured mesh with a cavity, towards which the cells shrink tenfold."""
     import gmsh
     from dolfinx.io.gmsh import model_to_mesh
 
@@ -39,10 +44,10 @@ def graded(n):
         gmsh.model.mesh.generate(3)
     domain = model_to_mesh(gmsh.model, WORLD, 0).mesh
     gmsh.finalize()
-    return _semilinear(domain, None)
+    return _semilinear(domain)
 
 
-def _semilinear(domain, state_upper):
+def _semilinear(domain, **rest):
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=3)
@@ -54,7 +59,7 @@ def _semilinear(domain, state_upper):
         control=u,
         bcs=[_zero_on_walls(V)],
         bounds=(-1000, 5),
-        state_bounds=None if state_upper is None else (None, state_upper),
+        **rest,
     )
 
 

@@ -48,11 +48,17 @@ def forward_seconds(problem):
 if __name__ == "__main__":
     case, n, *settings = sys.argv[1:]
     parameters = {k: ast.literal_eval(v) for k, v in (word.split("=") for word in settings)}
-    method, imported = parameters.pop("method", None), peak_bytes()
+    options = {
+        key: parameters.pop(key) for key in ("method", "max_iterations") if key in parameters
+    }
+    imported = peak_bytes()
     problem = build(case, int(n), **parameters)
-    result = pc.solve(problem, method, verbose=False)
+    built = peak_bytes()
+    result = pc.solve(problem, verbose=False, **options)
     peak, inner = peak_bytes(), sum(row.inner_iterations for row in result.history)
     figures = {"peak": peak, "bytes": peak - imported, "inner": inner}
+    if isinstance(problem, pc.TransientProblem):
+        figures["vectors"] = (peak - built) / result.state.array.nbytes
     figures["forward"] = forward_seconds(problem)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result.summary() | figures))

@@ -8,53 +8,65 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import ENVIRONMENT, HERE, measure, ours, run_once
+from timing import ENVIRONMENT, HERE, REPEATS, measure, ours, run_once
 
 BIN = Path(sys.executable).parent
+COLUMNS = (
+    "case",
+    "iterations",
+    "inner",
+    "seconds",
+    "forward solves",
+    "peak GB",
+    "time ratio",
+    "note",
+)
 
 
-def show(name, run, base=None):
-    peak = run["peak"] / 1e9
-    ratios = (
-        f"{run['seconds'] / base['seconds']:.3g} | {run['bytes'] / base['bytes']:.1f}"
-        if base
-        else " | "
-    )
-    print(
-        f"| {name} | {run['iterations']} | {run['seconds']:.1f} | {peak:.2f} | {ratios} |",
-        flush=True,
-    )
+def compare(cases, runs):
+    """Rows for some named commands, with each one's time against that of the first."""
+    results = measure(*cases.values(), repeats=runs)
+    for name, run in zip(cases, results, strict=True):
+        seconds, first = run["seconds"], results[0]
+        ratio = "" if run is first else f"{seconds / first['seconds']:.2g}"
+        note = f"{run['vectors']:.0f} state vectors a step" if "vectors" in run else ""
+        figures = f"{seconds:.1f}", f"{seconds / run['forward']:.1f}", f"{run['peak'] / 1e9:.2f}"
+        row = name, run["iterations"], run["inner"], *figures, ratio, note
+        print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
-def mesh():
-    for n in (16, 64):
-        show(f"n = {n}", *measure(ours("semilinear", n)))
-    base, fine, shared = measure(
-        ours("semilinear", 324), ours("semilinear", 1024), ours("semilinear", 1024, ranks=2)
-    )
-    show("n = 324", base)
-    show("n = 1024, against 324", fine, base)
-    show("n = 1024 on two ranks, against one", shared, fine)
+def sizes(case, *ns, **parameters):
+    return {f"{case}, n = {n}": ours(case, n, **parameters) for n in ns}
 
 
-def cube():
-    base, fine = measure(ours("cube", 29), ours("cube", 64))
-    show("3D, n = 29", base)
-    show("3D, n = 64, against 29", fine, base)
+def on_two_ranks(case, n, **parameters):
+    return sizes(case, n, **parameters) | {"on two ranks": ours(case, n, ranks=2, **parameters)}
 
 
-def gamma():
-    values = 1e-2, 1e-5, 1e-7
-    base, *runs = measure(*(ours("semilinear", 256, gamma=value) for value in values))
-    show("n = 256, gamma = 1e-2", base)
-    for value, run in zip(values[1:], runs, strict=True):
-        show(f"gamma = {value}, against 1e-2", run, base)
+def budgets(case, n, steps, *limits, **parameters):
+    rows = {f"{case}, n = {n}, {steps} steps": ours(case, n, steps=steps, **parameters)}
+    for limit in limits:
+        command = ours(case, n, steps=steps, memory_budget=limit, **parameters)
+        rows[f"memory_budget = {limit:.0e}"] = command
+    return rows
 
 
-def steps():
-    base, long = measure(*(ours("moving-spot", 32, steps=count) for count in (20, 200)))
-    show("moving spot, n = 32, 20 steps", base)
-    show("200 steps, against 20", long, base)
+TABLES = {
+    "mesh": sizes("semilinear", 162, 512),
+    "gamma": {f"gamma = {g}": ours("semilinear", 256, gamma=g) for g in (1e-2, 1e-5, 1e-7)},
+    "cube": sizes("cube", 22, 48),
+    "graded": sizes("graded", 20, 44),
+    "coupled": sizes("coupled", 20, 43),
+    "stokes": sizes("stokes", 12, 26),
+    "state-bound": sizes("state-bound", 256),
+    "bounded-cube": sizes("bounded-cube", 24, 40),
+    "conductivity": sizes("conductivity", 256),
+    "steps": {f"moving-spot, {k} steps": ours("moving-spot", 64, steps=k) for k in (10, 100)},
+    "allen-cahn": budgets("allen-cahn", 96, 60, 1e8, max_iterations=15),
+    "lid": budgets("lid", 24, 50, 1e7),
+    "stokes-ranks": on_two_ranks("stokes", 16),
+    "bounded-cube-ranks": on_two_ranks("bounded-cube", 32),
+}
 
 
 def start_up():
@@ -81,14 +93,13 @@ def collectives():
             print(f"\n{count:.0f} collectives a step with {' '.join(options) or 'the defaults'}.")
 
 
-STUDIES = {study.__name__: study for study in (mesh, cube, gamma, steps, start_up, collectives)}
+OTHERS = {"start-up": start_up, "collectives": collectives}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", choices=STUDIES, metavar="STUDY")
-    studies = parser.parse_args().studies or STUDIES
-    print(
-        "| case | iterations | seconds | peak GB | time ratio | memory ratio |\n" + "|---" * 6 + "|"
-    )
-    for name in studies:
-        STUDIES[name]()
+    parser.add_argument("studies", nargs="*", choices=[*TABLES, *OTHERS], metavar="STUDY")
+    parser.add_argument("--runs", type=int, default=REPEATS)
+    arguments = parser.parse_args()
+    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
+    for name in arguments.studies or [*TABLES, *OTHERS]:
+        compare(TABLES[name], arguments.runs) if name in TABLES else OTHERS[name]()

@@ -20,15 +20,15 @@ def run_once(words):
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
     run = json.loads([line for line in done.stdout.splitlines() if "{" in line][-1])
-    if not run.get("converged", True):
+    if not run.get("converged", True) and "max_iterations" not in " ".join(map(str, words)):
         sys.exit(f"{words}: {run['message']}")
     return run
 
 
-def measure(*commands):
+def measure(*commands, repeats=REPEATS):
     """Each one's JSON, with its median seconds. They take turns, since a machine's speed drifts."""
     results = [[] for _ in commands]
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         for words, runs in zip(commands, results, strict=True):
             if sum(run["seconds"] for run in runs) < PATIENCE:
                 runs.append(run_once(words))

@@ -16,8 +16,6 @@ from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import cycles, lattice
 from pdecontrol.linear.solver import LinearSolver
 
-pytestmark = pytest.mark.parallel
-
 DIRECT = {"pc_type": "lu"}
 
 
@@ -55,6 +53,12 @@ def mixed(s, *elements):
     return w, ufl.split(w), ufl.TestFunctions(W)
 
 
+def no_slip(s, w):
+    U = w.function_space.sub(0)
+    zero = fem.Function(U.collapse()[0])
+    return [fem.dirichletbc(zero, s.boundary_dofs(space=(U, zero.function_space)), U)]
+
+
 def flow(n, viscosity=1.0, wind=0.0, drag=0.0):
     """Enclosed Oseen-Brinkman flow in Taylor-Hood elements."""
     s = Square(n)
@@ -65,12 +69,22 @@ def flow(n, viscosity=1.0, wind=0.0, drag=0.0):
     u, p = u / of_u, p / of_p
     momentum = viscosity * inner(grad(u), grad(v)) + dot(wind * u.dx(0) + drag * u, v)
     F = (first * (momentum - p * div(v) - s.u * v[0]) - second * q * div(u)) * s.dx
-    U = w.function_space.sub(0)
-    zero = fem.Function(U.collapse()[0])
-    bc = fem.dirichletbc(zero, s.boundary_dofs(space=(U, zero.function_space)), U)
-    problem = s.problem(((u[0] - s.x[1]) ** 2 + 1e-4 * s.u**2) * s.dx, F, state=w, bcs=[bc])
+    problem = s.problem(
+        ((u[0] - s.x[1]) ** 2 + 1e-4 * s.u**2) * s.dx, F, state=w, bcs=no_slip(s, w)
+    )
     problem.units = units
     return problem
+
+
+def heated_flow(n):
+    """The same with buoyancy, so that two fields lie beside the pressure."""
+    s = Square(n)
+    linear = basix.ufl.element("P", "triangle", 1)
+    velocity = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    w, (u, p, T), (v, q, r) = mixed(s, velocity, linear, linear)
+    F = inner(grad(u), grad(v)) - p * div(v) - q * div(u) - 50 * T * v[1]
+    F += dot(grad(T), grad(r)) + (T + u[1] - s.u * s.x[0]) * r
+    return s.problem((u[0] - s.x[1]) ** 2 * s.dx, F * s.dx, state=w, bcs=no_slip(s, w))
 
 
 def darcy(n):
@@ -123,10 +137,12 @@ SYSTEMS = {
     "graded, quadratic": (lambda n: beam(n, degree=2, grading=1.3), "multigrid", 120),
     "Brinkman": (lambda n: flow(n, viscosity=1e-6, drag=1.0), "Navier-Stokes", 120),
     "Oseen": (lambda n: flow(n, viscosity=0.01, wind=1.0), "Navier-Stokes", 250),
+    "Boussinesq": (heated_flow, "Stokes", 90),
     "Stokes": (flow, "Stokes", 70),
 }
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_each_kind_of_system_has_its_preconditioner(name, built):
     build, recipe, most_iterations = SYSTEMS[name]

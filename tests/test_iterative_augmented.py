@@ -10,6 +10,7 @@ import pdecontrol as pc
 from pdecontrol.linear.augmented import iterative, ldl, matrix
 from pdecontrol.linear.multigrid import lattice
 
+SERIAL = pytest.mark.serial
 OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
 
 
@@ -34,9 +35,10 @@ def methods_in(log):
     return {method for method, _ in log}
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "method",
-    [pytest.param("primal-dual", marks=pytest.mark.parallel), "inexact-sqp", "trins", "dci"],
+    ["primal-dual", *(pytest.param(m, marks=SERIAL) for m in ("inexact-sqp", "trins", "dci"))],
 )
 def test_multigrid_reaches_the_optimum_and_stays_good_as_the_barrier_falls(
     method, log, monkeypatch
@@ -53,13 +55,14 @@ def in_time():
     return Heat(4).problem(state_bounds=(None, 0.05))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("build", "limits", "krylov"),
     [
         (in_other_units, matrix.MULTIGRID_FROM, "gmres"),
         (fixed_controls, matrix.MULTIGRID_FROM, "gmres"),
         (in_other_units, matrix.AFFORDABLE, "cg"),
-        pytest.param(in_time, matrix.AFFORDABLE, "cg", marks=pytest.mark.parallel),
+        (in_time, matrix.AFFORDABLE, "cg"),
     ],
 )
 def test_they_agree_with_a_factorisation(build, limits, krylov, log, monkeypatch):

@@ -114,6 +114,7 @@ def test_options_that_users_paste_in_work(options, build):
     assert result.iterations <= exact.iterations + 2
 
 
+@pytest.mark.serial
 def test_preonly_does_not_take_an_old_factorisation_for_exact():
     problems = [semilinear(32) for _ in range(2)]
     for problem in problems:
@@ -122,6 +123,7 @@ def test_preonly_does_not_take_an_old_factorisation_for_exact():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.serial
 def test_fieldsplit_splits_a_vector_into_its_components():
     s = Square(8, control=("Lagrange", 1, (2,)), state=("Lagrange", 1, (2,)))
     J = ((s.y[0] - 1) ** 2 + 1e-2 * ufl.dot(s.u, s.u)) * s.dx
@@ -134,6 +136,7 @@ def test_fieldsplit_splits_a_vector_into_its_components():
     assert result.objective == approx(solve(problem).objective, rel=1e-8)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("wind", [0.0, 2e-5])
 def test_a_fine_interval_is_neither_singular_nor_symmetric_by_mistake(wind):
     s = Square(domain=mesh.create_unit_interval(WORLD, 15_000))

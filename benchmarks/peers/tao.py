@@ -1,8 +1,11 @@
 """A hand-written reduced Newton method in TAO's bnls.
 
-The control is scaled by the lumped mass, the objective is pre-assembled, and each point takes one
-Cholesky factorisation, which also serves the next state solve.
+The control is scaled by the lumped mass, and the objective is pre-assembled. Each point takes one
+Cholesky factorisation, which also serves the next state solve. With a last argument `gamg`, it is
+CG with one GAMG hierarchy throughout, and loose solves inside the Hessian.
 """
+
+import sys
 
 import numpy as np
 import ufl
@@ -10,6 +13,9 @@ from common import CHOLESKY, Semilinear, main
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+
+GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_reuse_preconditioner": True}
+OPTIONS = GAMG if sys.argv[-1] == "gamg" else CHOLESKY
 
 
 class Reduced:
@@ -28,7 +34,7 @@ class Reduced:
         )
         self.ksp = PETSc.KSP().create()
         self.ksp.setOptionsPrefix("state_")
-        for key, value in CHOLESKY.items():
+        for key, value in OPTIONS.items():
             PETSc.Options("state_")[key] = value
         self.ksp.setFromOptions()
         self.vectors = self.matrix.createVecs()
@@ -40,7 +46,8 @@ class Reduced:
         self.matrix.assemble()
         self.ksp.setOperators(self.matrix)
 
-    def solve(self, rhs):
+    def solve(self, rhs, rtol):
+        self.ksp.setTolerances(rtol=rtol)
         b, x = self.vectors
         b.array[:] = rhs
         b.array[self.model.walls] = 0.0
@@ -52,13 +59,13 @@ class Reduced:
         u = model.u.x.array[:] = self.scale * x.array_r
         before = y.copy()
         for _ in range(50):
-            y -= (step := self.solve(fem.assemble_vector(self.residual).array))
+            y -= (step := self.solve(fem.assemble_vector(self.residual).array, 1e-3))
             if np.abs(step).max() <= 1e-7 * np.abs(y).max():  # what is left is far smaller
                 break
         if np.abs(y - before).max() > 1e-7 * np.abs(y).max():
             self.factorize()
         misfit = self.mass @ y - self.load
-        p = self.adjoint.x.array[:] = -self.solve(misfit)
+        p = self.adjoint.x.array[:] = -self.solve(misfit, 1e-6)
         gradient.array[:] = self.scale * (self.mass @ (model.gamma * u - p))
         return y @ (misfit - self.load) / 2 + self.offset + model.gamma * u @ self.mass @ u / 2
 
@@ -69,7 +76,7 @@ class Reduced:
 
     def mult(self, _, x, out):
         step = self.scale * x.array_r
-        adjoint = self.solve(self.second @ self.solve(self.mass @ step))
+        adjoint = self.solve(self.second @ self.solve(self.mass @ step, 1e-3), 1e-3)
         out.array[:] = self.scale * (self.mass @ (self.model.gamma * step + adjoint))
 
 

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
-from ..solvers.space import Vector, reduced
+from ..solvers.space import Vector
 
 LARGEST_BLOCK = 9  # that DOLFINx assembles into its own matrix
-SPARSE_ENOUGH = 0.6  # the share of nonzero entries below which a copy without zeros pays
 
 type Indices = NDArray[np.integer]
 
@@ -93,17 +92,10 @@ class InsertedPattern:
         return math.isfinite(mat.norm())
 
 
-def without_zeros(mat: PETSc.Mat) -> PETSc.Mat | None:
-    """A copy, if it has enough of them.
-
-    A vector Laplacian has them between its components, and a mixed space in whole blocks.
-    """
+def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     sizes = mat.getSizes()
     pointers, indices, values = mat.getValuesCSR()
     kept = values != 0
-    nonzeros, entries = reduced(mat.comm.tompi4py(), [kept.sum(), kept.size])
-    if not nonzeros < SPARSE_ENOUGH * entries:
-        return None
     if sizes[0][1] == sizes[1][1]:  # factorisations and Dirichlet rows need the diagonal
         own = np.arange(*mat.getOwnershipRange(), dtype=indices.dtype)
         kept |= indices == np.repeat(own, np.diff(pointers))

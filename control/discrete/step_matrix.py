@@ -11,9 +11,11 @@ from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
 from ..linear.matrices import Matrix
-from ..solvers.space import Vector
+from ..solvers.space import Vector, reduced
 from .pattern import without_zeros
 from .workspace import Workspace
+
+SPARSE_ENOUGH = 0.6  # the share of nonzero entries below which a copy without zeros pays
 
 type StepMatrix = Stored | Reassembled
 
@@ -86,10 +88,18 @@ class Stored(Matrix):
     def update(self, _: InputRecorder) -> bool:
         """From the step that is loaded. Returns whether this rank's values are finite."""
         is_finite = self.assemble(fem.pack_constants(self.kernel.form), self.kernel.factor.value)
-        if self._is_final and (sparser := without_zeros(self._mat)) is not None:
+        if self._is_final and self._is_mostly_zero():
+            sparser = without_zeros(self._mat)
             self._mat.destroy()
             self._mat, self._values = self._workspace.resources.own(sparser), []
         return is_finite
+
+    def _is_mostly_zero(self) -> bool:
+        """A vector Laplacian is, between its components, and a mixed space in whole blocks."""
+        arrays = self._values or [self._mat.getValuesCSR()[2]]
+        counts = [sum(map(np.count_nonzero, arrays)), sum(map(len, arrays))]
+        nonzeros, entries = reduced(self._mat.comm.tompi4py(), counts)
+        return bool(nonzeros < SPARSE_ENOUGH * entries)
 
     def assemble(self, constants: Vector, factor: float) -> bool:
         self.version += 1

@@ -36,6 +36,8 @@ class CondensedSystem:
     by_control: Operator
     curvature: Vector
     """G, of the state."""
+    of_objective: Vector
+    """The objective's share of it."""
     compliance: Vector
     """G_u^-1."""
     softness: Vector
@@ -72,11 +74,13 @@ class IterativeMatrix:
         """None, if another solver must take over. The one returned may raise `NotConverged`."""
         states, (by_state, by_control) = self._kkt.shape[0], self._jacobians
         space = Space(self._kkt.comm, np.ones(states))
-        lumped = self._kkt.lumped_hessian() if curved else 0.0
+        lumped = self._kkt.lumped_hessian() if curved else np.zeros_like(diagonal)
         if lumped is None or space.any(np.isinf(diagonal[:states])):
             return None
         curvature, compliance = (diagonal + lumped)[:states], 1 / (diagonal + lumped)[states:]
-        system = CondensedSystem(space, by_state, by_control, curvature, compliance, softness)
+        system = CondensedSystem(
+            space, by_state, by_control, curvature, lumped[:states], compliance, softness
+        )
         solve_condensed = self._method.solver_for(system, self._krylov)
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
@@ -119,6 +123,8 @@ class Krylov:
             ksp.setGMRESRestart(60)
             if method == "cg":
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            else:
+                ksp.setConvergenceTest(_AgainstSolution(rtol, own(mat.createVecRight())))
             ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MOST_ITERATIONS)
             x, b = map(own, mat.createVecs())
             b.array_w[:] = rhs
@@ -127,6 +133,25 @@ class Krylov:
             if context.error is not None or ksp.getConvergedReason() <= 0:
                 raise NotConverged from context.error
             return x.array_r.copy()
+
+
+class _AgainstSolution:
+    """A test of convergence. PETSc's compares with the first residual, which a preconditioner may
+    have made far larger than the solution.
+    """
+
+    def __init__(self, rtol: float, work: PETSc.Vec) -> None:
+        self._rtol, self._work, self._size = rtol, work, math.inf
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, error: float) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if not iteration:
+            self._size = error
+        elif error <= self._rtol * self._size:
+            self._size = ksp.buildSolution(self._work).norm()
+        return int(
+            reasons.CONVERGED_RTOL if error <= self._rtol * self._size else reasons.ITERATING
+        )
 
 
 class _Shell:

@@ -21,6 +21,7 @@ SWEEPS = 2  # before and after the coarse grid
 STIFFNESS_FACTOR, MASS_FACTOR = 1.5, 1.3
 # Of G C against A^2 at a node. Above it, C is not lumped, which would double the iterations.
 BARRIER_MATTERS = 1e-2
+FLOOR = 0.05  # the most that the cycle adds to C, against its size where the control is free
 COARSE_SOLVER = {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "mumps"}
 
 type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
@@ -46,10 +47,14 @@ class CollectiveMultigrid:
             mats = interpolations(space.comm, points, self._free[:, None])
             self._lattices = [Matrix(mat, self._resources) for mat in mats]
         lumped = system.lumped_control_term()
-        level = self._finest_level(system, lumped)
+        a, b = self._jacobians(self._owned)
+        # About the square of A's least eigenvalue.
+        least = (2 * self._owned.own(a.getDiagonal()).array_r) ** 2 * space.size ** (
+            -4 / self._dimension
+        )
+        level = self._finest_level(system, (a, b), lumped, least)
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
-        least = level.stiffness**2 / curvature * space.size ** (-4 / self._dimension)
-        weights = np.sqrt([curvature, lumped + least])
+        weights = np.sqrt([curvature, lumped + least / curvature])
 
         def operator(weighted: Vector) -> Vector:
             y, p = weighted.reshape(2, -1) / weights
@@ -66,9 +71,14 @@ class CollectiveMultigrid:
 
         return solve
 
-    def _finest_level(self, system: CondensedSystem, lumped: Vector) -> "Level":
-        own = self._owned.own
-        a, b = self._jacobians(self._owned)
+    def _finest_level(
+        self,
+        system: CondensedSystem,
+        jacobians: tuple[PETSc.Mat, PETSc.Mat],
+        lumped: Vector,
+        least: Vector,
+    ) -> "Level":
+        own, (a, b) = self._owned.own, jacobians
         left, right = map(own, (b.createVecLeft(), b.createVecRight()))
         ratio = system.curvature * lumped / a.getDiagonal(left).array_r ** 2
         near = system.by_control.apply_transpose(1.0 * (ratio > BARRIER_MATTERS)) != 0
@@ -78,7 +88,13 @@ class CollectiveMultigrid:
         rows = own(PETSc.IS().createStride(len(lumped), b.getOwnershipRange()[0], 1, a.comm))
         part = own(b.createSubMatrix(rows, own(PETSc.IS().createGeneral(columns, a.comm))))
         far = system.compliance * ~near * system.by_control.apply_transpose(np.ones_like(lumped))
-        c = own(_diagonal_matrix(np.abs(system.by_control.apply(far)) + system.softness, a.comm))
+        # Where bounds hold both state and control, coarse grids would find the multiplier free.
+        # So C gets the least eigenvalue that the barrier took from A G^-1 A^T.
+        free_curvature = np.where(system.of_objective > 0, system.of_objective, system.curvature)
+        floor = least * (1 / free_curvature - 1 / system.curvature)
+        floor = np.minimum(floor, FLOOR * system.space.max(lumped))
+        diagonal = np.abs(system.by_control.apply(far)) + system.softness + floor
+        c = own(_diagonal_matrix(diagonal, a.comm))
         c.axpy(1.0, own(part.matMult(own(part.transpose(PETSc.Mat())))))
         g = _diagonal_matrix(system.curvature, a.comm)
         return Level([g, a, c], self._lattices, self._free, self._owned)
@@ -96,8 +112,8 @@ class Level:
             return
         coarse = [mat.ptap(lattices[0].mat) for mat in mats]
         self._coarser = Level(coarse, lattices[1:], True, resources)
-        self.stiffness = np.copysign(self._a.absolute_row_sums(), self._a.diagonal())
-        a = self.stiffness / np.where(free, STIFFNESS_FACTOR, 1.0)
+        stiffness = np.copysign(self._a.absolute_row_sums(), self._a.diagonal())
+        a = stiffness / np.where(free, STIFFNESS_FACTOR, 1.0)
         g, c = (
             each.absolute_row_sums() / np.where(free, MASS_FACTOR, 1.0)
             for each in (self._g, self._c)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.space import Space, Vector, quotient
+from ...solvers.space import Space, Vector, quotient, reduced
 from ..context import SolverContext, Source
 from ..matrices import Resources
 from ..settings import DIRECT_LIMIT
@@ -48,12 +48,14 @@ class LatticeMultigrid:
         transpose = transpose and not self._symmetric
         b, x, _ = self._working.vectors
         b.array_w[:] = rhs
-        if not 0 < (size := b.norm()) < math.inf:
-            return None if size else np.zeros_like(rhs)
         solution = self._cycle(guess, transpose)
-        energy = math.sqrt(abs(self._space.dot(solution, rhs)))
         residual = self._working.residual(b, x, transpose)
-        estimate, cycles = self._space.dual_norm(residual.array_r), 1
+        left = residual.array_r
+        squares = [rhs @ rhs, solution @ rhs, left @ (left / self._space.weights)]
+        size, energy, estimate = np.sqrt(np.abs(reduced(self._space.comm, squares)))
+        if not 0 < size < math.inf:
+            return None if size else np.zeros_like(rhs)
+        cycles = 1
         if not self._optimism * estimate <= rtol * energy:
             reduction = rtol * energy / (self._optimism * estimate)
             if not self._correct(residual, reduction, MOST_CYCLES, transpose, estimate):
