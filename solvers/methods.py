@@ -11,7 +11,6 @@ from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
 from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
-from .trip.admissible import has_simple_sides
 
 LOST = 1e-4  # an infeasibility that no round-off explains
 
@@ -51,13 +50,12 @@ class Run:
 
     def __init__(self, model: ConstrainedModel, options: MethodOptions | None) -> None:
         self._model, self._may_switch = model, options is None
-        beyond_trip = has_state_bounds(model) or not has_simple_sides(model)
+        beyond_trip = has_state_bounds(model) or (model.sides.size > 0 and not model.states.size)
         if beyond_trip and isinstance(options, TripOptions):
             others = ", ".join(name for name in OPTIONS if name != Trip.name)
             raise ValueError(
-                f"trip takes bounds on the control, and linear constraints on separate parts of it "
-                f"that leave it room. For state bounds or other constraints, leave "
-                f"the method out, or choose one of {others}."
+                "trip takes neither state bounds nor the constraints of minimize. "
+                f"Leave the method out, or choose one of {others}."
             )
         self.options = options or (fullspace.PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: MethodState | None = None
@@ -75,10 +73,12 @@ class Run:
         is_singular = is_lost or ending.status is Status.SINGULAR_JACOBIAN
         if not (self._may_switch and kind is Trip and is_singular):
             return ending
-        note = (
-            f"trip met a singular or nearly singular state Jacobian after "
-            f"{driver.history[-1].iteration} iterations, so primal-dual took over."
+        cause = (
+            "could not meet the constraints"
+            if is_lost
+            else "met a singular or nearly singular state Jacobian"
         )
+        note = f"trip {cause} after {driver.history[-1].iteration} iterations, so primal-dual took over."
         # Where the equation was met, state and adjoint solves themselves are to blame.
         factorize = (
             self.method.measures.infeasibility <= LOST and self._model.factorization_is_cheap

@@ -173,10 +173,6 @@ class ConstrainedModel(ControlModel, Protocol):
     @property
     def factorization_is_cheap(self) -> bool: ...
 
-    @property
-    def sides_are_linear(self) -> bool:
-        """Whether the side constraints are known to be linear, and to read the control alone."""
-
     def linearize(self, x: Vector) -> ConstrainedLinearization: ...
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:

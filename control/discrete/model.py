@@ -67,11 +67,6 @@ class DiscreteModel:
         self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
         pairs = np.reshape([limits(each) for each in compiled.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
-        self.sides_are_linear = all(
-            each.is_polynomial(each.first)
-            and all(k.arguments[0] in layout.controls for k in each.first)
-            for each in compiled.integrals
-        )
         self._compiled, self._resources = compiled, resources
         self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None

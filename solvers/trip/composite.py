@@ -6,7 +6,6 @@ import numpy as np
 
 from ..protocol import Breakdown, SingularJacobian, split
 from ..space import ROUND_OFF, Vector
-from .admissible import Admissible
 from .constants import TRIP
 from .merit import CompositeStep
 from .point import ReducedPoint
@@ -18,9 +17,9 @@ from .tangential import Region, TangentialProblem
 def composite_step(
     quadratic: Quadratic,
     preconditioner: Preconditioner,
-    steps: Admissible,
     region: Region,
     *,
+    to_boundary: float,
     normal_share: float,
     convexity: float,
     forcing: float,
@@ -34,6 +33,8 @@ def composite_step(
     point = quadratic.point
     gradient_change, multiplier_change = quadratic.normal_response
     gradient = point.gradient + normal_share * gradient_change
+    normal = normal_share * point.normal
+    steps = point.steps.steps_from(split(point.model, normal)[1], to_boundary).relaxed()
     iterations, own = 0, _own_curvature(point) if convexity else point.softest.weights
     for _ in range(TRIP.convexifications):
         shift = convexity * own
@@ -55,9 +56,9 @@ def composite_step(
     decrease = tangential.decrease + point.metric.dot(tangential.step, shift * tangential.step) / 2
     lifted = quadratic.lift(tangential.step) if tangential.lifted is None else tangential.lifted
     tangent = split(point.model, lifted)[0]
-    states = point.relative(point.newton, tangent)
+    states = point.relative(split(point.model, point.normal)[0], tangent)
     step = CompositeStep(
-        normal=normal_share * point.normal,
+        normal=normal,
         normal_share=normal_share,
         tangential=replace(tangential, decrease=decrease, iterations=iterations),
         lifted=lifted,
@@ -65,7 +66,7 @@ def composite_step(
         multiplier=point.multiplier + normal_share * multiplier_change,
         steps=steps,
         states=states,
-        normal_length=normal_share * states.norm(point.newton),
+        normal_length=states.norm(split(point.model, normal)[0]),
         tangent_length=states.norm(tangent),
     )
     return step, convexity

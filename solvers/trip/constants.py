@@ -30,6 +30,13 @@ class TripConstants:
     """A failed step from further away is blamed on the state, not on its length."""
     forward_tol: float = 1e-3
     """Of a forward solve, against the step. Its square is lost in the ratio test."""
+    normal_to_boundary: float = 0.9
+    """A step towards the side constraints leaves the tangential one room."""
+    held_share: float = 1e-6
+    """Such a step moves what the bounds hold this much less."""
+    halvings: int = 10
+    restorations: int = 30
+    """Damped Newton steps towards the side constraints, before another method must find them."""
     backtracks: int = 4
     """Shorter trials along a failed step, which cost far less than a new one."""
     extensions: tuple[float, ...] = (2.0, 4.0, 8.0, 16.0)

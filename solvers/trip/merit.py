@@ -6,7 +6,7 @@ correction which it calls for, so the units of equations and states drop out.
 
 from dataclasses import dataclass
 
-from ..protocol import Values
+from ..protocol import Values, split
 from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import decrease_ratio
 from .admissible import Admissible
@@ -58,6 +58,8 @@ class Trial:
     """Deuflhard's: the linearised equation's error, relative to the step."""
     deviation: Vector
     """Of the state from what the linearised equation foresaw, as far as it is known."""
+    sides: Vector
+    """The values that the linearisation foresaw for the side constraints."""
 
 
 def needed_penalty(gain: float, restored: float) -> float:
@@ -78,7 +80,10 @@ class Merit:
         self._normal_gain -= dot(
             linear.gradient + share * quadratic.normal_product / 2, step.normal
         )
-        gain = self._normal_gain + step.tangential.decrease
+        # What the side constraints cost is no reason for a penalty on the state.
+        self._side_cost = -dot(point.gradient, split(point.model, step.normal)[1])
+        self.noise = point.noise + abs(float(point.row_multipliers @ point.steps.excess))
+        gain = self._normal_gain + step.tangential.decrease - self._side_cost
 
         violation = self._violation = step.states.norm(point.newton)
         restored = violation**2 * step.normal_share * (2 - step.normal_share)
@@ -97,8 +102,12 @@ class Merit:
 
     def ratio(self, trial: Trial) -> float:
         before, after = self._violation, self._step.states.norm(trial.newton)
-        actual = self._fall(trial) + self._penalty * (before - after) * (before + after)
-        noise = self._point.noise + self._penalty * (NOISE * ROUND_OFF) ** 2
+        actual = (
+            self._fall(trial)
+            - self._side_cost
+            + self._penalty * (before - after) * (before + after)
+        )
+        noise = self.noise + self._penalty * (NOISE * ROUND_OFF) ** 2
         # A lucky decrease is no reason to trust a linearisation that has failed.
         return min(decrease_ratio(actual, self.predicted, noise), 1 - trial.contraction**2)
 
@@ -110,4 +119,5 @@ class Merit:
         """Of the Lagrangian."""
         point, residual = self._point, trial.values.residual[: len(self._point.residual)]
         fall = point.values.objective - trial.values.objective + self._constraint_term
+        fall -= float(point.row_multipliers @ (point.sides.of(trial.values) - trial.sides))
         return fall - point.model.states.dot(self._step.multiplier, residual)

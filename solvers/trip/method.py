@@ -1,25 +1,26 @@
 """Algorithm 5.2.1, which solves the state equation wherever its linearisation is a poor guide."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..convergence import Measures, Verdict
 from ..curvature import TangentModel
-from ..driver import StepReport
+from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..secant import Pair
 from ..space import ROUND_OFF, Vector, quotient
 from ..trust_region import GOOD_RATIO, next_radius
-from .admissible import admissible_controls
 from .composite import composite_step
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
-from .point import ReducedPoint, Scales
+from .point import Guesses, ReducedPoint, Scales
 from .preconditioner import Preconditioner
 from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic, quadratic_model, useful_accuracy
+from .restoration import towards_sides
 from .search import Attempt, Search
 from .tangent import tangent_model
 from .tangential import Region
@@ -64,7 +65,6 @@ class Trip:
     ) -> None:
         self._model, self._options, self._tol = model, options, tol
         self._is_exact = options.hessian == "exact"
-        self._admissible = admissible_controls(model)
         self._preconditioner = Preconditioner(model.controls, may_factorize=self._is_exact)
         self._accuracy = Accuracy(options.inexact, tol)
         self._quadratic: Quadratic | None = None
@@ -76,7 +76,10 @@ class Trip:
             return
         on_bound = model.variables.any(model.box.touched_by(model.start))
         for margin in TRIP.start_margins if on_bound else TRIP.start_margins[-1:]:
-            self.memory, self._drift = TripMemory(self._start(margin), Scales()), math.inf
+            self.memory, self._drift = (
+                TripMemory(model.box.move_inside(model.variables, model.start, margin), Scales()),
+                math.inf,
+            )
             try:
                 self._settle(self.x, model.evaluate(self.x))
             except Breakdown:
@@ -101,9 +104,7 @@ class Trip:
     def step(self) -> StepReport:
         memory = self.memory
         if memory.restores or self._model_is_void():
-            memory.has_state = self._restored(TRIP.forward_tol * min(self._point.violation, 1.0))
-            if not memory.has_state:
-                self._settle(self.x, self._model.evaluate(self.x))
+            self._restore()
         old, step = self._point, self._composite_step()
         quadratic = self._model_here()
         merit = Merit(quadratic, step, memory.penalty)
@@ -149,16 +150,11 @@ class Trip:
         self.memory.control_radius = math.inf
         return StepReport(True, self._model.controls.norm(change), inner_iterations=0)
 
-    def _start(self, margin: float) -> Vector:
-        model = self._model
-        x = model.box.move_inside(model.variables, model.start, margin)
-        control = split(model, x)[1]
-        control += self._admissible.step_inside(control, margin)
-        return model.box.keep_inside(x)
-
     def _model_is_void(self) -> bool:
         """Whether the Newton step for the state would change how the control acts on it."""
         point, linear = self._point, self._point.linearization
+        if point.side_violation > TRIP.nearly_feasible:
+            return True
         if not (
             self.memory.has_state and self._is_exact and point.violation > TRIP.nearly_feasible
         ):
@@ -167,6 +163,24 @@ class Trip:
         action = linear.control_jacobian.apply_transpose(point.multiplier)
         norm = point.metric.dual_norm
         return not norm(split(self._model, change)[1]) <= TRIP.contraction * norm(action)
+
+    def _restore(self) -> None:
+        """Meet the state equation, and then the side constraints."""
+        memory, enough = self.memory, TRIP.forward_tol * min(self._point.violation, 1.0)
+        memory.has_state = self._restored(enough)
+        if not memory.has_state:
+            self._settle(self.x, self._model.evaluate(self.x))
+        with suppress(Breakdown):
+            for _ in range(TRIP.restorations):
+                if self._point.side_violation <= enough:
+                    return
+                self._move_to(towards_sides(self._point))
+        self._settle(self.x, self._model.evaluate(self.x))
+        if self._point.side_violation > TRIP.forward_tol:
+            raise Halt(
+                Status.STALLED,
+                "trip found no way to meet the constraints. Choose primal-dual, which tells whether there is one.",
+            )
 
     def _restored(self, tol: float) -> bool:
         """Solve the state equation for the present control, if that has a solution."""
@@ -200,8 +214,8 @@ class Trip:
         step, memory.convexity = composite_step(
             quadratic,
             self._preconditioner,
-            self._admissible.steps_from(point.control, fraction),
             region,
+            to_boundary=fraction,
             normal_share=min(reach, 1.0),
             convexity=memory.convexity,
             forcing=memory.forcing,
@@ -269,14 +283,18 @@ class Trip:
         self._drift += step.state_length
         self._drift += quotient(old.metric.norm(change), old.metric.norm(old.control))
         try:
-            new = self._settle(trial.x, trial.values, trial.newton, step.multiplier)
+            new = self._settle(
+                trial.x, trial.values, Guesses(trial.newton, step.multiplier, old.row_multipliers)
+            )
             expected = max(
                 step.states.norm(old.newton), step.state_length, TRIP.shortest_state_step
             )
             if step.states.norm(new.newton) > 2 * expected:
                 raise Breakdown("the step leads towards a singular Jacobian")
         except Breakdown:
-            self._settle(old.x, old.values, old.newton, old.multiplier)
+            self._settle(
+                old.x, old.values, Guesses(old.newton, old.multiplier, old.row_multipliers)
+            )
             if not memory.has_state:
                 raise SingularJacobian("the linearised state equation is nearly singular") from None
             return False
@@ -296,27 +314,15 @@ class Trip:
         if self._options.hessian != "full-bfgs":
             return point.gradient
         linear = point.linearization
-        return linear.gradient + linear.jacobian.apply_transpose(point.padded(step.multiplier))
+        return linear.gradient + linear.jacobian.apply_transpose(
+            point.sides.padded(step.multiplier, point.row_multipliers)
+        )
 
-    def _settle(
-        self,
-        x: Vector,
-        values: Values,
-        newton: Vector | None = None,
-        multiplier: Vector | None = None,
-    ) -> ReducedPoint:
+    def _settle(self, x: Vector, values: Values, guesses: Guesses | None = None) -> ReducedPoint:
         """Linearise at x, and measure it."""
         scales, rtol = self.memory.scales, self._accuracy.of_step
         point = self._point = ReducedPoint(
-            self._model,
-            self._admissible,
-            x,
-            values,
-            scales,
-            self._tangent_model,
-            rtol=rtol,
-            newton=newton,
-            multiplier=multiplier,
+            self._model, x, values, scales, self._tangent_model, rtol=rtol, guesses=guesses
         )
         self._quadratic = None
         if not scales.curvature:
@@ -340,6 +346,8 @@ class Trip:
                     lambda step: quadratic.product(step, LOOSEST_SOLVE),
                 )
                 self._drift = 0.0
+                if self._point.sides.count and self._is_exact:
+                    quadratic = quadratic_model(kind, self._point, [], self._accuracy)
             self._quadratic = quadratic
         return self._quadratic
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from ..convergence import Convergence
 from ..curvature import TangentModel
-from ..protocol import ControlModel, LinearMap, Values, split
+from ..protocol import Breakdown, ControlModel, LinearMap, Values, split
 from ..scaling import curvatures, with_stand_ins
 from ..space import Mask, Space, Vector, quotients
 from .admissible import Admissible
+from .constants import TRIP
+from .sides import Sides
 
 NOISE = 100.0  # times the typical round-off, so that a ratio test never trips on it
 
@@ -27,6 +30,15 @@ class Scales:
     """Of the reduced objective, for each component of the controls. Empty at first."""
 
 
+@dataclass(frozen=True)
+class Guesses:
+    """They save iterative solvers work."""
+
+    newton: Vector
+    multiplier: Vector
+    row_multipliers: Vector
+
+
 class ReducedPoint:
     """The linearisation at x, with the state eliminated from it. Implements `Iterate`.
 
@@ -37,42 +49,54 @@ class ReducedPoint:
     def __init__(
         self,
         model: ControlModel,
-        admissible: Admissible,
         x: Vector,
         values: Values,
         scales: Scales,
         tangent_model: Callable[..., TangentModel],
         *,
         rtol: float,
-        newton: Vector | None = None,
-        multiplier: Vector | None = None,
+        guesses: Guesses | None = None,
     ) -> None:
-        """`newton` and `multiplier` are guesses, which save iterative solvers work."""
-        self.model, self.admissible, self.scales = model, admissible, scales
+        self.model, self.scales = model, scales
+        self._rtol = rtol
+        self._hessian: LinearMap | None = None
+        self.box = model.box[model.states.local_size :]
         self.x, self.values, self.tangent_model = x, values, tangent_model
         self.state, self.control = split(model, x)
         self.residual = values.residual[: model.states.local_size]
         self.linearization = model.linearize(x)
-        self.newton = self.linearization.solve_state(-self.residual, rtol, newton)
-        self.multiplier = model.states.zeros() if multiplier is None else multiplier
-        self.row_multipliers = np.zeros(len(admissible.rows))
+        self.newton = self.linearization.solve_state(
+            -self.residual, rtol, guesses.newton if guesses else None
+        )
+        sides = self.sides = Sides(
+            model, self.linearization, values, lambda row: self.reduce(row, rtol)
+        )
+        self._state_step = np.concatenate([self.newton, model.controls.zeros()])
+        limits = sides.limits.steps_from(sides.values + sides.change(self._state_step))
+        self.steps = Admissible(
+            model.controls, self.box.steps_from(self.control), sides.rows, limits
+        )
+        self.multiplier = guesses.multiplier if guesses else model.states.zeros()
+        self.row_multipliers = guesses.row_multipliers if guesses else np.zeros(sides.count)
         self.refine_multiplier(rtol)
         self.convergence = Convergence(self, scales.largest)
 
     def refine_multiplier(self, rtol: float) -> None:
         """Solve for the multiplier's remaining error, and update the reduced gradient."""
-        linear, sizes = self.linearization, self.model.states.components.sizes
-        by_state, by_control = split(self.model, linear.gradient)
-        defect = by_state + linear.state_jacobian.apply_transpose(self.multiplier)
-        correction = linear.solve_adjoint(-defect, rtol)
-        self.multiplier = self.multiplier + correction
-        change = sizes(correction)
-        self.multiplier_error = rtol * quotients(change, sizes(self.multiplier) + change).max(
-            initial=0
-        )
-        self.gradient = by_control + linear.control_jacobian.apply_transpose(self.multiplier)
+        linear, sides, before = self.linearization, self.sides, self.multiplier
+        gradient = _plus(linear.gradient, self.row_multipliers, sides.gradients)
+        by_state, by_control = split(self.model, gradient)
+        defect = by_state + linear.state_jacobian.apply_transpose(before)
+        self.multiplier = before + linear.solve_adjoint(-defect, rtol)
+        gradient = by_control + linear.control_jacobian.apply_transpose(self.multiplier)
+        self.gradient = _plus(gradient, -self.row_multipliers, sides.rows)
+        """Of the objective alone."""
         if self.scales.curvature:
             self._price_constraints()
+        change, size = map(
+            self.model.states.components.sizes, (self.multiplier - before, self.multiplier)
+        )
+        self.multiplier_error = rtol * quotients(change, size + change).max(initial=0.0)
 
     def lift(self, step: Vector, rtol: float) -> Vector:
         """A control step, joined by the state step that keeps the linearised equation."""
@@ -88,17 +112,29 @@ class ReducedPoint:
         coupling = self.linearization.control_jacobian.apply_transpose(multiplier)
         return by_control + coupling, multiplier
 
-    @cached_property
-    def normal(self) -> Vector:
-        return np.concatenate([self.newton, self.model.controls.zeros()])
+    def onto_rows(self, steps: Admissible) -> Vector:
+        """The shortest of these steps. It leaves alone what the bounds hold."""
+        weights = np.where(self.held, 1 / TRIP.held_share, 1.0) * self.softest.weights
+        zeros = self.model.controls.zeros()
+        return steps.steps_from(zeros, TRIP.normal_to_boundary).project(zeros, weights)[0]
 
     @cached_property
+    def normal(self) -> Vector:
+        """The step that meets the linearised equation and side constraints, if there is one."""
+        if self.sides.count and self.steps.excess.any():
+            with suppress(Breakdown):
+                return self._state_step + self.lift(self.onto_rows(self.steps), self._rtol)
+        return self._state_step
+
+    @property
     def hessian(self) -> LinearMap:
-        return self.linearization.hessian(self.padded(self.multiplier))
+        if self._hessian is None:
+            self._hessian = self.linearization.hessian(self.multipliers)
+        return self._hessian
 
     def calibrate(self, along: Callable[[Vector], float], product: LinearMap) -> None:
         """Measure the curvature of each component of the controls."""
-        controls, box = self.model.controls, self.admissible.box
+        controls, box = self.model.controls, self.box
         slope = ~self.held * self.priced_gradient if self.scales.curvature else self.gradient
         slope = ~box.fixed * slope
         lumped, components = self.linearization.control_block.lumped, controls.components
@@ -110,6 +146,8 @@ class ReducedPoint:
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
         ).tolist()
         self._price_constraints()
+        if self.sides.count:
+            self._hessian = None  # the new metric has moved their multipliers
 
     def _price_constraints(self) -> None:
         """Tell the bounds and rows that hold the control from those that do not."""
@@ -119,18 +157,21 @@ class ReducedPoint:
         softest = np.where(lumped > 0, np.minimum(lumped, self.metric.weights), self.metric.weights)
         self.softest = Space(controls.comm, softest)
         """The same with the least curvature that is known, so that stiff modes hide no others."""
-        self.steps = self.admissible.steps_from(self.control, 1.0)
-        if len(self.steps.rows):
-            self.row_multipliers = self.steps.project(-self.gradient / softest, softest)[1]
-        self.priced_gradient = self.gradient + self.row_multipliers @ self.steps.rows
+        if self.sides.count:
+            before, steps = self.row_multipliers, self.steps.relaxed()
+            self.row_multipliers = steps.project(-self.gradient / softest, softest)[1]
+            self.multiplier = _plus(
+                self.multiplier, self.row_multipliers - before, self.sides.adjoints
+            )
+        self.priced_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
         self.room = self.steps.box.distance(controls.zeros(), self.priced_gradient)
         self.held: Mask = np.abs(self.priced_gradient) > softest * self.room
 
     @property
     def gap(self) -> float:
         of_bounds = self.metric.dot(np.abs(self.priced_gradient[self.held]), self.room[self.held])
-        slack = self.admissible.slack(self.control, self.row_multipliers)
-        return of_bounds + float(np.abs(self.row_multipliers) @ slack)
+        slack = self.steps.relaxed().held(self.row_multipliers).excess
+        return of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
 
     @property
     def decrement(self) -> float:
@@ -138,22 +179,14 @@ class ReducedPoint:
 
     @cached_property
     def violations(self) -> Vector:
-        values = self.admissible.values(self.control)
-        return self.padded(self.residual, values - self.admissible.limits.project(values))
+        return self.sides.padded(self.residual, self.sides.excess(self.sides.values))
 
     @property
     def multipliers(self) -> Vector:
-        return self.padded(self.multiplier, self.row_multipliers)
+        return self.sides.padded(self.multiplier, self.row_multipliers)
 
     def state_correction(self, violations: Vector) -> Vector:
         return self.linearization.solve_state(-violations[: len(self.residual)], 1e-2)
-
-    def padded(self, of_states: Vector, of_rows: Vector | None = None) -> Vector:
-        """As long as this rank's residual, which ends in the rows if it owns them."""
-        owned = len(self.values.residual) - len(of_states)
-        if not owned:
-            return of_states
-        return np.concatenate([of_states, np.zeros(owned) if of_rows is None else of_rows])
 
     def relative(self, *changes: Vector) -> Space:
         """The norm that holds each component of the state against its size, or its changes'."""
@@ -166,8 +199,16 @@ class ReducedPoint:
 
     @cached_property
     def violation(self) -> float:
-        """The Newton correction, relative to the state."""
-        return self.relative(self.newton).norm(self.newton)
+        """The Newton correction relative to the state, or `side_violation`."""
+        return max(self.relative(self.newton).norm(self.newton), self.side_violation)
+
+    @cached_property
+    def side_violation(self) -> float:
+        """The step that the side constraints call for, relative to the control."""
+        if not self.steps.excess.any():
+            return 0.0
+        length = self.metric.norm(split(self.model, self.normal)[1])
+        return min(length / self.natural_step, 1.0) if self.normal is not self._state_step else 1.0
 
     @cached_property
     def noise(self) -> float:
@@ -183,3 +224,7 @@ class ReducedPoint:
     def stiffness(self) -> float:
         """By how much the curvature along the gradient exceeds the least that is known."""
         return self.metric.max(self.metric.weights / self.softest.weights, 1.0)
+
+
+def _plus(vector: Vector, factors: Vector, rows: Vector) -> Vector:
+    return vector + factors @ rows if len(rows) else vector

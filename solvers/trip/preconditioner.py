@@ -37,7 +37,7 @@ class Preconditioner:
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
-        fixed = point.admissible.box.fixed
+        fixed = point.box.fixed
         shift = shift + FLATTEST * point.softest.weights
         is_slow = self._products > FACTORIZATION_COST or point.stiffness > STIFFNESS_LIMIT
         if self._may_factorize and (factorize or self.factorizes or is_slow):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..box import Box
 from ..protocol import Breakdown, split
 from ..space import Vector
 from ..trust_region import (
@@ -61,7 +62,10 @@ class Search:
     def best(self, backtracks: int) -> Attempt:
         """If the plain trial fails near the equation: trials that meet it, ever shorter."""
         plain = self.plain()
-        if plain.trial is None or plain.trial.contraction > self._tolerated:
+        if (
+            plain.trial is None
+            or max(plain.trial.contraction, self._side_correction(plain.trial)[1]) > self._tolerated
+        ):
             fallback = Attempt()
         elif plain.ratio >= TRIP.satisfying_ratio:
             return plain
@@ -106,39 +110,73 @@ class Search:
             attempt = replace(trial, ratio=attempt.ratio, share=1.0)
         return attempt
 
-    def _trial(self, change: Vector, share: float) -> Trial:
-        point, step = self._point, self._step
+    def _trial(self, change: Vector, share: float, foreseen: Vector | None = None) -> Trial:
+        point, step, sides = self._point, self._step, self._point.sides
         x, left = point.model.box.keep_inside(point.x + change), 1 - step.normal_share
         values = point.model.evaluate(x)
         surprise = values.residual[: len(point.residual)] - left * point.residual
         error = point.linearization.solve_state(-surprise, self._accuracy.of(LOOSEST_SOLVE))
-        length = max(share * step.state_length, TRIP.shortest_state_step)
-        return Trial(
-            x, values, left * point.newton + error, step.states.norm(error) / length, error
+        contraction = step.states.norm(error) / max(
+            share * step.state_length, TRIP.shortest_state_step
         )
+        foreseen = sides.values + sides.change(change) if foreseen is None else foreseen
+        return Trial(x, values, left * point.newton + error, contraction, error, foreseen)
+
+    def _side_correction(self, trial: Trial) -> tuple[Vector, float]:
+        """The change of the control that the side constraints call for, and its contraction."""
+        point, sides, zeros = self._point, self._point.sides, self._point.model.controls.zeros()
+        if not sides.count:
+            return zeros, 0.0
+        values = sides.of(trial.values) + sides.change(np.concatenate([trial.newton, zeros]))
+        control = split(point.model, trial.x)[1]
+        # An active row keeps its foreseen value, as the ratio assumes.
+        limits = [
+            np.where(point.row_multipliers != 0, trial.sides, each)
+            for each in (sides.limits.lower, sides.limits.upper)
+        ]
+        steps = replace(
+            point.steps, box=point.box.steps_from(control), limits=Box(*limits).steps_from(values)
+        )
+        try:
+            correction = point.onto_rows(steps)
+        except Breakdown:
+            return zeros, math.inf
+        length = max(
+            point.metric.norm(control - point.control),
+            TRIP.shortest_state_step * point.natural_step,
+        )
+        return correction, point.metric.norm(correction) / length
 
     def _corrected(self, change: Vector, share: float, trial: Trial | None = None) -> Attempt:
-        """By the known correction if that is small, and otherwise by a forward solve."""
-        point, model = self._point, self._point.model
+        """With the state corrected, and then the control, while the corrections contract."""
+        point, before = self._point, 1 / TRIP.contraction
         try:
-            trial = trial or self._trial(change, share)
-            x = trial.x.copy()
-            state = split(model, x)[0]
-            if trial.contraction <= self._tolerated:
-                state += trial.newton
-            else:
-                self.has_solved = True
-                if not trial.contraction < 1:
-                    state[:] = point.state
-                x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
-            deviation = split(model, x - trial.x)[0]
-            trial = Trial(x, model.evaluate(x), model.states.zeros(), trial.contraction, deviation)
+            trial = self._on_equation(trial or self._trial(change, share), share)
+            while (found := self._side_correction(trial))[1] > self._tolerated:
+                if not found[1] <= TRIP.contraction * before:
+                    return Attempt(share=share)
+                change, before = trial.x - point.x + point.lift(found[0], LOOSEST_SOLVE), found[1]
+                trial = self._on_equation(self._trial(change, share, trial.sides), share)
         except Breakdown:
             return Attempt(share=share)
         gain = self._merit.reduced_gain(trial)
         return Attempt(
-            decrease_ratio(gain, self._step.decrease(share), point.noise), trial, share, gain
+            decrease_ratio(gain, self._step.decrease(share), self._merit.noise), trial, share, gain
         )
+
+    def _on_equation(self, trial: Trial, share: float) -> Trial:
+        """By the known correction if that is small, and otherwise by a forward solve."""
+        model, x = self._point.model, trial.x.copy()
+        state = split(model, x)[0]
+        if trial.contraction <= self._tolerated:
+            state += trial.newton
+        else:
+            self.has_solved = True
+            if not trial.contraction < 1:
+                state[:] = self._point.state
+            x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
+        deviation, zeros = split(model, x - trial.x)[0], model.states.zeros()
+        return replace(trial, x=x, values=model.evaluate(x), newton=zeros, deviation=deviation)
 
     def _pull(self, attempt: Attempt) -> tuple[Vector, Vector]:
         """The state's deviation from its linearisation, and what that adds to the gradient."""

@@ -24,7 +24,7 @@ def tangent_model(
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
     diagonal = np.maximum(np.abs(block.apply(point.metric.signs)), point.softest.weights) + shift
     space = replace(point.metric, weights=diagonal)
-    steps = point.steps.held(point.row_multipliers)
+    steps = point.steps.relaxed().held(point.row_multipliers)
 
     def product(step: Vector) -> Vector:
         return point.reduce(hessian(point.lift(step, rtol)), rtol)[0] + shift * step
