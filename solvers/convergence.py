@@ -227,9 +227,16 @@ class Convergence:
                 gain = here - self._lagrangian(self._iterate.model.evaluate(x))
             except Breakdown:
                 continue
-            if gain > max(allowed, promised / 4):
+            if gain > max(allowed + self._round_off_at(x), promised / 4):
                 return x
         return None
+
+    def _round_off_at(self, x: Vector) -> float:
+        """In the Lagrangian. Far along a flat direction, it would pass for a gain."""
+        space, linear = self._space, self._iterate.linearization
+        rows = self._iterate.multipliers * linear.jacobian.apply(space.signs * x)
+        terms = math.sqrt(space.dot(rows, rows)) + space.dot(np.abs(linear.gradient), np.abs(x))
+        return ROUND_OFF * terms
 
     def _lagrangian(self, values: Values) -> float:
         return values.objective + self._space.dot(self._iterate.multipliers, values.residual)

@@ -12,7 +12,7 @@ from ..convergence import Convergence
 from ..curvature import TangentModel
 from ..protocol import Breakdown, ControlModel, LinearMap, Values, split
 from ..scaling import curvatures, with_stand_ins
-from ..space import Mask, Space, Vector, quotients
+from ..space import EPSILON, Mask, Space, Vector, quotients
 from .admissible import Admissible
 from .constants import TRIP
 from .sides import Sides
@@ -142,9 +142,15 @@ class ReducedPoint:
             curvatures(controls, slope, along, product),
             quotients(components.sums(lumped), components.volumes),
         )
-        self.scales.curvature = with_stand_ins(
+        fresh = with_stand_ins(
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
-        ).tolist()
+        )
+        if known := self.scales.curvature:
+            # Where a flat component's stand-in has collapsed, its slope is round-off.
+            fresh = np.where(
+                (found == 0) & (fresh < math.sqrt(EPSILON) * np.array(known)), known, fresh
+            )
+        self.scales.curvature = fresh.tolist()
         self._price_constraints()
         if self.sides.count:
             self._hessian = None  # the new metric has moved their multipliers
