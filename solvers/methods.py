@@ -78,7 +78,8 @@ class Run:
             if is_lost
             else "met a singular or nearly singular state Jacobian"
         )
-        note = f"trip {cause} after {driver.history[-1].iteration} iterations, so primal-dual took over."
+        count = driver.history[-1].iteration
+        note = f"trip {cause} after {count} iterations, so primal-dual took over."
         # Where the equation was met, state and adjoint solves themselves are to blame.
         factorize = (
             self.method.measures.infeasibility <= LOST and self._model.factorization_is_cheap

@@ -179,7 +179,8 @@ class Trip:
         if self._point.side_violation > TRIP.forward_tol:
             raise Halt(
                 Status.STALLED,
-                "trip found no way to meet the constraints. Choose primal-dual, which tells whether there is one.",
+                "trip found no way to meet the constraints. Choose primal-dual, which tells "
+                "whether there is one.",
             )
 
     def _restored(self, tol: float) -> bool:

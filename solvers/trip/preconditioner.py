@@ -27,6 +27,8 @@ class Preconditioner:
     def begin_step(self) -> None:
         if self._products <= FACTORIZATION_COST:
             self._products = 0
+        elif self.factorizes:  # the objective's Hessian is a poor guide to the Lagrangian's
+            self.factorizes = self._may_factorize = False
 
     def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
         self._products += 1
@@ -45,7 +47,8 @@ class Preconditioner:
                 exact = point.linearization.reduced_inverse(np.where(fixed, np.inf, shift))
             except Breakdown:
                 exact = None
-            self.factorizes = exact is not None
+            self._products *= self.factorizes
+            self.factorizes = self._may_factorize = exact is not None
             if exact is not None:
                 self.learnt.forget()
                 return exact
