@@ -111,7 +111,6 @@ ELEMENTS = [
 ]
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("element", ELEMENTS)
 @pytest.mark.parametrize("writers", ["all", "one"][: WORLD.size])
 def test_every_element(element, writers, folder):

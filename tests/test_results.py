@@ -112,7 +112,6 @@ def test_a_result_of_format_1_has_its_summary_and_history(tmp_path):
 
 
 @pytest.mark.parallel
-@pytest.mark.three_ranks
 def test_a_result_of_format_2_has_its_fields():
     """Two ranks wrote it."""
     problem = heat_probe(4, steps=2)
