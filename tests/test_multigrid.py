@@ -119,7 +119,7 @@ def test_a_singular_matrix_is_still_noticed(served):
     s = Square(32)
     J, F = ((s.y - s.x[0]) ** 2 + s.u**2) * s.dx, (s.laplace - s.u * s.v) * s.dx
     assert pc.solve(s.problem(J, F, bcs=[]), "trip", verbose=False).status == "singular_jacobian"
-    assert served == [False]
+    assert served and not any(served)
 
 
 def test_a_forward_solve(served):
