@@ -9,7 +9,6 @@ import numpy as np
 from .protocol import LinearMap
 from .space import Space, Vector
 
-ACCEPTABLE_RATIO = 1e-4
 POOR_RATIO = 0.1
 GOOD_RATIO = 0.75
 

@@ -13,7 +13,14 @@ class TripConstants:
     """A start on a bound moves inside: by round-off if it is optimal, else by a hundredth."""
     penalty_margin: float = 2.1
     """El-Alem's rule in step 2.4 asks for more than 2."""
+    acceptable_ratio: float = 1e-4
+    """Eta_1 of step 2.5."""
+    cauchy_share: float = 0.5
+    """Beta_1 of (5.21)."""
+    loosest_solve: float = 1e-2
+    """(6.49) and (6.50)."""
     first_forcing: float = 0.01
+    """With it, a nearly quadratic problem takes three iterations."""
     loosest_forcing: float = 0.1
     """Eisenstat and Walker's bound on the forcing term."""
 
@@ -51,7 +58,7 @@ class TripConstants:
     satisfying_ratio: float = 0.5
     """Below it, a parabola through the trial has its minimum well short of it."""
     relaxation: float = 4.0
-    """The factor by which the penalty falls after a good step."""
+    """The factor by which the penalty and the damping fall after a good step."""
     first_convexity: float = 0.25
     last_convexity: float = 0.03
     convexity_growth: float = 3.0
@@ -66,7 +73,11 @@ class TripConstants:
     rounds: int = 12
     """Of projection and conjugate gradients, in one tangential step."""
     repairs: int = 3
+    """Newton steps that make up for what a projection has spoilt."""
     projected_search: tuple[float, ...] = (0.3, 0.1, 0.03)
+    """The shares of a step that are tried after that."""
+    damping_growth: float = 10.0
+    """Where all of those fail, the next round damps flat directions so much more."""
     cg_iterations: int = 40
     """A restart lets the preconditioner use what it has learnt."""
     rough_cg: float = 0.05

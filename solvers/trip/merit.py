@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ..protocol import Values, split
 from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import decrease_ratio
+from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
 from .point import NOISE
@@ -62,11 +63,6 @@ class Trial:
     """The values that the linearisation foresaw for the side constraints."""
 
 
-def needed_penalty(gain: float, restored: float) -> float:
-    """Step 2.4: half of the predicted decrease must come from the penalty term."""
-    return -TRIP.penalty_margin * gain / restored
-
-
 class Merit:
     """The merit function for one step, with the penalty that this step needs."""
 
@@ -88,7 +84,7 @@ class Merit:
         violation = self._violation = step.states.norm(point.newton)
         restored = violation**2 * step.normal_share * (2 - step.normal_share)
         if violation > NOISE * ROUND_OFF:
-            penalty = max(penalty, needed_penalty(gain, restored))
+            penalty = conditions.next_penalty(penalty, gain, restored)
         self.needed_penalty = penalty
         # In place of the thesis' rho >= 1, which has units: enough to refuse a step whose
         # error in the state is as long as the step.

@@ -13,6 +13,7 @@ from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..secant import Pair
 from ..space import ROUND_OFF, Vector, quotient
 from ..trust_region import GOOD_RATIO, next_radius
+from . import conditions
 from .composite import composite_step
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
@@ -204,20 +205,18 @@ class Trip:
     def _composite_step(self) -> CompositeStep:
         point, memory, quadratic = self._point, self.memory, self._model_here()
         self._accuracy.tie(self.measures, memory.state_radius)
-        # Sigma tends to 1, or an active bound would be reached only linearly.
-        fraction = max(TRIP.to_boundary, 1 - max(self.measures.error, TRIP.nearest_to_boundary))
         coupled = self._options.trust_region == "coupled" and math.isfinite(memory.state_radius)
         region = Region(
             memory.control_radius,
             point.relative(point.newton).scaled(memory.state_radius**-2) if coupled else None,
         )
-        reach = 1.0 if memory.has_state else quotient(memory.state_radius, point.violation)
+        radius = math.inf if memory.has_state else memory.state_radius
         step, memory.convexity = composite_step(
             quadratic,
             self._preconditioner,
             region,
-            to_boundary=fraction,
-            normal_share=min(reach, 1.0),
+            to_boundary=conditions.fraction_to_boundary(self.measures.error),
+            normal_share=conditions.quasi_normal_share(radius, point.violation),
             convexity=memory.convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,

@@ -8,10 +8,12 @@ from ..convergence import Measures
 from ..protocol import LinearMap, split
 from ..secant import Pair, bfgs
 from ..space import Vector, quotient
+from . import conditions
+from .constants import TRIP
 from .point import ReducedPoint
 
-LOOSEST_SOLVE = 1e-2
-TIGHT_SOLVE = 1e-10
+LOOSEST_SOLVE = TRIP.loosest_solve
+TIGHT_SOLVE = 1e-10  # about what a factorisation leaves
 MARGIN = 0.1  # of a solve's error against the error that it adds to
 
 
@@ -40,10 +42,8 @@ class Accuracy:
     def tie(self, measures: Measures, relative_radius: float) -> None:
         """(6.49) and (6.50), but never tighter than the step or `tol` can make use of."""
         enough = self._tol / max(measures.error, self._tol)
-        tied = min(measures.infeasibility, relative_radius)
-        self.of_step = self.of(
-            max(LOOSEST_SOLVE * tied, MARGIN * enough, useful_accuracy(measures.error))
-        )
+        tied = conditions.solve_tolerance(measures.infeasibility, relative_radius)
+        self.of_step = self.of(max(tied, MARGIN * enough, useful_accuracy(measures.error)))
 
 
 class Quadratic:

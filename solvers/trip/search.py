@@ -10,12 +10,12 @@ from ..box import Box
 from ..protocol import Breakdown, split
 from ..space import Vector
 from ..trust_region import (
-    ACCEPTABLE_RATIO,
     GOOD_RATIO,
     decrease_ratio,
     shortened,
     truncated_cg,
 )
+from . import conditions
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
 from .preconditioner import STIFFEST, AlongRows, Preconditioner
@@ -33,7 +33,7 @@ class Attempt:
 
     @property
     def is_accepted(self) -> bool:
-        return self.ratio >= ACCEPTABLE_RATIO
+        return conditions.is_acceptable(self.ratio)
 
 
 class Search:

@@ -7,6 +7,7 @@ import numpy as np
 from ..curvature import TangentModel
 from ..protocol import LinearMap
 from ..space import ROUND_OFF, Vector
+from . import conditions
 from .point import ReducedPoint
 from .preconditioner import STIFFEST, AlongRows, Preconditioner
 from .quadratic import LOOSEST_SOLVE, TIGHT_SOLVE
@@ -18,9 +19,8 @@ def tangent_model(
     point: ReducedPoint, hessian: LinearMap, preconditioner: Preconditioner, thorough: bool
 ) -> TangentModel:
     rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness, TIGHT_SOLVE)
-    pull, block = np.abs(point.priced_gradient), point.linearization.control_block
-    room = np.maximum(point.room, pull / (STIFFEST * point.metric.weights))
-    shift = np.divide(pull, room, out=np.zeros_like(pull), where=point.held)
+    block, most = point.linearization.control_block, STIFFEST * point.metric.weights
+    shift = point.held * conditions.bound_term(point.priced_gradient, point.room, most)
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
     diagonal = np.maximum(np.abs(block.apply(point.metric.signs)), point.softest.weights) + shift
     space = replace(point.metric, weights=diagonal)

@@ -8,10 +8,11 @@ import numpy as np
 from ..protocol import LinearMap
 from ..space import Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, truncated_cg
+from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
 from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
-from .quadratic import LOOSEST_SOLVE, Quadratic
+from .quadratic import LOOSEST_SOLVE, MARGIN, Quadratic
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,7 @@ class _Site:
             self.priced, self.steps = gradient + multipliers @ steps.rows, steps.held(multipliers)
         self.room, pull = steps.box.distance(at.step, self.priced), np.abs(self.priced)
         self.error = softest.dual_norm(np.minimum(pull, softest.weights * self.room))
-        distance = np.maximum(self.room, pull / (STIFFEST * metric.weights))
-        self.bound_term = np.divide(pull, distance, out=np.zeros_like(pull), where=distance > 0)
-        """The diagonal E / D^2 of (5.15): |gradient| over the distance to its bound."""
+        self.bound_term = conditions.bound_term(self.priced, self.room, STIFFEST * metric.weights)
         self.scaled = metric.weights + self.bound_term
         """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
 
@@ -115,7 +114,8 @@ class TangentialProblem:
             except _Concave as found:
                 return replace(best, iterations=self._iterations, concave=found.args)
             truncated = trial.truncated
-            if not trial.decrease > (best.decrease or self._cauchy_estimate(site)):  # (5.21)
+            cauchy = 0.0 if best.decrease else self._cauchy_estimate(site)
+            if not conditions.has_cauchy_decrease(trial.decrease - best.decrease, cauchy):
                 trial = max(self._cauchy(site), trial, key=_decrease)
             if not trial.decrease > best.decrease:
                 break
@@ -167,7 +167,11 @@ class TangentialProblem:
             trial = self._projected(site, aim)
         # If that fails too, nearly flat directions are to blame, and later rounds avoid them.
         failed = not trial.decrease > at.decrease
-        self._damping = max(10 * self._damping, FLATTEST) if failed else self._damping / 4
+        self._damping = (
+            max(TRIP.damping_growth * self._damping, FLATTEST)
+            if failed
+            else self._damping / TRIP.relaxation
+        )
         for share in TRIP.projected_search:
             if not trial.decrease > at.decrease:
                 trial = self._projected(site, at.step + share * newton)
@@ -183,7 +187,7 @@ class TangentialProblem:
 
     def _cg(self, site: _Site, shift: Vector, rtol: float) -> KrylovStep:
         point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
-        solve_rtol = min(rtol, TRIP.rough_cg / 10)
+        solve_rtol = min(rtol, MARGIN * TRIP.rough_cg)
 
         def hessian(step: Vector) -> Vector:
             product = self._quadratic.product(step, solve_rtol)
@@ -205,9 +209,9 @@ class TangentialProblem:
         )
 
     def _cauchy_estimate(self, site: _Site) -> float:
-        """Half the Cauchy decrease, by the curvature that the metric stands for."""
+        """The Cauchy decrease, by the curvature that the metric stands for."""
         pull = np.minimum(np.abs(site.priced), self._metric.weights * site.room)
-        return self._metric.dual_norm(pull) ** 2 / 4
+        return self._metric.dual_norm(pull) ** 2 / 2
 
     def _cauchy(self, site: _Site) -> _Move:
         """The best step along -D^2 gradient, inside the region and the admissible steps."""
@@ -273,5 +277,5 @@ class TangentialProblem:
         if math.isfinite(self._region.radius):
             heading = self._embed(direction)
             return abs(metric.dot(heading, self._weighing(site)(heading))) ** -0.5
-        length = max(self._point.natural_step, 2 * math.sqrt(self._cauchy_estimate(site)))
+        length = max(self._point.natural_step, math.sqrt(2 * self._cauchy_estimate(site)))
         return max(length, metric.norm(site.at.step)) / metric.norm(direction)

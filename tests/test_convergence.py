@@ -1,0 +1,157 @@
+"""The test of convergence: no unit and no stiff mode changes a verdict, and it may say unknown."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from models import WORLD, Square, largest, solve
+from pytest import approx
+from ufl import dot, grad
+
+import pdecontrol as pc
+from pdecontrol.solvers import convergence
+from pdecontrol.solvers.box import Box
+from pdecontrol.solvers.curvature import TangentModel, least_curvature, newton_decrement
+from pdecontrol.solvers.space import Space
+from pdecontrol.solvers.trip.admissible import Admissible
+
+parallel = pytest.mark.parallel
+generators = st.integers(0, 10**6).map(np.random.default_rng)
+
+
+def diagonal_model(eigenvalues, gradient):
+    space = Space(MPI.COMM_SELF, np.ones(len(eigenvalues)))
+    return TangentModel(
+        space, gradient, eigenvalues.__mul__, lambda g: (g, g), moved=None, probe=space.random()
+    )
+
+
+@given(generators, st.sampled_from([1, 4, 10]))
+def test_the_least_curvature_and_the_decrement_are_bounds(rng, digits):
+    eigenvalues, gradient = 10 ** rng.uniform(0, digits, 60), rng.standard_normal(60)
+    model = diagonal_model(eigenvalues, gradient)
+    curvature = least_curvature(model, 60, stop_if_negative=True)
+    assert curvature.is_settled
+    assert 0.09 * eigenvalues.min() <= curvature.least <= eigenvalues.min()
+    bound, step = newton_decrement(model, curvature, 0.0, 60)
+    exact = gradient @ (gradient / eigenvalues)
+    assert exact * (1 - 1e-5) <= bound <= 1.02 * exact
+    assert -gradient @ step == approx(exact, rel=0.02)
+
+
+def test_a_search_that_runs_out_says_so():
+    model = diagonal_model(np.r_[-1, np.logspace(0, 6, 399)], np.zeros(400))
+    short, long = (least_curvature(model, budget, stop_if_negative=True) for budget in (40, 400))
+    assert (short.is_settled, short.direction) == (False, None)
+    assert long.direction @ model.hessian(long.direction) < 0
+
+
+def test_an_open_question_is_named_in_the_result(monkeypatch):
+    for name, products in (("FIRST_BUDGET", 10), ("BUDGET", 11), ("EXHAUSTIVE_UP_TO", 0)):
+        monkeypatch.setattr(convergence, name, products)
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((80, 80)))[0]
+    H = basis * np.logspace(0, 6, 80) @ basis.T
+    result = pc.minimize(lambda x: x @ H @ x / 2, np.zeros(80), jac=H.dot, hess=lambda _: H)
+    assert "stayed open after 11 products" in result.message
+
+
+@parallel
+@pytest.mark.parametrize("insulation", [1e-5, 1e-9])
+def test_an_insulating_inclusion_hides_no_other_mode(insulation):
+    """As its conductivity vanishes, the optimum tends to a limit."""
+    s = Square(12)
+    inside = ufl.lt((s.x[0] - 0.5) ** 2 + (s.x[1] - 0.5) ** 2, 0.08)
+    k = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    points = k.function_space.element.interpolation_points
+    k.interpolate(fem.Expression(ufl.conditional(inside, s.constant(insulation), 1), points))
+    J = ((s.y - s.x[0]) ** 2 + 1e-3 * s.u**2) * s.dx
+    problem = s.problem(J, (k * s.laplace - s.u * s.v) * s.dx)
+    result = solve(problem, max_iterations=15)
+    s.y.x.array[:] = s.u.x.array[:] = 0
+    direct = solve(problem, pc.PrimalDualOptions(factorize=True))
+    assert result.objective == approx(direct.objective, rel=1e-8)
+
+
+@parallel
+@pytest.mark.parametrize("unit", [1e-11, 1e11])
+def test_the_entries_of_a_constant_have_their_own_units(unit):
+    def fit(unit):
+        s = Square(6)
+        pair, data = s.constant([2 * unit, 30]), fem.Function(s.V)
+        F = (pair[0] / s.constant(unit) * s.laplace + (pair[1] * s.y - 100) * s.v) * s.dx
+        problem = s.problem((s.y - data) ** 2 * s.dx, F, control=pair)
+        problem.solve_state()
+        data.x.array[:], pair.value = s.y.x.array, [unit, 10]
+        return solve(problem)
+
+    result = fit(unit)
+    assert result.control / [unit, 1] == approx([2, 30], rel=1e-8)
+    assert result.iterations <= fit(1.0).iterations + 2
+
+
+@parallel
+@pytest.mark.parametrize("forward_only", [False, True])
+def test_a_state_in_tiny_units_meets_its_equation(forward_only):
+    def peak(unit):
+        s = Square(6)
+        stored = fem.Function(s.V)
+        z = stored / s.constant(unit)
+        F = [
+            (s.laplace - s.u * s.v) * s.dx,
+            (dot(grad(z), grad(s.v)) + (100 * z**3 - 50 - s.y) * s.v) * s.dx,
+        ]
+        J = ((s.y - s.wave(2)) ** 2 + 1e-3 * s.u**2) * s.dx
+        problem = s.problem(J, F, state=[s.y, stored])
+        s.u.x.array[:] = 1
+        problem.solve_state() if forward_only else solve(problem)
+        return largest(stored) / unit
+
+    assert peak(1e-12) == approx(peak(1.0), rel=1e-7)
+
+
+@parallel
+@pytest.mark.parametrize("method", ["trip", "dci"])
+def test_a_saddle_under_a_wide_spectrum_is_left(method):
+    s = Square(12)
+    patch = ufl.And(abs(s.x[0] - 0.5) < 0.17, abs(s.x[1] - 0.5) < 0.17)
+    J = (ufl.conditional(patch, -0.01, 1) * s.y**2 + s.y**4 + 1e-10 * s.u**2) * s.dx
+    problem = s.problem(J, (s.laplace - s.u * s.v) * s.dx)
+    assert pc.solve(problem, method, max_iterations=1, verbose=False).objective < 0
+
+
+def test_the_round_off_of_a_fine_mesh_is_no_stall():
+    s = Square(domain=mesh.create_unit_interval(WORLD, 50_000))
+    J = ((s.y - ufl.sin(np.pi * s.x[0])) ** 2 + 1e-2 * s.u**2) * s.dx
+    problem, stiffness = s.problem(J, (s.laplace - s.u * s.v) * s.dx), 1e-2 * np.pi**4
+    result = solve(problem, tol=1e-13)
+    assert result.objective == approx(stiffness / (1 + stiffness) / 2, rel=1e-7)
+    assert "Round-off allows no more" in result.message
+
+
+@parallel
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+@pytest.mark.parametrize("mass", [-1, 0])
+def test_a_singular_or_indefinite_regularisation_is_repaired(mass, method):
+    """The optimum is u = y = 1 / (1 + b * mass)."""
+    s, b = Square(), 0.01
+    J = ((s.y - 1) ** 2 + b * (dot(grad(s.u), grad(s.u)) + s.constant(mass) * s.u**2)) * s.dx
+    solve(s.problem(J, (s.laplace + (s.y - s.u) * s.v) * s.dx, bcs=[]), method)
+    assert s.u.x.array == approx(1 / (1 + b * mass), rel=1e-7)
+
+
+@given(generators, st.integers(1, 4))
+def test_the_projection_onto_a_box_and_rows(rng, count):
+    rows, weights = rng.standard_normal((count, 9)), 10 ** rng.uniform(-1, 1, 9)
+    rows[-1] = rows[0] if rng.random() < 0.3 else rows[-1]
+    limits = Box(-rng.choice([0, 0.3, np.inf], count), rng.choice([0, 0.3], count))
+    box, aim = Box(-rng.random(9), rng.random(9)), 2 * rng.standard_normal(9)
+    steps = Admissible(Space(MPI.COMM_SELF, weights), box, rows, limits)
+    nearest, multipliers = steps.project(aim, weights)
+    values = rows @ nearest
+    assert steps.held(multipliers).limits.project(values) == approx(values, abs=1e-10)
+    assert nearest == approx(box.project(aim - multipliers @ rows / weights), abs=1e-9)
+    assert np.isfinite(steps.held(multipliers).limits.lower[multipliers != 0]).all()

@@ -1,0 +1,50 @@
+"""TRIP with constraints on integrals, against the barrier method."""
+
+import pytest
+from models import Square, integral, solve
+from pytest import approx
+
+import pdecontrol as pc
+
+pytestmark = pytest.mark.parallel
+
+KINDS = {
+    "a budget": lambda s: [(s.u * s.dx, None, 3)],
+    "nonlinear, with an inactive one": lambda s: [
+        (s.u**2 * s.dx, None, 30),
+        s.y * s.x[0] * s.dx == 0.08,
+        (s.y * s.dx, -9, 9),
+    ],
+    "repeated": lambda s: [s.y * s.dx == 0.1] * 2,
+}
+
+
+def heating(kind):
+    s = Square()
+    J = ((s.y - 1) ** 2 + 1e-3 * s.u**2) / 2 * s.dx
+    F = (s.laplace + (s.y**3 - s.u) * s.v) * s.dx
+    return s, s.problem(J, F, constraints=kind(s), bounds=(0, 9))
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_the_optimum_and_the_multipliers(kind):
+    result, reference = (solve(heating(kind)[1], method) for method in (None, "primal-dual"))
+    assert result.method == "trip"
+    assert result.objective == approx(reference.objective, rel=1e-7)
+    assert result.multipliers.sum() == approx(reference.multipliers.sum(), rel=1e-5)
+
+
+def test_a_budget_that_the_start_breaks():
+    s, problem = heating(KINDS["a budget"])
+    s.u.x.array[:] = 8
+    assert solve(problem, "trip").iterations <= 8
+    assert integral(s.u * s.dx) == approx(3, rel=1e-9)
+
+
+def test_constraints_that_cannot_be_met_are_left_to_another_method():
+    def impossible(s):
+        return [(s.u * s.dx, 10, None)]
+
+    assert "primal-dual" in pc.solve(heating(impossible)[1], "trip", verbose=False).message
+    result = pc.solve(heating(impossible)[1], verbose=False)
+    assert (result.status, result.method) == ("infeasible", "primal-dual")
