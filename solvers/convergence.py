@@ -21,6 +21,7 @@ VANISHED = 1e-5  # of the largest size that a component has had
 UNRESOLVED = 1e-7  # of the terms that cancel in a sum
 ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to 1e-12
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
+NOISE = 100.0  # times the typical round-off: what it does not exceed
 
 # Hessian products in the search for the least curvature: as things are, and with all means.
 FIRST_BUDGET, BUDGET = 100, 300
@@ -168,18 +169,41 @@ class Convergence:
         if better is not None:
             return Verdict(False, better)
         # Along flat directions there is no bound, so the step is tried whatever it promises.
-        enough = 2 * allowed if curvature.least > curvature.flat else 0.0
+        is_bounded = curvature.least > curvature.flat
+        enough = 2 * allowed if is_bounded else 0.0
         bound, step = newton_decrement(model, curvature, enough, self._budget)
         if bound > enough and (better := self._descend(model, step, allowed)) is not None:
             return Verdict(False, better)
+        if is_bounded and curvature.is_settled:
+            return Verdict(bound <= 2 * attainable)
+        is_level = (
+            self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
+        )
         if curvature.is_settled:
-            # Where a tiny gradient promises a decrease that is not there, the objective is flat.
-            return Verdict(bound <= 2 * attainable or not at_floor)
+            return Verdict(is_level)
         remark = (
             f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
             "the Hessian."
         )
-        return Verdict(bound <= 2 * attainable, remark=remark)
+        return Verdict(is_level and bound <= 2 * attainable, remark=remark)
+
+    def _first_order_gain(self, model: TangentModel, newton: Vector) -> float:
+        """If each entry moved by its own size, from here or after the Newton step.
+
+        A convex objective gains no more than that.
+        """
+        count = min(len(model.gradient), len(self._magnitude))
+        magnitude = self._magnitude[len(self._magnitude) - count :]
+        there, dot = model.project(model.gradient + model.hessian(newton))[1], self._space.dot
+        on_the_way = abs(dot(model.gradient, newton))
+        return min(
+            dot(np.abs(model.gradient[:count]), magnitude),
+            dot(np.abs(there[:count]), magnitude) + on_the_way,
+        )
+
+    @property
+    def _gradient_round_off(self) -> float:
+        return self.round_off + ROUND_OFF * self._second_order
 
     def _examine(
         self, allowed: float, second_order: bool

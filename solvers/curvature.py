@@ -24,7 +24,7 @@ class TangentModel:
     """The Lagrangian's quadratic model on the steps that keep the linearised constraints.
 
     Its Hessian holds multiplier over distance for each bound that is held, and its gradient is
-    what those multipliers leave.
+    what those multipliers leave. A step holds the control alone, or x followed by slacks.
     """
 
     space: Space

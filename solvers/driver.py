@@ -10,9 +10,9 @@ from typing import Protocol
 
 from mpi4py import MPI
 
-from .convergence import Measures, Verdict
+from .convergence import NOISE, Measures, Verdict
 from .protocol import Breakdown, SingularJacobian
-from .space import EPSILON, Vector
+from .space import EPSILON, ROUND_OFF, Vector
 
 ASK_AGAIN = 0.1  # a verdict is costly, so after a refusal the error must first fall by this factor
 
@@ -128,7 +128,7 @@ class Driver:
                 verdict, error = Verdict(False), method.measures.error
                 # No verdict can vouch for a tolerance below the machine's precision.
                 if error <= ask_below or (watch.is_at_floor and self.tol >= EPSILON):
-                    verdict = method.verdict(at_floor=error > self.tol)
+                    verdict = method.verdict(at_floor=watch.is_at_floor)
                     if verdict.is_minimum:
                         return self._converged(method.measures, verdict)
                     ask_below = (
@@ -201,7 +201,7 @@ class _ProgressWatch:
     def __init__(self, tol: float) -> None:
         self._tol = tol
         self._idle = 0
-        self._best_error = math.inf
+        self._best_error = self._objective = math.inf
         self._first_objective = self._first_length = 0.0
 
     @property
@@ -209,7 +209,12 @@ class _ProgressWatch:
         return self._idle in (self.SUSPECTED, self.PATIENCE)
 
     def note(self, measures: Measures, report: StepReport) -> None:
-        if report.negligible and not measures.error < self.PROGRESS * self._best_error:
+        change, self._objective = abs(measures.objective - self._objective), measures.objective
+        is_unmoved = report.accepted and change <= NOISE * ROUND_OFF * abs(measures.objective)
+        is_unmoved &= measures.infeasibility <= self._tol
+        if (
+            report.negligible or is_unmoved
+        ) and not measures.error < self.PROGRESS * self._best_error:
             self._idle += 1
         elif report.accepted:
             self._idle, self._best_error = 0, measures.error

@@ -62,18 +62,20 @@ def test_an_open_question_is_named_in_the_result(monkeypatch):
 @parallel
 @pytest.mark.parametrize("insulation", [1e-5, 1e-9])
 def test_an_insulating_inclusion_hides_no_other_mode(insulation):
-    """As its conductivity vanishes, the optimum tends to a limit."""
-    s = Square(12)
-    inside = ufl.lt((s.x[0] - 0.5) ** 2 + (s.x[1] - 0.5) ** 2, 0.08)
-    k = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
-    points = k.function_space.element.interpolation_points
-    k.interpolate(fem.Expression(ufl.conditional(inside, s.constant(insulation), 1), points))
-    J = ((s.y - s.x[0]) ** 2 + 1e-3 * s.u**2) * s.dx
-    problem = s.problem(J, (k * s.laplace - s.u * s.v) * s.dx)
-    result = solve(problem, max_iterations=15)
-    s.y.x.array[:] = s.u.x.array[:] = 0
-    direct = solve(problem, pc.PrimalDualOptions(factorize=True))
-    assert result.objective == approx(direct.objective, rel=1e-8)
+    def model(comm):
+        s = Square(domain=mesh.create_unit_square(comm, 12, 12))
+        k = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+        k.interpolate(lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.3, insulation, 1))
+        return s, ((s.y - 1) ** 2 + 1e-3 * s.u**2) * s.dx, (k * s.laplace - s.u * s.v) * s.dx
+
+    s, _, F = model(MPI.COMM_SELF)
+    A, M = (fem.assemble_matrix(fem.form(ufl.derivative(F, by))).to_dense() for by in (s.y, s.u))
+    free = np.setdiff1d(np.arange(len(A)), s.boundary_dofs())
+    A, M, load = A[np.ix_(free, free)], -M[np.ix_(free, free)], -M.sum(axis=1)[free]
+    y = np.linalg.solve(np.block([[M, A], [A, -M / 1e-3]]), np.r_[load, 0 * load])[: len(free)]
+    s, J, F = model(WORLD)
+    result = solve(s.problem(J, F), max_iterations=15)
+    assert result.objective == approx(1 - load @ y, rel=1e-8)
 
 
 @parallel

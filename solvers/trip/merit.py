@@ -6,13 +6,13 @@ correction which it calls for, so the units of equations and states drop out.
 
 from dataclasses import dataclass
 
+from ..convergence import NOISE
 from ..protocol import Values, split
 from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import decrease_ratio
 from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
-from .point import NOISE
 from .quadratic import Quadratic
 from .tangential import TangentialStep
 

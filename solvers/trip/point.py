@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..convergence import Convergence
+from ..convergence import NOISE, Convergence
 from ..curvature import TangentModel
 from ..protocol import Breakdown, ControlModel, LinearMap, Values, split
 from ..scaling import curvatures, with_stand_ins
@@ -16,8 +16,6 @@ from ..space import EPSILON, Mask, Space, Vector, quotients
 from .admissible import Admissible
 from .constants import TRIP
 from .sides import Sides
-
-NOISE = 100.0  # times the typical round-off, so that a ratio test never trips on it
 
 
 @dataclass
