@@ -150,6 +150,7 @@ def test_what_has_no_posterior_is_refused():
         (lambda s: pc.Prior(s.u), "correlation length"),
         (lambda s: pc.Prior(s.u, sigma=0, length=1), "sigma"),
         (lambda s: pc.Prior(s.u, sigma=lambda x: x[0], length=1), "sigma"),
+        (lambda s: pc.Prior(s.u, length=1, mean=s.u), "reads the control"),
         (lambda s: pc.Prior(s.load, length=1), "one of the controls"),
         (lambda s: [pc.Prior(s.u, length=1)] * 2, "two priors"),
         (lambda s: pc.Prior(s.k, length=1), "no correlation length"),

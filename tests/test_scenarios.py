@@ -182,6 +182,7 @@ def test_a_run_resumes_in_a_later_round_and_is_saved(folder):
         (lambda s: pc.Scenarios({s.k: [[1, 2]]}), "2 entries"),
         (lambda s: pc.Scenarios({s.load: [np.ones(3)]}), "not as long"),
         (lambda s: pc.Scenarios({s.u: [1, 2]}), "not the control"),
+        (lambda s: pc.Scenarios({s.load: [0, s.y]}), "reads the state"),
         (lambda s: pc.Scenarios({s.constant(0): [1, 2]}), "never reads"),
         (lambda s: pc.Scenarios({s.k: [1, 2]}, risk=pc.CVaR(1)), "below 1"),
     ],

@@ -1,6 +1,7 @@
 """Groups of ranks that take different scenarios, each on its own copy of the mesh."""
 
 import hashlib
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
@@ -26,6 +27,8 @@ class Groups:
             raise ModelError(f"comm must be an MPI communicator, not {comm!r:.80}.")
         self.comm = mesh.comm if comm is None else comm
         self._across = MPI.COMM_SELF if comm is None else _counterparts(mesh, comm)
+        if comm is not None:
+            weakref.finalize(self, self._across.free)  # MPI has room for about two thousand
         self.index, self.count = self._across.rank, self._across.size
         self.is_first = self.index == 0
 

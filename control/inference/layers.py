@@ -12,6 +12,7 @@ from ..compiled.statement import Layer, Statement
 from ..errors import ModelError
 from ..forms.calculus import inputs
 from ..linear.matrices import Resources
+from ..unknowns.roles import Role
 from .ensemble import Ensemble, Remembered
 from .groups import Groups
 from .member import Member
@@ -73,6 +74,8 @@ class PriorLayer(Layer):
                 raise ModelError(f"prior must be a Prior or a list of them, not {prior!r:.80}.")
             if not any(prior.control is control for control in statement.controls):
                 raise ModelError("A prior must be for one of the controls, with no abs() of it.")
+            arguments = [prior.mean, prior.sigma, prior.length]
+            statement.roles().refuse(arguments, Role, "A prior", "Pass a copy() for its values.")
         if len({id(prior.control) for prior in priors}) < len(priors):
             raise ModelError("A control has two priors.")
         self._compiled = [CompiledPrior(prior, statement.mesh) for prior in priors]

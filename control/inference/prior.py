@@ -13,8 +13,8 @@ from ..unknowns.field import Source
 
 # The Robin coefficient over kappa, by dimension. It keeps the variance near a flat boundary close
 # to that inside. On a half-space they differ by at most 10% in 1D, by 14% in 2D, with hIPPYlib's
-# value, and not at all in 3D.
-ROBIN = {1: 0.49, 2: 1 / 1.42, 3: 1.0}
+# value, and by 8% in 3D, where that excess offsets what a coarse mesh takes away.
+ROBIN = {1: 0.49, 2: 1 / 1.42, 3: 0.85}
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from ..compiled.sensors import Sensors
 from ..compiled.statement import Statement
 from ..errors import ModelError, refuse_if
 from ..unknowns.field import Field
-from ..unknowns.roles import Role
+from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN, Role
 from ..unknowns.values import Interpolator, is_sequence
 from .scenarios import Scenarios, name_of
 from .usage import may_read
@@ -26,7 +26,11 @@ class ScenarioData:
     def __init__(self, scenarios: Scenarios, statement: Statement) -> None:
         self._scenarios, self._statement = scenarios, statement
         roles = statement.roles()
-        for key in scenarios.data:
+        for key, values in scenarios.data.items():
+            if isinstance(key, fem.Function) and key.function_space.component():
+                raise ModelError("Scenarios vary whole Functions, and not their parts from sub().")
+            changing = [*UNKNOWN, *(() if key in statement.data else TIME_DEPENDENT)]
+            roles.refuse(list(values), changing, "A scenario's value", "Pass a copy().")
             for owner in roles.read_by(key, [Role.STATE, Role.CONTROL, Role.TIME, Role.STEP_SIZE]):
                 raise ModelError(f"Scenarios vary data, and not {owner}.")
             if isinstance(key, Sensors) and key not in statement.sensors:
@@ -68,6 +72,11 @@ class ScenarioData:
 
     def _converted(self, key: Any, values: Any, index: int) -> Any:
         value = values[index]
+        if isinstance(key, Sensors) and np.shape(value) != np.shape(key.values):
+            raise ModelError(
+                f"In scenario {index} the sensors' values have the shape {np.shape(value)}, not "
+                f"{np.shape(key.values)}."
+            )
         if key not in self._interpolators:
             return value
         interpolate = self._interpolators[key]

@@ -42,6 +42,7 @@ class Stacking:
             self.control([one.controls.weights] * self._count),
             tuple(parts),
             self.control([of_controls.labels] * self._count),
+            one.controls.memory,
         )
         shifted = [slice(self._first + part.start, self._first + part.stop) for part in parts]
         self.variables = Space(
@@ -49,6 +50,7 @@ class Stacking:
             np.concatenate([self.states.weights, self.controls.weights]),
             (slice(0, self._first), *shifted),
             np.concatenate([labels, total * of_states.count + self.controls.components.labels]),
+            one.variables.memory,
         )
 
     def each_state(self, states: Vector) -> list[Vector]:
