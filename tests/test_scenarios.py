@@ -9,7 +9,7 @@ from dense import Cooling, Dense, Heater
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from models import WORLD, distance, integral, largest, solve
+from models import WORLD, distance, largest, solve
 from scipy import optimize
 
 import pdecontrol as pc
@@ -117,15 +117,17 @@ def test_each_scenario_has_its_own_free_level():
 
 
 @pytest.mark.parallel
-def test_constraints_hold_in_every_scenario():
-    s = Heater()
+@pytest.mark.parametrize("state_bounds", [None, (None, 0.25)])
+def test_constraints_hold_in_every_scenario(state_bounds):
+    dense, s = Dense(), Heater(comm=MPI.COMM_SELF)
     constraints = [s.u * s.dx == 3.0, pc.Constraint(s.y * s.dx, upper=0.108)]
-    scenarios = pc.Scenarios({s.k: [2, 0.8, 1]})
-    problem = s.heating(scenarios=scenarios, constraints=constraints, state_bounds=(None, 0.25))
-    result = solve(problem)
-    assert integral(s.u * s.dx) == pytest.approx(3)
-    assert max(largest(y) for y in result.state) <= 0.25
-    assert integral(result.state[1] * s.dx) == pytest.approx(0.108)
+    scenarios = pc.Scenarios({s.k: [2, 0.8, 1]}, comm=WORLD)
+    result = solve(
+        s.heating(scenarios=scenarios, constraints=constraints, state_bounds=state_bounds)
+    )
+    integrals = [sum(dense.mass @ dense.entries(each)) for each in (result.control, *result.state)]
+    assert integrals == pytest.approx([3, 0.108 * 0.4, 0.108, 0.108 * 0.8])
+    assert max(largest(y) for y in result.state) <= (0.25 if state_bounds else np.inf)
     assert result.multipliers.shape == (2,) and result.multipliers[1] > 0
 
 

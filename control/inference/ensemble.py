@@ -68,10 +68,6 @@ class Ensemble:
         self._operators: list[list[int]] = []
 
     @property
-    def sides_are_linear(self) -> bool:
-        return bool(self.first.sides_are_linear)
-
-    @property
     def counts(self) -> Counter[str]:
         """Summed over the scenarios. Collective."""
         twins = [vars(member)["twin"] for member in self.members if "twin" in vars(member)]
