@@ -1,9 +1,7 @@
-"""The figures of docs/inference.md:  python benchmarks/inference.py [prior] [scenarios] [groups]"""
+"""The figures of docs/inference.md:  python benchmarks/inference.py, and under mpirun -n 2"""
 
-import json
 import os
 import runpy
-import sys
 import time
 from pathlib import Path
 
@@ -12,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from timing import measure
 
 import pdecontrol as pc
 
@@ -34,9 +31,9 @@ def prior():
         )
 
 
-def heater(count, n, in_groups=False):
+def heater(count, n, comm=None):
     """A source for a semilinear equation whose conductivity differs in every scenario."""
-    domain = mesh.create_unit_square(MPI.COMM_SELF if in_groups else MPI.COMM_WORLD, n, n)
+    domain = mesh.create_unit_square(MPI.COMM_SELF, n, n)
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, u, v, k = fem.Function(V), fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 1.0)
     problem = pc.Problem(
@@ -46,7 +43,7 @@ def heater(count, n, in_groups=False):
         control=u,
         scenarios=pc.Scenarios(
             {k: np.random.default_rng(0).permutation(np.linspace(0.05, 0.1, count))},
-            comm=MPI.COMM_WORLD if in_groups else None,
+            comm=comm,
         ),
     )
     return pc.solve(problem, verbose=False)
@@ -60,18 +57,22 @@ def scenarios():
 
 
 def groups():
-    one = [sys.executable, __file__, "in_groups"]
-    alone, both = measure(one, [Path(sys.executable).parent / "mpirun", "-n", 2, *one])
-    ratio = alone["seconds"] / both["seconds"]
-    print(f"One rank: {alone['seconds']:.2f} s; two groups of one: {ratio:.2f} times as fast")
-
-
-def in_groups():
-    result = heater(32, 48, in_groups=True)
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result.summary()))
+    """On two ranks. Two unconnected halves show what the machine itself allows."""
+    world, runs = MPI.COMM_WORLD, []
+    heater(2, 4)
+    for _ in range(5):
+        alone = heater(32, 48).seconds if world.rank == 0 else 0.0
+        arrived = world.Ibarrier()
+        while not arrived.Test():
+            time.sleep(0.01)  # a plain barrier would keep the second core busy
+        both = heater(32, 48, world).seconds
+        runs.append([alone, both, world.allreduce(heater(16, 48).seconds, MPI.MAX)])
+    alone, both, halves = np.median(runs, axis=0)
+    if world.rank == 0:
+        print(f"One rank: {alone:.2f} s. Two groups: {alone / both:.2f} times as fast.")
+        print(f"Two unconnected halves: {alone / halves:.2f} times as fast.")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["prior", "scenarios", "groups"]:
-        {"prior": prior, "scenarios": scenarios, "groups": groups, "in_groups": in_groups}[name]()
+    for benchmark in [prior, scenarios] if MPI.COMM_WORLD.size == 1 else [groups]:
+        benchmark()

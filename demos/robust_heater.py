@@ -55,6 +55,7 @@ if __name__ == "__main__":
             label = f"{name}: mean {costs.mean():.3f}, worst tenth {costs[-worst:].mean():.3f}"
             axes.step(costs, np.arange(count, 0, -1) / count, label=label)
         axes.set(title="share of plates above a cost", xlabel="cost", yscale="log")
+        axes.set_ylim(bottom=0.25 / count)
         axes.legend(title="designed for", loc="lower left")
 
     results["CVaR(0.9)"].save("results/robust_heater", panels=[spread])

@@ -47,7 +47,6 @@ def test_scenarios_agree_with_a_list_of_states():
         assert distance(ours, theirs) < 1e-6
 
 
-@pytest.mark.parallel
 def test_cvar_agrees_with_a_dense_solve():
     dense, level = Dense(3), 0.6
     s = Heater(3, MPI.COMM_SELF)
@@ -156,8 +155,10 @@ def test_in_time_each_scenario_has_its_own_start_and_series():
 
 @pytest.mark.parallel
 def test_a_run_resumes_in_a_later_round_and_is_saved(folder):
+    s = Heater(comm=MPI.COMM_SELF)
+
     def problem():
-        s = Heater(comm=MPI.COMM_SELF)
+        s.u.x.array[:] = s.y.x.array[:] = 0
         return s.heating(scenarios=varied(s, risk=pc.CVaR(0.6), comm=WORLD))
 
     whole = solve(problem())
@@ -167,6 +168,11 @@ def test_a_run_resumes_in_a_later_round_and_is_saved(folder):
     resumed = solve(again := problem(), checkpoint=folder / "run")
     assert not cut.converged and resumed.iterations <= whole.iterations + 1
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-7)
+    dense = Dense()
+    assert resumed.objectives == pytest.approx(
+        dense_objectives(dense, dense.entries(resumed.control))
+    )
+    assert [y.x.array[s.boundary_dofs()[0]] for y in resumed.state] == pytest.approx(WALLS)
     resumed.save(folder / "result")
     loaded = pc.load(folder / "result", again)
     assert loaded.objectives == pytest.approx(resumed.objectives)

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -55,7 +56,11 @@ class Groups:
         """The same for Functions, Trajectories, arrays or lists of them, all of one kind."""
         if self.count == 1:
             return fields
-        return [_filled(fields[0], values) for values in self.joined(list(map(_values, fields)))]
+        return [
+            field
+            for index, sent in enumerate(self._across.allgather(_values(fields)))
+            for field in (fields if index == self.index else map(partial(_filled, fields[0]), sent))
+        ]
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -67,8 +72,8 @@ class Groups:
             if self.count == 1:
                 raise
             failure = error
-        if self.count > 1 and (failures := self.joined([failure] if failure else [])):
-            raise failures[0]
+        if self.count > 1 and reduced(self._across, failure is not None):
+            raise self.joined([failure] if failure else [])[0]
 
 
 def _values(field: Any) -> Any:
