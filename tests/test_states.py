@@ -201,3 +201,13 @@ def test_tagged_subdomains_of_a_mesh_from_a_file(folder):
     F = s.laplace * part(1) + (3 * s.laplace - s.u * s.v) * part(2)
     check_and_recover(s.y, exact, s.u, 0.0, equation=F, bcs=[walls(s.V, exact)])
     assert integral(s.y * part(1)) == approx(3 / 8)
+
+
+def test_a_mixed_control_whose_second_part_is_oriented():
+    """DOLFINx 0.11 assembles a wrong matrix from such a trial space to a smaller test space."""
+    parts = [basix.ufl.element("DG", "triangle", 1), basix.ufl.element("RT", "triangle", 1)]
+    s = Square(3, control=basix.ufl.mixed_element(parts))
+    F = (s.laplace - (s.u[0] + s.u[1] + 2 * s.u[2]) * s.v) * s.dx
+    problem = s.problem(((s.y - 1) ** 2 + 1e-3 * dot(s.u, s.u)) * s.dx, F)
+    assert pc.check_derivatives(problem, verbose=False)
+    assert solve(problem).objective == approx(problem.solve_state())

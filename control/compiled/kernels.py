@@ -41,6 +41,22 @@ class Kernel:
     content: str | None
     """If the form reads no data: a key that is equal for forms with equal values."""
 
+    @property
+    def is_transposed(self) -> bool:
+        """Whether `form` gives the transpose of the matrix."""
+        return _needs_transposing(self.arguments)
+
+
+def _needs_transposing(arguments: tuple[Variable, ...]) -> bool:
+    """DOLFINx 0.11 orients the basis of a mixed trial space wrongly, if a cell's matrix has fewer
+    rows than columns (https://github.com/FEniCS/dolfinx/issues/4294).
+    """
+    if len(arguments) != 2:
+        return False
+    rows, columns = (each.field.space for each in arguments)
+    is_oriented = columns.ufl_element().is_mixed and columns.element.needs_dof_transformations
+    return bool(is_oriented and rows.element.space_dimension < columns.element.space_dimension)
+
 
 @dataclass
 class Derivatives:
@@ -122,7 +138,9 @@ class Compiler:
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))
-            form_of_rest = self.compile(rest, what)
+            form_of_rest = self.compile(
+                ufl.adjoint(rest) if _needs_transposing(arguments) else rest, what
+            )
             kernels.append(
                 Kernel(form_of_rest, arguments, varies, classes, *traits, factor, _content(rest))
             )

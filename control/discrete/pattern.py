@@ -92,6 +92,27 @@ class InsertedPattern:
         return math.isfinite(mat.norm())
 
 
+class TransposedPattern(InsertedPattern):
+    """For kernels whose form gives the transpose."""
+
+    def new_matrix(self) -> tuple[PETSc.Mat, list[Vector]]:
+        transpose, values = super().new_matrix()
+        mat = transpose.transpose(PETSc.Mat())
+        transpose.destroy()
+        return mat, values
+
+    def assemble(
+        self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float
+    ) -> bool:
+        transpose = petsc.create_matrix(kernel.form)
+        is_finite = super().assemble(kernel, transpose, values, constants, factor)
+        fresh = transpose.transpose(PETSc.Mat())
+        fresh.copy(mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        transpose.destroy()
+        fresh.destroy()
+        return is_finite
+
+
 def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
     sizes = mat.getSizes()
     pointers, indices, values = mat.getValuesCSR()
@@ -118,5 +139,6 @@ class Patterns:
         if key not in self._known:
             rows, columns = (variable.field.space.dofmap.bs for variable in kernel.arguments)
             is_taken = rows == columns <= LARGEST_BLOCK
-            self._known[key] = Pattern(kernel) if is_taken else InsertedPattern(kernel)
+            kind = Pattern if is_taken else InsertedPattern
+            self._known[key] = (TransposedPattern if kernel.is_transposed else kind)(kernel)
         return self._known[key]
