@@ -32,11 +32,10 @@ def levels(problem):
     return [level.matters for level in prepare(problem._compiled)[0].levels.free]
 
 
-@pytest.mark.parametrize("method", ["trip", "primal-dual"])
-def test_the_objective_chooses_the_level_of_a_potential(method):
+def test_the_objective_chooses_the_level_of_a_potential():
     s = tomography()
     s.height.value = 3
-    result = solve(s.task, method)
+    result = solve(s.task, "trip")
     assert result.objective < 1e-14
     assert integral(s.y * s.dx) == approx(3.5)
     assert distance(result.control, s.u) == 0

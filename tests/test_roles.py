@@ -216,7 +216,11 @@ def test_tensors_take_bounds_by_component():
 def test_numbers_are_values_in_any_basis():
     legendre = basix.ufl.element("DG", "triangle", 1, basix.LagrangeVariant.legendre)
     s = Square(2, state=basix.ufl.mixed_element([basix.ufl.element("RT", "triangle", 1), legendre]))
-    for value in ([1, 2, 3], lambda x: np.outer([1, 2, 3], np.ones(x.shape[1]))):
+    for value in (
+        [1, 2, 3],
+        ufl.as_vector([1, 2, 3]),
+        lambda x: np.outer([1, 2, 3], np.ones(x.shape[1])),
+    ):
         s.y.x.array[: Field(s.y, s.mesh).size] = Interpolator(Field(s.y, s.mesh), "It")(value)
         s.y.x.scatter_forward()
         error = s.y - ufl.as_vector([1, 2, 3])

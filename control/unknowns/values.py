@@ -1,5 +1,6 @@
 """What users write for a bound, a start or a datum, turned into the values of a field."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
@@ -91,7 +92,8 @@ class Interpolator:
 
     def _joined(self, values: list[Any], space: fem.FunctionSpace) -> Any:
         """One value for an element such as Raviart-Thomas, whose components cannot be parted."""
-        if len(values) == 1 or not any(_number_or(value, 1.0) for value in values):
+        values = [self._number(value) if _is_uniform(value) else value for value in values]
+        if len(values) == 1 or (all(map(_fits_any_basis, values)) and len(set(values)) == 1):
             return values[0]
         if all(isinstance(value, Real) for value in values):
             return lambda x: np.outer(np.array(values, dtype=float), np.ones(x.shape[1]))
@@ -104,8 +106,6 @@ class Interpolator:
 
     def _from_callable(self, function: Callable[[Vector], Any]) -> Vector:
         field = self.field
-        if field.is_uniform:
-            self._refuse("varies in space, but belongs to a Constant")
         if not field.space.ufl_element().is_mixed:
             return self._on(field.space, function)[: field.size].copy()
         whole = np.empty_like(field.function.x.array)
@@ -125,10 +125,9 @@ class Interpolator:
     def _on(self, space: fem.FunctionSpace, value: Any) -> Vector:
         """The local values of `value` in a space, ghosts included."""
         dofmap = space.dofmap
-        is_scalar = _is_uniform(value) and not value.ufl_shape
-        if value is None or isinstance(value, Real) or is_scalar:
+        if value is None or isinstance(value, Real):
             number = self._number(value)
-            if holds_point_values(space) or not _number_or(number, 1.0):
+            if holds_point_values(space) or _fits_any_basis(number):
                 size = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
                 return np.full(dofmap.index_map_bs * size, number)
             return number * self._on(space, lambda x: np.ones(x.shape[1]))
@@ -193,11 +192,9 @@ def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
     return not comm.allreduce(int(not condition))
 
 
-def _number_or(value: Any, otherwise: float) -> float:
-    """A finite number, or 0 for what is the same in any basis: None, infinity and NaN."""
-    if value is None or isinstance(value, Real):
-        return 0.0 if value is None or not np.isfinite(float(value)) else float(value)
-    return otherwise
+def _fits_any_basis(value: Any) -> bool:
+    """Whether the coefficients of this constant are itself: 0, infinity, or None for that."""
+    return value is None or (isinstance(value, Real) and (value == 0 or not math.isfinite(value)))
 
 
 def _rows_of(function: Callable[[Vector], Any], rows: list[int], x: Vector) -> Vector:
