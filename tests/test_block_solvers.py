@@ -153,6 +153,16 @@ def test_each_kind_of_system_has_its_preconditioner(name, built):
     assert_close(found, responses(problem, DIRECT, 1e-12)[0], 1e-6)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_algebraic_multigrid_takes_a_high_contrast_where_lattices_fail(degree, built, monkeypatch):
+    monkeypatch.setattr(cycles, "PROBE_CYCLES", 1)
+    problem = beam(24, degree)
+    found, iterations = responses(problem, {}, 1e-8)
+    assert built == ["multigrid"]
+    assert 3 < iterations < 60
+    assert_close(found, responses(problem, DIRECT, 1e-12)[0], 1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, DIRECT])
 @pytest.mark.parametrize("build", [reactions, lambda n: reactions(n, 0.0), flow])
 def test_each_field_is_accurate_in_any_units(build, options):

@@ -29,6 +29,11 @@ GMRES: Options = {
 }
 # The threshold keeps aggregates from crossing a jump in the coefficient.
 GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": "0.01", "pc_gamg_coarse_eq_limit": "500"}
+# GAMG's estimate of the largest eigenvalue falls short at high contrast. Row sums bound it.
+BOUNDED_SMOOTHER = CHEBYSHEV | {
+    "mg_levels_ksp_chebyshev_eigenvalues": "0.1,1.0",
+    "pc_gamg_use_sa_esteig": "false",
+}
 PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
 
 
@@ -60,18 +65,20 @@ class Cycles:
         self._lattices = []
         if split.linear is None:
             describe_to_gamg(mat, split, units)
-            return algebraic_cycle(mat, resources)
+            return preconditioner(mat, GAMG | BOUNDED_SMOOTHER, resources)
         if self._linear is None:
             self._linear = split.linear()
             self._resources.own(self._linear[0])
         interpolation, linear = self._linear
         hierarchy = Hierarchy(mat, [interpolation], resources)
         describe_to_gamg(hierarchy.levels[-1], linear, units)
-        hierarchy.set_up(smoothers[-1] | {f"mg_coarse_{key}": GAMG[key] for key in GAMG})
+        coarse = {f"mg_coarse_{key}": value for key, value in (GAMG | BOUNDED_SMOOTHER).items()}
+        hierarchy.set_up(smoothers[-1] | coarse)
         return hierarchy.pc
 
 
 def algebraic_cycle(mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
+    """For a diagonal of either sign, which a smoother by row sums cannot take."""
     return preconditioner(mat, GAMG, resources)
 
 
