@@ -7,7 +7,7 @@ import numpy as np
 from .protocol import LinearMap
 from .space import Space, Vector, reduced
 
-MOST_VECTORS = 300
+MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
 WORTH_KEEPING = 0.25  # the share by which a curvature must exceed its estimate
 
@@ -18,56 +18,78 @@ class LowRankCurvature:
     That part is compact, so with a weak regularisation a few directions carry all the
     ill-conditioning. They stay the same when the active set changes, and change slowly
     between iterates, whereas conjugate gradients would find them anew at every restart.
+    U is a small matrix times the products, so that what was solved for those stays valid.
     """
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._capacity = max(min(MOST_VECTORS, space.room_for_pairs(MOST_BYTES)), 4)
-        self._vectors = np.empty((self._capacity, space.local_size))  # untouched rows cost nothing
-        self._count = 0
+        self._capacity = max(min(MOST_VECTORS, space.room_for_pairs(MOST_BYTES)), FEWEST_VECTORS)
+        self._products = np.empty((self._capacity, space.local_size))  # untouched rows cost nothing
+        self.forget()
 
     @property
     def is_empty(self) -> bool:
-        return not self._count
+        return not len(self._mix)
+
+    def forget(self) -> None:
+        self._mix = np.empty((0, 0))
+        self._inverse: LinearMap | None = None
 
     def random(self) -> Vector:
         """A sample whose covariance is the estimate."""
-        return np.random.default_rng(0).standard_normal(self._count) @ self._vectors[: self._count]
-
-    def forget(self) -> None:
-        self._count = 0
+        return self._combined(np.random.default_rng(0).standard_normal(len(self._mix)))
 
     def learn(self, step: Vector, product: Vector, known: float) -> None:
         """`product` is the unknown part times `step`; `known` the rest's curvature along it."""
-        vectors = self._vectors[: self._count]
-        overlap = reduced(self._space.comm, vectors @ step)
+        overlap = self._overlap(step)
         estimated, true = float(overlap @ overlap), self._space.dot(step, product)
         if true - estimated > WORTH_KEEPING * (known + estimated):  # a symmetric rank-one update
-            missing = (product - overlap @ vectors) / math.sqrt(true - estimated)
-            if self._count == self._capacity:
+            missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
+            if len(self._mix) == self._capacity:
                 self._compress()
-            self._vectors[self._count] = missing
-            self._count += 1
+            self._products[len(self._mix)] = missing
+            self._mix = np.pad(self._mix, (0, 1))
+            self._mix[-1, -1] = 1.0
         elif estimated - max(true, 0.0) > known + max(true, 0.0):
             shrink = (1 - math.sqrt(max(true, 0.0) / estimated)) / estimated
-            vectors -= np.outer(shrink * overlap, overlap @ vectors)
+            self._mix = self._mix - np.outer(shrink * overlap, overlap @ self._mix)
 
     def apply(self, step: Vector) -> Vector:
-        vectors = self._vectors[: self._count]
-        return reduced(self._space.comm, vectors @ step) @ vectors
+        return self._combined(self._overlap(step))
 
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
-        """From the inverse of A, that of A + U^T U, by Woodbury's formula."""
-        if not self._count:
+        """From the inverse of A, that of A + U^T U, by Woodbury's formula.
+
+        Given the same `inverse` again, it solves only for what it has learnt since.
+        """
+        if self.is_empty:
             return inverse
-        comm, vectors = self._space.comm, self._vectors[: self._count]
-        solved = np.array([inverse(vector) for vector in vectors])
-        values, basis = np.linalg.eigh(reduced(comm, vectors @ solved.T))
-        core = basis / (1 + np.maximum(values, 0.0)) @ basis.T
+        comm, mix = self._space.comm, self._mix
+        if inverse is not self._inverse:
+            self._inverse, self._solved = inverse, np.empty_like(self._products)
+            self._gram = np.empty((0, 0))
+        old, count = len(self._gram), len(mix)
+        products, solved = self._products[:count], self._solved[:count]
+        for index in range(old, count):
+            solved[index] = inverse(products[index])
+        self._gram = np.pad(self._gram, (0, count - old))
+        self._gram[old:] = reduced(comm, solved[old:] @ products.T)
+        self._gram[:old, old:] = self._gram[old:, :old].T
+        values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
+        core = mix.T @ (basis / (1 + np.maximum(values, 0.0)) @ basis.T) @ mix
         return lambda rhs: inverse(rhs) - core @ reduced(comm, solved @ rhs) @ solved
 
+    def _overlap(self, step: Vector) -> Vector:
+        if self.is_empty:
+            return np.empty(0)
+        return self._mix @ reduced(self._space.comm, self._products[: len(self._mix)] @ step)
+
+    def _combined(self, coordinates: Vector) -> Vector:
+        return coordinates @ self._mix @ self._products[: len(self._mix)]
+
     def _compress(self) -> None:
-        gram = reduced(self._space.comm, self._vectors / self._space.weights @ self._vectors.T)
-        self._count = 3 * self._capacity // 4
-        largest = np.linalg.eigh(gram)[1][:, -self._count :]
-        self._vectors[: self._count] = largest.T @ self._vectors
+        gram = reduced(self._space.comm, self._products / self._space.weights @ self._products.T)
+        count = 3 * self._capacity // 4
+        largest = np.linalg.eigh(self._mix @ gram @ self._mix.T)[1][:, -count:]
+        self._products[:count] = largest.T @ self._mix @ self._products
+        self._mix, self._inverse = np.eye(count), None

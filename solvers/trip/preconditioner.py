@@ -23,6 +23,7 @@ class Preconditioner:
     def __init__(self, controls: Space, *, may_factorize: bool) -> None:
         self.learnt = LowRankCurvature(controls)
         self.factorizes, self._may_factorize, self._products = False, may_factorize, 0
+        self._last: tuple[Vector, Vector, LinearMap] | None = None
 
     def begin_step(self) -> None:
         if self._products <= FACTORIZATION_COST:
@@ -53,8 +54,18 @@ class Preconditioner:
                 self.learnt.forget()
                 return exact
         shift = np.where(fixed, STIFFEST * point.metric.weights, shift)
-        inverse = point.linearization.control_block.preconditioner(shift)
-        return self.learnt.inverse_with(lambda rhs: ~fixed * inverse(~fixed * rhs))
+        return self.learnt.inverse_with(self._own_inverse(point, shift))
+
+    def _own_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
+        """Of the regularisation. The last one serves while it is right within a factor of two."""
+        block, fixed = point.linearization.control_block, point.box.fixed
+        if self._last is not None and self._last[0] is block.lumped:
+            _, old, inverse = self._last
+            if not point.metric.any(np.abs(shift - old) > np.minimum(shift, old) + block.lumped):
+                return inverse
+        solve = block.preconditioner(shift)
+        self._last = block.lumped, shift, lambda rhs: ~fixed * solve(~fixed * rhs)
+        return self._last[2]
 
 
 class AlongRows:

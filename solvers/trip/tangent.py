@@ -18,7 +18,7 @@ UNEVEN = 1e4  # a factorised preconditioner holds the stiff modes, which the ran
 def tangent_model(
     point: ReducedPoint, hessian: LinearMap, preconditioner: Preconditioner, thorough: bool
 ) -> TangentModel:
-    rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness, TIGHT_SOLVE)
+    rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness**0.5, TIGHT_SOLVE)
     block, most = point.linearization.control_block, STIFFEST * point.metric.weights
     shift = point.held * conditions.bound_term(point.priced_gradient, point.room, most)
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
