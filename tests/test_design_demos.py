@@ -42,6 +42,18 @@ def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
         assert largest(result.control) == approx(30)
 
 
+def test_the_mbb_beam(demo):
+    """Optimality criteria end at 235.0 without the projection."""
+    names = demo("mbb_beam", 20)
+    assert names["problem"].solve_state() == approx(1007.0221, abs=1e-3)
+    grey = solve(names["problem"], tol=1e-3)
+    assert 230 < grey.objective < 1.01 * 235.0
+    names["sharpness"].value = 2
+    sharper = solve(names["problem"], tol=1e-3)
+    assert sharper.objective < 0.97 * grey.objective
+    assert sharper.iterations < grey.iterations / 2
+
+
 def test_the_diffuser(demo):
     """The method of moving asymptotes ends at 32.5442."""
     names = demo("diffuser", 24)

@@ -81,6 +81,7 @@ CASES = {
     "must be linear": lambda s: (ufl.conditional(s.u > 0, 1, 0), s.boundary_dofs(), s.V),
     "reads the state": lambda s: (s.u + s.y, s.boundary_dofs(), s.V),
     "has the shape": lambda s: (s.u * s.x, s.boundary_dofs(), s.V),
+    "a facet's normal": lambda s: (ufl.FacetNormal(s.mesh)[0], s.boundary_dofs(), s.V),
     "must be a UFL expression": lambda s: (lambda x: x[0], s.boundary_dofs(), s.V),
     "does not have": lambda s: (s.u, [10**6], s.V),
     "dofs must come from": lambda s: (s.u, [0.5], s.V),

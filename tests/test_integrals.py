@@ -89,5 +89,8 @@ def test_what_is_no_function_of_integrals_is_refused():
         r.problem(r.mean, constraints=[r.square == 1])
     with pytest.raises(pc.ModelError, match="may hold an Integral"):
         r.problem(r.square, bounds=(None, r.mean))
+    r.equation = ufl.derivative((r.square * r.s.y - r.u) * r.s.y * r.s.dx, r.s.y)
+    with pytest.raises(pc.ModelError, match="chain rule"):
+        r.problem(r.mean)
     with pytest.raises(TypeError):
         r.s.y * r.s.dx + r.s.y

@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from models import WORLD, integral, largest, solve
 from pytest import approx
-from shapes import bernoulli, boundary, ellipsoid, fixed, ring, torsion
+from shape_models import bernoulli, boundary, ellipsoid, fixed, ring, torsion
 from ufl import curl, div, dot, dS, ds, dx, grad, jump
 
 import pdecontrol as pc
@@ -38,12 +38,16 @@ def test_known_optima_are_met_at_second_order(build, optimum):
 
 
 @pytest.mark.parallel
-def test_torsion_in_three_dimensions():
-    result = solve(torsion(ellipsoid(4, (1.25, 1.0, 0.8))), "dci")
+def test_a_shape_in_three_dimensions():
+    """The integral of |x|^2 - 1 is least over the unit ball."""
+    domain = ellipsoid(4, (1.25, 1.0, 0.8))
+    V, x = fem.functionspace(domain, ("DG", 0)), ufl.SpatialCoordinate(domain)
+    y, shape = fem.Function(V), pc.Shape(domain, boundary(domain))
+    equation = (y - dot(x, x) + 1) * ufl.TestFunction(V) * dx
+    result = solve(pc.Problem(objective=y * dx, equation=equation, state=y, control=shape))
     points = result.state.function_space.mesh.geometry.x
-    extents = [largest(abs(points[:, axis])) for axis in range(3)]
-    assert extents == approx([1, 1, 1], abs=0.08)
-    assert integral(1 * dx(result.state.function_space.mesh)) == approx(4 * np.pi / 3)
+    assert [largest(abs(points[:, axis])) for axis in range(3)] == approx([1, 1, 1], abs=0.06)
+    assert result.objective == approx(-8 * np.pi / 15, rel=0.02)
 
 
 def test_the_reported_objective_is_the_moved_meshs_and_has_no_penalty():

@@ -71,6 +71,9 @@ def test_numbers_are_shrunk_by_their_own_weights():
     beta.value = -1.0
     with pytest.raises(pc.ModelError, match="negative factor"):
         solve(problem)
+    u.value = [1, -1, 0]
+    rewarded = s.problem(J, (s.y - u[0]) * s.v * s.dx, control=u)
+    assert solve(rewarded).control == approx([4, -1.5, -2])
 
 
 def test_a_budget_is_a_penalty_with_its_multiplier():

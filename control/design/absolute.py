@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 
 from ..compiled.statement import Statement, is_source
 from ..forms.quadrature import fix_quadrature
@@ -27,12 +27,16 @@ class Split:
 
 
 def split_form(form: ufl.Form, statement: Statement) -> Split:
+    if not extract_type(form, classes.Abs):
+        return Split(form, ufl.Form([]))
     rest, sparse = [], []
     for integral in fix_quadrature(form).integrals():
         others: Expr = ufl.zero()
         for factor, entry in _terms(integral.integrand(), statement):
             if entry is None:
                 others += factor
+            elif _is_negative(factor):  # a reward, which is smooth at any minimum
+                others += factor * abs(entry)
             else:
                 rule = _nodal_rule(entry, integral) or integral.metadata()
                 sparse.append(integral.reconstruct(factor * entry, metadata=rule))
@@ -82,7 +86,7 @@ def _known_factor(expression: Expr, statement: Statement) -> tuple[Expr, Expr] |
     """A product or quotient as a factor that reads no unknown, and the remainder."""
 
     def is_known(factor: Expr) -> bool:
-        read = [*ufl.algorithms.extract_coefficients(factor), *extract_constants(factor)]
+        read = [*extract_coefficients(factor), *extract_constants(factor)]
         return not any(each is unknown for each in read for unknown in statement.unknowns)
 
     if isinstance(expression, classes.Division) and is_known(expression.ufl_operands[1]):
@@ -91,6 +95,12 @@ def _known_factor(expression: Expr, statement: Statement) -> tuple[Expr, Expr] |
         first, second = expression.ufl_operands
         return (first, second) if is_known(first) else (second, first) if is_known(second) else None
     return None
+
+
+def _is_negative(factor: Expr) -> bool:
+    if extract_type(factor, (classes.FormArgument, classes.GeometricQuantity)):
+        return False
+    return bool(factor((), {each: each.value.tolist() for each in extract_constants(factor)}) < 0)
 
 
 def _nodal_rule(entry: Expr, integral: ufl.Integral) -> dict[str, Any] | None:

@@ -23,7 +23,7 @@ from ..unknowns.field import Field, holds_point_values
 from ..unknowns.points import PointSet
 from ..unknowns.roles import UNKNOWN, Role
 from ..unknowns.values import describe
-from .dirichlet import ExpressionCondition
+from .dirichlet import ExpressionCondition, state_of
 from .entities import dofs_on, exterior_facets, facets_of_cells, marked, summed
 from .shape import Shape
 
@@ -111,8 +111,7 @@ class Anchors:
     def _anchor_condition(self, condition: Condition) -> None:
         """Hold its nodes inside the domain, and see to those on the moving facets."""
         statement, bc, facet = self._statement, condition.bc, self._dimension - 1
-        spaces = (each for each in statement.states if _contains(each, bc))
-        if (state := next(spaces, None)) is None or state.ufl_element().is_real:
+        if (state := state_of(bc, statement.states)) is None or state.ufl_element().is_real:
             return
         field = Field(state, self._mesh)
         listed, on_moving = np.zeros((2, len(state.x.array)), dtype=bool)
@@ -202,10 +201,6 @@ class Anchors:
 
     def _anywhere(self, mask: Mask) -> bool:
         return bool(self._mesh.comm.allreduce(bool(mask.any()), MPI.LOR))
-
-
-def _contains(state: fem.Function, bc: fem.DirichletBC) -> bool:
-    return bool(state.function_space._cpp_object.contains(bc.function_space))
 
 
 def _varies_in_cells(space: fem.FunctionSpace, values: Vector) -> Mask:

@@ -30,7 +30,7 @@ from .pullback import deformation_gradient, pull_back
 from .shape import Shape
 
 # The penalty's weight, against the objective's slope and the order of the discretisation error.
-# On problems with known optima, it then shifts the objective by a tenth of that error or less.
+# On problems with known optima, it then shifts the objective by a fifth of that error or less.
 PENALTY = 0.05
 LEEWAY = 4.0  # by which the weight may miss that, before another round or solve renews it
 

@@ -64,6 +64,11 @@ class ExpressionCondition(Condition):
             raise ModelError(
                 f"{WHAT} has the shape {expression.ufl_shape}, not {tuple(space.value_shape)}."
             )
+        if extract_type(expression, ufl.classes.GeometricFacetQuantity):
+            raise ModelError(
+                f"{WHAT} cannot hold a facet's normal or size, which a node does not have. Write "
+                "it in terms of SpatialCoordinate."
+            )
         self.expression, self._entries, self._space = expression, np.unique(entries), space
         own_space, places = space.collapse() if space.component() else (space, None)
         self._field = Field(fem.Function(own_space), space.mesh)
@@ -169,6 +174,12 @@ class ExpressionCondition(Condition):
         mat.setPreallocationCOO(*(index[kept].astype(PETSc.IntType) for index in (rows, columns)))
         mat.setValuesCOO(values[kept])
         return Matrix(mat, resources)
+
+
+def state_of(bc: fem.DirichletBC, states: list[fem.Function]) -> fem.Function | None:
+    """The first for which it holds."""
+    space = bc.function_space
+    return next((each for each in states if each.function_space._cpp_object.contains(space)), None)
 
 
 def _sources(expression: Expr) -> set[Any]:

@@ -25,7 +25,7 @@ from ..unknowns.field import Field, Source
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.roles import Roles
 from .absolute import split_form
-from .dirichlet import ExpressionCondition, zero_like
+from .dirichlet import ExpressionCondition, state_of, zero_like
 
 
 class SparsityLayer(Layer):
@@ -162,8 +162,8 @@ class _PartBounds(Bounds):
         refuse_if(
             layout.comm,
             (parts.is_rewarded & (lower < 0) & (upper > 0)).any(),
-            "abs of a control has a negative factor, which makes a kink that no method can pass. "
-            "Bound the control to one sign there.",
+            "abs of a control has a negative factor somewhere. Bound the control to one sign "
+            "there; or, if a Constant has changed its sign, make the problem anew.",
         )
         if self._sign > 0:
             return [np.where(parts.is_split, np.maximum(side, 0), side) for side in (lower, upper)]
@@ -179,19 +179,17 @@ class _PartBounds(Bounds):
 
 def _entries(layout: Layout, control: Source) -> np.ndarray:
     """Its places among all controls' entries."""
-    part = layout.control_parts[
-        [each.field.source is control for each in layout.controls].index(True)
-    ]
-    return np.arange(part.start, part.stop)
+    index = [each.field.source is control for each in layout.controls].index(True)
+    return np.r_[layout.control_parts[index]]
 
 
 def _is_no_worse(model: Any, trial: Vector, x: Vector, tol: float) -> bool:
     before, after = model.evaluate(x), model.evaluate(trial)
     sides = after.residual[model.states.local_size :]
-    breaks = (model.box.project(trial) != trial).any() or (
-        model.side_box.project(sides) != sides
-    ).any()
-    is_feasible = not model.variables.any(np.array(breaks))
+    excess = np.concatenate(
+        [model.box.project(trial) - trial, model.side_box.project(sides) - sides]
+    )
+    is_feasible = not model.variables.any(excess != 0)
     return is_feasible and after.objective <= before.objective + tol * abs(before.objective)
 
 
@@ -202,22 +200,18 @@ def _lowered(statement: Statement) -> list[ufl.Form]:
 
 def _with_parts(bc: Any, statement: Statement, differences: dict[Source, Any]) -> Any:
     """The same condition, with a - b where its value reads a sparse control."""
-    roles = statement.roles()
-    owners = roles.read_by(bc.expression if isinstance(bc, ExpressionCondition) else bc)
+    roles, is_expression = statement.roles(), isinstance(bc, ExpressionCondition)
+    owners = roles.read_by(bc.expression if is_expression else bc)
     if not any(owner.source in differences for owner in owners):
         return bc
-    if not isinstance(bc, ExpressionCondition):
+    if not is_expression:
+        if (state := state_of(bc, statement.states)) is None:
+            return bc  # the core refuses it
         value = owners[0].source
         if isinstance(value, fem.Function):
             value = reduce(fem.Function.sub, bc.g.function_space.component(), value)
-        for state in statement.states:
-            if state.function_space._cpp_object.contains(bc.function_space):
-                path = bc.function_space.component()
-                space = reduce(fem.FunctionSpace.sub, path, state.function_space)
-                return _with_parts(
-                    ExpressionCondition(value, bc.dof_indices()[0], space), statement, differences
-                )
-        return bc
+        space = reduce(fem.FunctionSpace.sub, bc.function_space.component(), state.function_space)
+        bc = ExpressionCondition(value, bc.dof_indices()[0], space)
     expression = roles.without_views(bc.expression, "A Dirichlet value")
     return bc.with_expression(ufl.replace(expression, differences))
 

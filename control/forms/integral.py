@@ -78,6 +78,12 @@ def form_of_integrals(given: Any) -> Any:
     return as_form(given, integrals[0].ufl_domain())
 
 
+def require_outside_derivatives(form: ufl.Form) -> None:
+    derivatives = extract_type(form, ufl.classes.CoefficientDerivative)
+    if any(integrals_in(each.ufl_operands[0]) for each in derivatives):
+        raise ModelError("ufl.derivative takes an Integral for a constant. Apply the chain rule.")
+
+
 def _is_number(terminal: ufl.classes.Terminal) -> bool:
     if isinstance(terminal, ufl.classes.FormArgument):
         return bool(terminal.ufl_element().is_real)

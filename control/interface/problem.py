@@ -18,7 +18,7 @@ from ..design.shape import Shape
 from ..discrete.forward import solve_forward
 from ..discrete.model import DiscreteModel
 from ..errors import ConvergenceError, ModelError, abort_on_uncaught_exceptions
-from ..forms.integral import form_of_integrals
+from ..forms.integral import form_of_integrals, require_outside_derivatives
 from ..inference.layers import inference_layers
 from ..inference.prior import Prior
 from ..inference.scenarios import Scenarios
@@ -84,6 +84,10 @@ class BaseProblem:
         states, controls = checks.listed(state), checks.listed(control)
         functions = [each.displacement if isinstance(each, Shape) else each for each in controls]
         checks.require_unknowns(states, functions, checks.listed(previous))
+        for form in checks.listed(equation):
+            form = form.lhs if isinstance(form, ufl.equation.Equation) else form
+            if isinstance(form, ufl.Form):
+                require_outside_derivatives(form)
         return Statement(
             states=states,
             equations=checks.residual_forms(equation, states),
