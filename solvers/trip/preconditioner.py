@@ -41,11 +41,12 @@ class Preconditioner:
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
         fixed = point.box.fixed
-        shift = shift + FLATTEST * point.softest.weights
         is_slow = self._products > FACTORIZATION_COST or point.stiffness > STIFFNESS_LIMIT
         if self._may_factorize and (factorize or self.factorizes or is_slow):
             try:
-                exact = point.linearization.reduced_inverse(np.where(fixed, np.inf, shift))
+                exact = point.linearization.reduced_inverse(
+                    np.where(fixed, np.inf, shift + FLATTEST**2 * point.softest.weights)
+                )
             except Breakdown:
                 exact = None
             self._products *= self.factorizes
@@ -53,7 +54,9 @@ class Preconditioner:
             if exact is not None:
                 self.learnt.forget()
                 return exact
-        shift = np.where(fixed, STIFFEST * point.metric.weights, shift)
+        shift = np.where(
+            fixed, STIFFEST * point.metric.weights, shift + FLATTEST * point.softest.weights
+        )
         return self.learnt.inverse_with(self._own_inverse(point, shift))
 
     def _own_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
