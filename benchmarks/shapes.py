@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from shape_models import bernoulli, ellipsoid, ring, torsion
 
 STUDIES = {
-    "torsion": (lambda n: torsion(ellipsoid(n, (1.3, 1 / 1.3))), -np.pi / 8, (8, 16, 32, 64)),
+    "torsion": (lambda n: torsion(ellipsoid(n, (1.3, 1 / 1.3))), -np.pi / 8, (8, 16, 32)),
     "Bernoulli": (
         lambda n: pc.Problem(**bernoulli(ring(n, (1.4, 0.8)))),
         13.968830,
