@@ -5,7 +5,7 @@ import numpy as np
 from ..compiled.problem import CompiledProblem
 from ..linear.matrices import Block
 from ..linear.options import Options
-from ..solvers.space import Vector
+from ..solvers.space import ROUND_OFF, Vector
 from .equation import Jacobian
 from .workspace import Workspace
 
@@ -41,5 +41,6 @@ class LevelledJacobian(Jacobian):
         solution = super().solve_transpose(rhs, rtol)
         for level in self._moving:
             sums = self._levels.sums(rhs, level.entries)
+            sums[np.abs(sums) <= ROUND_OFF * self._levels.sums(np.abs(rhs), level.entries)] = 0.0
             self._layout.by_step(solution)[:, level.pin] = sums[:, np.newaxis]
         return solution
