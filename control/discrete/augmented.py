@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..compiled.problem import CompiledProblem
 from ..linear.augmented.blocks import KktBlocks
+from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
@@ -64,17 +65,20 @@ class AugmentedSolvers:
 
     @cached_property
     def matrix(self) -> AugmentedMatrix:
-        operators, counts = (
-            (self._jacobian.by_state, self._jacobian.by_control),
-            self._workspace.counts,
-        )
-        iterative = [
-            lambda owner, method=method: IterativeMatrix(
-                self._kkt, operators, method(owner), counts
-            )
-            for method in self._methods
-        ]
-        return AugmentedMatrix(self._kkt, self._workspace.resources, counts, iterative)
+        workspace, iterative = self._workspace, [partial(self._iterative, m) for m in self._methods]
+        return AugmentedMatrix(self._kkt, workspace.resources, workspace.counts, iterative)
+
+    @cached_property
+    def exact(self) -> FullMatrix:
+        """For a regular state Jacobian. Lumping the Hessian would spoil its stiff modes."""
+        workspace = self._workspace
+        return FullMatrix(self._kkt, workspace.resources, workspace.counts, is_regular=True)
+
+    def _iterative(
+        self, method: Callable[[Resources], Preconditioning], owner: Resources
+    ) -> IterativeMatrix:
+        operators = self._jacobian.by_state, self._jacobian.by_control
+        return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts)
 
     @property
     def _lattices_suit(self) -> bool:

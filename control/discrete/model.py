@@ -230,7 +230,7 @@ class Linearization:
             / (np.where(sizes > 0, sizes, 1.0) ** 2 * states.components.volumes)
         )
         diagonal = np.concatenate([states.weights * states.components.spread(curvatures), shift])
-        solve = model.augmented.matrix.factorize(diagonal, zeros, curved=True)
+        solve = model.augmented.exact.factorize(diagonal, zeros, curved=True)
         return lambda rhs: solve(np.concatenate([zeros, rhs]), zeros)[0][len(zeros) :]
 
     def _with_side_rows(self, equation: Operator) -> Operator:

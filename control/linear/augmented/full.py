@@ -16,7 +16,10 @@ from .ldl import Ldl
 class FullMatrix:
     """Each rank owns its variables, followed by its rows."""
 
-    def __init__(self, kkt: KktBlocks, resources: Resources, counts: Counter[str]) -> None:
+    def __init__(
+        self, kkt: KktBlocks, resources: Resources, counts: Counter[str], is_regular: bool = False
+    ) -> None:
+        """Unless the rows are known to be independent, a first solve probes for that."""
         comm, (rows, variables) = kkt.comm, kkt.shape
         self._comm, self._kkt, self._counts = comm, kkt, counts
         self._size, size = variables, variables + rows
@@ -29,7 +32,7 @@ class FullMatrix:
         self._mat.setPreallocationCOO(*places.astype(PETSc.IntType))
         self._vectors = [resources.own(self._mat.createVecRight()) for _ in range(3)]
         self._ldl = Ldl(self._mat, kkt.dimension, resources)
-        self._is_probed = False
+        self._is_probed = is_regular
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         """The Hessian counts if `curved`, and if G is then positive along the constraints."""
