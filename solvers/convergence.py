@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .curvature import Curvature, TangentModel, least_curvature, newton_decrement
+from .curvature import Curvature, TangentModel, curvature_search, newton_decrement
 from .protocol import Breakdown, ControlLinearization, ControlModel, Values
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
 
@@ -23,7 +23,7 @@ ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
 NOISE = 100.0  # times the typical round-off: what it does not exceed
 
-# Hessian products in the search for the least curvature: as things are, and with all means.
+# Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
 TRIALS = 30  # lengths along a direction, each a quarter of the last
@@ -212,27 +212,29 @@ class Convergence:
         model = self._iterate.tangent_model(thorough=False)
         if model.is_regularization and not second_order:
             return model, Curvature(1.0, 0.0, is_settled=True), None
-        for budget in (FIRST_BUDGET, self._budget):
-            curvature = least_curvature(model, budget, stop_if_negative=second_order)
-            if second_order and curvature.direction is not None:
-                if (better := self._leave_saddle(model, curvature, allowed)) is not None:
-                    return model, curvature, better
-                # It is too weak to matter, as on a curve of minima. Others may be stronger.
-                curvature = least_curvature(model, budget, stop_if_negative=False)
-                if (better := self._leave_saddle(model, curvature, allowed)) is not None:
-                    return model, curvature, better
-            if curvature.is_settled or budget != FIRST_BUDGET:
-                break
+        may_factorize = getattr(self._iterate.model, "factorization_is_cheap", False)
+        curvature, better = self._search(
+            model, FIRST_BUDGET if may_factorize else self._budget, allowed, second_order
+        )
+        if (
+            better is None
+            and not curvature.is_settled
+            and (may_factorize or curvature.has_converged)
+        ):
             model = self._iterate.tangent_model(thorough=True)
-        return model, curvature, None
+            curvature, better = self._search(model, self._budget, allowed, second_order)
+        return model, curvature, better
 
-    def _leave_saddle(
-        self, model: TangentModel, curvature: Curvature, allowed: float
-    ) -> Vector | None:
-        if curvature.direction is None:
-            return None
-        sides = (self._descend(model, sign * curvature.direction, allowed) for sign in (1, -1))
-        return next((better for better in sides if better is not None), None)
+    def _search(
+        self, model: TangentModel, budget: int, allowed: float, second_order: bool
+    ) -> tuple[Curvature, Vector | None]:
+        """It goes on past negative curvature too weak to matter, as on a curve of minima."""
+        for curvature in curvature_search(model, budget):
+            if second_order and curvature.direction is not None:
+                for step in (curvature.direction, -curvature.direction):
+                    if (better := self._descend(model, step, allowed)) is not None:
+                        return curvature, better
+        return curvature, None
 
     def _descend(self, model: TangentModel, step: Vector, allowed: float) -> Vector | None:
         """The furthest point along a step where the Lagrangian falls as the model says."""

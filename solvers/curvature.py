@@ -5,7 +5,7 @@ sooner.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from .lanczos import KrylovSpace, Projection, krylov_spaces
@@ -52,34 +52,38 @@ class TangentModel:
 
 @dataclass(frozen=True)
 class Curvature:
-    """The outcome of a search for the least eigenvalue of P^-1 H."""
+    """The state of a search for the least eigenvalue of P^-1 H."""
 
     least: float
     """If `is_settled`, no eigenvalue lies below it. Otherwise none was seen."""
     flat: float
     """Smaller magnitudes than this cannot be told from zero."""
     is_settled: bool
+    has_converged: bool = True
+    """It has not settled for all that, if inexact products blur the small eigenvalues."""
     direction: Vector | None = None
-    """A step of negative curvature, if one was found."""
+    """A step of negative curvature, if one was found that is markedly stronger than the last."""
 
 
-def least_curvature(model: TangentModel, budget: int, *, stop_if_negative: bool) -> Curvature:
-    """Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
+def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
+    """What is known after each product.
+
+    Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
     eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
     """
-    space, found = model.space, Curvature(math.inf, 0.0, is_settled=True)
+    space, offered = model.space, 0.0
     rtol = MISS / math.sqrt(max(space.size, 1)) / model.unevenness
+    yield Curvature(math.inf, 0.0, is_settled=True)  # if the constraints leave no step at all
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
-        (value, vector), flat = krylov.lowest, FLAT * krylov.norm
+        (value, vector), flat, direction = krylov.lowest, FLAT * krylov.norm, None
         least = value - (1 - MARGIN) * abs(value) - flat
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
-        # Inexact products blur the small eigenvalues.
         is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= value
-        direction = vector @ krylov.basis if value < -flat else None
-        found = Curvature(least, flat, has_converged and is_sharp, direction)
-        if has_converged or (direction is not None and stop_if_negative):
-            break
-    return found
+        if value < min(-flat, 2 * offered):
+            offered, direction = value, vector @ krylov.basis
+        yield Curvature(least, flat, has_converged and is_sharp, has_converged, direction)
+        if has_converged:
+            return
 
 
 def newton_decrement(

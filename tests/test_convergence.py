@@ -15,7 +15,7 @@ from ufl import dot, grad
 import pdecontrol as pc
 from pdecontrol.solvers import convergence
 from pdecontrol.solvers.box import Box
-from pdecontrol.solvers.curvature import TangentModel, least_curvature, newton_decrement
+from pdecontrol.solvers.curvature import TangentModel, curvature_search, newton_decrement
 from pdecontrol.solvers.space import Space
 from pdecontrol.solvers.trip.admissible import Admissible
 
@@ -34,7 +34,7 @@ def diagonal_model(eigenvalues, gradient):
 def test_the_least_curvature_and_the_decrement_are_bounds(rng, digits):
     eigenvalues, gradient = 10 ** rng.uniform(0, digits, 60), rng.standard_normal(60)
     model = diagonal_model(eigenvalues, gradient)
-    curvature = least_curvature(model, 60, stop_if_negative=True)
+    *_, curvature = curvature_search(model, 60)
     assert curvature.is_settled
     assert 0.09 * eigenvalues.min() <= curvature.least <= eigenvalues.min()
     bound, step = newton_decrement(model, curvature, 0.0, 60)
@@ -45,9 +45,10 @@ def test_the_least_curvature_and_the_decrement_are_bounds(rng, digits):
 
 def test_a_search_that_runs_out_says_so():
     model = diagonal_model(np.r_[-1, np.logspace(0, 6, 399)], np.zeros(400))
-    short, long = (least_curvature(model, budget, stop_if_negative=True) for budget in (40, 400))
-    assert (short.is_settled, short.direction) == (False, None)
-    assert long.direction @ model.hessian(long.direction) < 0
+    *_, last = curvature_search(model, 40)
+    assert (last.is_settled, last.direction) == (False, None)
+    found = next(each for each in curvature_search(model, 400) if each.direction is not None)
+    assert found.direction @ model.hessian(found.direction) < 0
 
 
 def test_an_open_question_is_named_in_the_result(monkeypatch):

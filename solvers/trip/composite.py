@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..protocol import Breakdown, SingularJacobian, split
-from ..space import ROUND_OFF, Vector
+from ..space import Vector
 from .constants import TRIP
 from .merit import CompositeStep
 from .point import ReducedPoint
 from .preconditioner import Preconditioner
-from .quadratic import LOOSEST_SOLVE, Quadratic
+from .quadratic import Quadratic
 from .tangential import Region, TangentialProblem
 
 
@@ -44,7 +44,9 @@ def composite_step(
         if tangential.concave is None:
             break
         (direction, down), own = tangential.concave, _own_curvature(point)
-        _require_resolved(quadratic, direction, down)
+        if quadratic.round_off(direction) > max(down, point.softest.norm(direction) ** 2):
+            # The state responds so strongly that round-off hides the control's own curvature.
+            raise SingularJacobian("the linearised state equation is nearly singular")
         down /= point.metric.dot(direction, own * direction)
         convexity = max(
             convexity + 2 * down, TRIP.convexity_growth * convexity, TRIP.first_convexity
@@ -70,15 +72,6 @@ def composite_step(
         tangent_length=states.norm(tangent),
     )
     return step, convexity
-
-
-def _require_resolved(quadratic: Quadratic, direction: Vector, down: float) -> None:
-    """The state may respond so strongly that round-off hides the control's own curvature."""
-    point, lifted = quadratic.point, quadratic.lift(direction, LOOSEST_SOLVE)
-    space = point.model.variables
-    terms = space.dot(np.abs(lifted), np.abs(quadratic.hessian(space.signs * lifted)))
-    if ROUND_OFF * terms > max(down, point.softest.norm(direction) ** 2):
-        raise SingularJacobian("the linearised state equation is nearly singular")
 
 
 def _own_curvature(point: ReducedPoint) -> Vector:

@@ -342,7 +342,7 @@ class Trip:
             quadratic = quadratic_model(kind, self._point, self.memory.pairs, self._accuracy)
             if self._drift > TRIP.small_change or not self._is_exact:
                 self._point.calibrate(
-                    lambda step: quadratic.curvature(step, LOOSEST_SOLVE),
+                    quadratic.resolved_curvature,
                     lambda step: quadratic.product(step, LOOSEST_SOLVE),
                 )
                 self._drift = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from ..convergence import Measures
 from ..protocol import LinearMap, split
 from ..secant import Pair, bfgs
-from ..space import Vector, quotient
+from ..space import ROUND_OFF, Vector, quotient
 from . import conditions
 from .constants import TRIP
 from .point import ReducedPoint
@@ -76,6 +76,16 @@ class Quadratic:
         lifted = self.lift(step, rtol)
         return self.point.model.variables.dot(lifted, self._times_hessian(lifted))
 
+    def round_off(self, step: Vector) -> float:
+        """In the curvature. That of a seminorm along a constant is nothing else."""
+        space, lifted = self.point.model.variables, self.lift(step, LOOSEST_SOLVE)
+        return ROUND_OFF * space.dot(np.abs(lifted), np.abs(self.hessian(space.signs * lifted)))
+
+    def resolved_curvature(self, step: Vector) -> float:
+        """Roughly, and zero if it is round-off."""
+        value = self.curvature(step, LOOSEST_SOLVE)
+        return value if abs(value) > self.round_off(step) else 0.0
+
     def product(self, step: Vector, rtol: float | None = None) -> Vector:
         product = self._times_hessian(self.lift(step, rtol))
         return self.point.reduce(product, self._accuracy.of(rtol))[0]
@@ -112,6 +122,9 @@ class ReducedQuadratic(Quadratic):
 
     def product(self, step: Vector, rtol: float | None = None) -> Vector:
         return self._reduced(step)
+
+    def round_off(self, step: Vector) -> float:
+        return 0.0
 
     @cached_property
     def normal_response(self) -> tuple[Vector, Vector]:
