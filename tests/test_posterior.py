@@ -120,6 +120,15 @@ def test_a_control_in_time_has_a_variance_in_time():
     assert posterior.variance.array.ravel() == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_prior_in_time_with_bounds():
+    s = Cooling()
+    problem = s.heating(prior=pc.Prior(s.u, sigma=30.0, length=1.0), bounds=(None, 1 + 4 * s.t))
+    result, f = solve(problem), pc.reduced(problem)
+    gradient, is_active = f.gradient(f.x0), f.bounds.ub - f.x0 < 1e-6
+    assert 0 < is_active.mean() < 1 and result.iterations < 10
+    assert np.abs(gradient[~is_active]).max() < 1e-6 * -gradient[is_active].min()
+
+
 def test_the_priors_variance_is_sigma_squared_but_in_corners():
     s = Heater(24)
     sensors = pc.Sensors(s.y, POINTS, READINGS, weights=0.0)

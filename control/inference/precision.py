@@ -12,13 +12,14 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from ..discrete.multigrid import multigrid_suits
+from ..discrete.multigrid import splits_of
 from ..errors import refuse_if
 from ..forms.jit import compile_with_options
 from ..linear.block_matrix import BlockMatrix
+from ..linear.context import SolverContext
 from ..linear.matrices import Matrix, Resources
+from ..linear.memory import Budget
 from ..linear.pool import SolverPool
-from ..linear.working_matrix import SolverContext
 from ..solvers.protocol import LinearMap
 from ..solvers.space import Space, Vector
 from ..unknowns.field import Field
@@ -79,21 +80,21 @@ class CompiledPrior:
 class Precision:
     """One solve's matrices for one prior. They serve all steps of a control in time."""
 
-    def __init__(self, compiled: CompiledPrior, resources: Resources) -> None:
+    def __init__(
+        self, compiled: CompiledPrior, steps: int, resources: Resources, budget: Budget
+    ) -> None:
         field, self.prior = compiled.field, compiled.prior
         self.mean, self.sigma = compiled.moments()
         self.operator, self.mass = compiled.matrices(resources)
         self._space, self._is_field = Space(field.comm, self.mass.diagonal()), is_field(self.prior)
-        context = SolverContext(resources, compiled.dimension, multigrid_suits(field))
-        self._square, of_mass = (
+        context = SolverContext(resources, compiled.dimension, splits=splits_of([field]))
+        of_mass, *self._squares = (
             BlockMatrix(field.comm, [field.size], [(0, 0, each)])
-            for each in (self.operator, self.mass)
+            for each in [self.mass, *[self.operator] * steps]
         )
-        self._solve_operator, self._solve_mass = (
-            partial(SolverPool(context, [each], np.inf).solve, 0)
-            for each in (self._square, of_mass)
-        )
-        self._shift = self._space.zeros()
+        self._solve_mass = partial(SolverPool(context, [of_mass], budget).solve, 0)
+        self._pool = SolverPool(context, list(self._squares), budget)
+        self._shifts = [self._space.zeros()] * steps
         # A maps a constant to about its least eigenvalue times M.
         ones, dot = np.ones(field.size), self._space.dot
         total = dot(ones, _times(self.operator, ones))
@@ -109,7 +110,7 @@ class Precision:
         white = self._solve_mass(_times(self.operator, step / self.sigma), MASS_RTOL)
         return _times(self.operator, white) / self.sigma
 
-    def inverse(self, shift: Vector) -> LinearMap:
+    def inverse(self, shift: Vector, step: int) -> LinearMap:
         """Of about R + shift: (A + D) M^-1 (A + D) matches both terms, if D is the root of
         shift times M (Pearson and Wathen's preconditioner).
         """
@@ -119,12 +120,15 @@ class Precision:
             self.sigma * np.sqrt(shift * self._space.weights) * (shift > NEGLIGIBLE * self.lumped)
         )
 
+        if not self._space.any(root > 0) and not self._space.any(self._shifts[0] > 0):
+            step = 0  # without a shift, one factorisation serves all steps
+        if self._space.any(root != self._shifts[step]):
+            self._shifts[step] = root
+            self._squares[step].set_shift(root)
+
         def solve(rhs: Vector) -> Vector:
-            if self._space.any(root != self._shift):
-                self._shift = root
-                self._square.set_shift(root)
-            half = self._solve_operator(self.sigma * rhs, OPERATOR_RTOL)
-            return self.sigma * self._solve_operator(_times(self.mass, half), OPERATOR_RTOL)
+            half = self._pool.solve(step, self.sigma * rhs, OPERATOR_RTOL)
+            return self.sigma * self._pool.solve(step, _times(self.mass, half), OPERATOR_RTOL)
 
         return solve
 

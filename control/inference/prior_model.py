@@ -10,6 +10,7 @@ import numpy as np
 from ..discrete.audit import Audit
 from ..discrete.wrapper import Wrapper
 from ..linear.matrices import Resources
+from ..linear.memory import Budget
 from ..solvers.box import Box
 from ..solvers.protocol import AugmentedSolver, Breakdown, ControlBlock, LinearMap, Values
 from ..solvers.space import Vector
@@ -35,11 +36,15 @@ class Priors:
         self.groups, layout = groups, model.compiled.layout
         self.terms: list[tuple[slice, Precision]] = []
         """None but in the group of ranks that owns the controls."""
+        self._steps: list[int] = []
+        budget = Budget(model.compiled.memory_budget)
         self.mean, self.lumped = np.zeros((2, model.controls.local_size))
         for each in compiled if groups.is_first else ():
-            precision = Precision(each, resources)
             control = next(c for c in layout.controls if c.field.source is each.prior.control)
-            for slot in control_slots(layout, control):
+            slots = control_slots(layout, control)
+            precision = Precision(each, len(slots), resources, budget)
+            self._steps += range(len(slots))
+            for slot in slots:
                 self.terms.append((slot, precision))
                 self.mean[slot], self.lumped[slot] = precision.mean, precision.lumped
 
@@ -48,7 +53,8 @@ class Priors:
 
     def inverses(self, shift: Vector) -> list[LinearMap]:
         """For each term, an approximate inverse of its precision plus a diagonal."""
-        return [each.inverse(shift[slot]) for slot, each in self.terms]
+        pairs = zip(self.terms, self._steps, strict=True)
+        return [each.inverse(shift[slot], step) for (slot, each), step in pairs]
 
     def by_term(self, maps: Sequence[LinearMap], vector: Vector, out: Vector) -> Vector:
         """`out`, with each term's entries replaced."""
