@@ -122,7 +122,9 @@ def test_a_control_in_time_has_a_variance_in_time():
 
 def test_a_prior_in_time_with_bounds():
     s = Cooling()
-    problem = s.heating(prior=pc.Prior(s.u, sigma=30.0, length=1.0), bounds=(None, 1 + 4 * s.t))
+    limit = s.constant(1e3)
+    problem = s.heating(prior=pc.Prior(s.u, sigma=30.0, length=1.0), bounds=(None, limit))
+    limit.value = 0.8 * solve(problem).control.array.max()
     result, f = solve(problem), pc.reduced(problem)
     gradient, is_active = f.gradient(f.x0), f.bounds.ub - f.x0 < 1e-6
     assert 0 < is_active.mean() < 1 and result.iterations < 10

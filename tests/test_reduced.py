@@ -62,6 +62,14 @@ def test_a_change_of_the_data_is_followed():
     assert close(after, pc.reduced(problem).hessp(x, x), 1e-9) and not close(after, before, 0.5)
 
 
+def test_the_state_that_is_left_may_break_its_bounds():
+    problem = semilinear(state_bounds=(None, 0.01))
+    with pytest.warns(UserWarning, match="state_bounds"):
+        f = pc.reduced(problem)
+    f(f.x0 + 7)
+    assert problem.state.x.array.max() > 0.4 and problem.control.x.array.min() == 7
+
+
 def test_scipy_finds_the_optimum_within_bounds():
     f = pc.reduced(semilinear(4))
     options = {"ftol": 0, "gtol": 1e-11}

@@ -161,11 +161,11 @@ class Ensemble:
         saved = saved or {"anchor": self._weights, "smoothing": math.inf}
         self.risk = Risk(self.risk.caps, np.array(saved["anchor"]), saved["smoothing"])
 
-    def publish(self, x: Vector) -> None:
+    def publish(self, x: Vector, *, is_iterate: bool = True) -> None:
         """The user's functions get the control, and the state of this group's first scenario."""
         point = self.stack.each_point(x)[0]
         with self.members[0].active() as model:
-            model.publish(point)
+            model.publish(point, is_iterate=is_iterate)
         self._remembered.x = x.copy()
 
     def surcharge(self, x: Vector) -> float:

@@ -23,7 +23,7 @@ class Member:
         with data.set_to(self._setting):
             self.model = open_model()
             # Opening leaves trial values in the user's functions, where the next finds its start.
-            self.model.publish(self.model.start)
+            self.model.publish(self.model.start, is_iterate=False)
         # Opening a model leaves tables of data, initial states and bounds in the compiled problem.
         compiled, layout = self.model.compiled, self.model.compiled.layout
         in_time = getattr(layout.timeline, "_data", ())
@@ -44,7 +44,9 @@ class Member:
     def twin(self) -> Any:
         """A second model, which can be linearised without spoiling the first's linearisation."""
         with self.active() as model:
-            model.publish(model.start)  # the forms may hold a trial point that is not finite
+            model.publish(
+                model.start, is_iterate=False
+            )  # the forms may hold a trial point that is not finite
             return self.open_model()
 
 

@@ -156,7 +156,7 @@ class BaseProblem:
             objective = model.evaluate(x).objective - model.surcharge(x)
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None
-        model.publish(x)
+        model.publish(x, is_iterate=False)
         return objective
 
     def start_from(self, result: Result) -> None:

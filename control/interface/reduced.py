@@ -87,7 +87,7 @@ class ReducedObjective:
         with numerical_work(self._comm):
             # The matrices live as long as this object, and petsc4py frees them after it.
             self._model = self._problem._open(Resources(), self._options)
-            self._model.publish(self._model.start)
+            self._model.publish(self._model.start, is_iterate=False)
         self._x, self._checksum = self._model.start, data_checksum(self._problem._statement)
         self._values: Values | None = None
         self._reduction: Reduction | None = None
@@ -130,7 +130,7 @@ class ReducedObjective:
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None
         finally:
-            self._model.publish(self._x)
+            self._model.publish(self._x, is_iterate=False)
 
     def _entries(self, given: ArrayLike, name: str) -> Vector:
         with together(self._comm):

@@ -133,8 +133,9 @@ class UserModel(Wrapper):
     def next_round(self, x: Vector, tol: float) -> bool:
         return False
 
-    def publish(self, x: Vector) -> None:
-        self.compiled.store(self.for_user(x))
+    def publish(self, x: Vector, *, is_iterate: bool = True) -> None:
+        """An iterate loses the round-off that breaks a bound. Other points may break them."""
+        self.compiled.store(self.for_user(x) if is_iterate else self.levels.centred(x))
         for layer in reversed(self._layers):
             layer.leave(self._unknowns)
 
