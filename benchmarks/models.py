@@ -8,18 +8,20 @@ import warnings
 from functools import partial
 from itertools import takewhile
 
+import numpy as np
 from catalogue import applications, inverse, stationary, topology, transient
 from ours import build
-from reduced_space import Peer, solves
+from reduced_space import FEASIBLE, Peer, solves
+from threadpoolctl import threadpool_limits
 
 import pdecontrol as pc
 
 # Designs have many local minima, and MMA's last digits come slowly.
 ACCURACY = {"L-BFGS-B": 1e-6, "MMA": 1e-2}
 ROUND_OFF = 1e-12  # of the objective's fall, for a least value of zero
-# The peer ends after so many evaluations, or after so many times our seconds, but no sooner than:
-EVALUATIONS, PATIENCE, SECONDS = 300, 5, 3.0
-TIME_LIMIT = 20  # of our own solve
+EVALUATIONS = 300  # the most that the peer gets
+PATIENCE = 5  # the peer's seconds for each of ours
+SECONDS = 3.0, 15.0  # the least that the peer gets, and the most that either side does
 
 
 def rows(function, *cases, name=None):
@@ -86,7 +88,7 @@ def peer_on(problem, result):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*state_bounds")
         try:
-            peer = Peer(problem, result, EVALUATIONS, max(PATIENCE * result.seconds, SECONDS))
+            peer = Peer(problem, result, EVALUATIONS, np.clip(PATIENCE * result.seconds, *SECONDS))
         except (UserWarning, pc.ModelError):
             return None
     peer.run()
@@ -101,7 +103,8 @@ def arrival(history, least, margin):
 
 def comparison(result, peer):
     least = min(row.objective for row in peer.history)
-    least = min(least, result.objective) if result.converged else least
+    if result.infeasibility <= FEASIBLE:
+        least = min(least, result.objective)
     fall = abs(peer.first - least)
     margin = max(ACCURACY[peer.name] * min(abs(least), fall), ROUND_OFF * fall)
     ours = arrival([row for row in result.history if row.accepted], least, margin)
@@ -111,7 +114,7 @@ def comparison(result, peer):
     )
     more = "" if theirs.objective <= least + margin else "> "
     return [
-        f"{ours:.2f}" if ours else f"{result.objective / least - 1:.1e} above",
+        f"{ours:.2f}" if ours else f"ends {result.objective / least - 1:+.1e}",
         peer.name,
         f"{more}{count}",
         f"{more}{theirs.solves}",
@@ -121,7 +124,7 @@ def comparison(result, peer):
 
 
 def measure(model):
-    result = pc.solve(model(), verbose=False, time_limit=TIME_LIMIT)
+    result = pc.solve(model(), verbose=False, time_limit=SECONDS[1])
     peer = peer_on(model(), result)
     cells = [result.status, result.iterations, solves(result.counts), f"{result.seconds:.2f}"]
     return cells + (comparison(result, peer) if peer else ["", "none", *[""] * 4])
@@ -132,6 +135,7 @@ def print_row(*cells):
 
 
 if __name__ == "__main__":
+    threadpool_limits(1)  # as `solve` does for itself
     pc.solve(pc.problems.semilinear(8), verbose=False)  # The first solve loads libraries.
     print_row(*COLUMNS, *PEER_COLUMNS)
     print_row(*["---"] * len(COLUMNS + PEER_COLUMNS))

@@ -1,0 +1,82 @@
+"""Hard models of the benchmark converge from the default start, in few iterations."""
+
+import sys
+
+import numpy as np
+import pytest
+import ufl
+from launch import ROOT
+
+sys.path.append(str(ROOT / "benchmarks"))
+
+from catalogue import applications, inverse, stationary, topology, transient
+from catalogue.common import function, integral
+
+import pdecontrol as pc
+
+
+def solved(problem, iterations):
+    result = pc.solve(problem, verbose=False, max_iterations=iterations)
+    assert result.converged, result.message
+    return result
+
+
+@pytest.mark.parametrize(
+    ("model", "iterations"),
+    [
+        pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
+        pytest.param(lambda: inverse.seminorm(8, 1e-3), 15, id="seminorm"),
+        pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
+        pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
+        pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
+        pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
+    ],
+)
+@pytest.mark.parallel
+def test_the_default_start_finds_the_optimum_of_a_solved_one(model, iterations):
+    result, problem = solved(model(), iterations), model()
+    problem.solve_state()
+    assert result.objective == pytest.approx(solved(problem, 100).objective, rel=1e-7, abs=0)
+
+
+@pytest.mark.parallel
+def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
+    found = solved(inverse.neumann(8), 30).control
+    truth = function(found.function_space, inverse.planted_conductivity)
+    np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*overshoot")
+def test_a_level_that_equal_bounds_free_costs_no_more_than_a_pinned_one():
+    free, pinned = (solved(stationary.cavity(6, pinned), 12) for pinned in (False, True))
+    assert free.objective == pytest.approx(pinned.objective, rel=1e-8)
+    assert free.counts["factorizations"] <= pinned.counts["factorizations"] + 2
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "volume", "mma"),
+    [
+        pytest.param(topology.cantilever, 16, 1.0, 87.50, marks=pytest.mark.parallel),
+        (topology.heat_sink, 32, 0.4, 8.55e-5),
+        (topology.diffuser, 24, 0.5, 32.5442),
+    ],
+)
+def test_a_design_is_as_good_as_that_of_mma(model, n, volume, mma):
+    """NLopt's MMA had 300 solves, with an adjoint code that shares nothing with ours."""
+    problem = model(n)
+    result = solved(problem, 70)
+    assert integral(result.control * ufl.dx) == pytest.approx(volume)
+    assert problem.solve_state() == pytest.approx(result.objective, rel=1e-7)
+    assert result.objective < 1.01 * mma
+
+
+@pytest.mark.parametrize(
+    ("model", "iterations", "optimum"),
+    [
+        (applications.irrigation, 15, 1550.9743),
+        pytest.param(applications.seal, 25, 7486455.0, marks=pytest.mark.parallel),
+    ],
+)
+def test_models_in_physical_units_reach_the_optimum_of_a_reduced_method(model, iterations, optimum):
+    """The optima are those of L-BFGS-B or MMA, run to their end."""
+    assert solved(model(), iterations).objective == pytest.approx(optimum, rel=1e-6)
