@@ -21,7 +21,7 @@ ACCURACY = {"L-BFGS-B": 1e-6, "MMA": 1e-2}
 ROUND_OFF = 1e-12  # of the objective's fall, for a least value of zero
 EVALUATIONS = 300  # the most that the peer gets
 PATIENCE = 5  # the peer's seconds for each of ours
-SECONDS = 3.0, 15.0  # the least that the peer gets, and the most that either side does
+SECONDS = 2.0, 10.0  # the least that the peer gets, and the most that either side does
 
 
 def rows(function, *cases, name=None):
@@ -61,7 +61,7 @@ MODELS = {
     **rows(inverse.subsurface),
     **rows(stationary.cavity),
     **rows(stationary.magnet),
-    **meshes(stationary.obstacle, 32, 64),
+    **meshes(stationary.obstacle, 16, 32, 64),
     **rows(transient.fisher, {"end": 30}, {"end": 45}, {"end": 80}),
     **rows(transient.fitzhugh_nagumo),
     **rows(transient.steel, {"steps": 15}, {"steps": 240}),

@@ -16,7 +16,7 @@ from scipy import optimize
 import pdecontrol as pc
 
 PAIRS = 30  # of L-BFGS-B, as many as our own secant methods keep
-NO_PROGRESS = 1e-12  # a relative fall of the objective at which a method may stop
+NO_PROGRESS = 1e-12  # a relative fall of the objective at which L-BFGS-B may stop
 FEASIBLE = 1e-4  # a constraint's violation, against its bound
 
 
@@ -59,7 +59,7 @@ def units(problem, result, start):
         own, start = np.split(start, [entries(solution).size])
         weights = np.sqrt(np.resize(masses(control), own.size))
         parts.append((np.linalg.norm(weights * (entries(solution) - own)) or 1.0) / weights)
-    return np.concatenate(parts)
+    return np.concatenate([*parts, np.ones(start.size)])  # A state's free level may follow.
 
 
 class Peer:
@@ -100,7 +100,6 @@ class Peer:
         mma.set_upper_bounds(self._upper)
         for side in self._sides():
             mma.add_inequality_constraint(partial(self._violation, side))
-        mma.set_ftol_abs(NO_PROGRESS)
         mma.optimize(self._start)
 
     def _sides(self):
