@@ -32,8 +32,9 @@ class Bounds(optimize.Bounds):
 class ReducedObjective:
     """f(x), where x holds the control's entries that this rank owns. Every call is collective.
 
-    Several controls follow one another, each with all its time steps. A call leaves x and its
-    state in the problem, and raises `ConvergenceError` if it finds no state.
+    Several controls follow one another, each with all its time steps. If the equation leaves a
+    level of the state free, and the objective reads it, x ends in that level. A call leaves x and
+    its state in the problem, and raises `ConvergenceError` if it finds no state.
 
     Attributes:
         x0: The problem's present control.
