@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .box import Box
 from .protocol import LinearMap
 from .space import Space, Vector, quotients
 
@@ -50,6 +51,17 @@ def with_stand_ins(
     idle = quotients(np.full_like(slopes, abs(objective) or 1.0), lengths**2 * components.volumes)
     found = np.where(found > 0, found, np.where(slopes > 0, slopes / lengths, idle))
     return np.clip(found, np.finfo(float).tiny, np.finfo(float).max)
+
+
+def moved_inside(box: Box, space: Space, x: Vector, share: float) -> Vector:
+    """Entries on or beyond a bound, put inside it by a share of their component's size."""
+    touched, x, widths = box.touched_by(x), box.project(x), box.upper - box.lower
+    # Zero has no size of its own, so it borrows that of the box, or else the user's unit.
+    sizes = space.components.sizes(x)
+    for other in (space.components.sizes(np.where(np.isfinite(widths), widths, 0.0)), 1.0):
+        sizes = np.where(sizes > 0, sizes, other)
+    margins = touched * share * np.minimum(space.components.spread(sizes), widths)
+    return box.keep_inside(x + np.where(x == box.lower, margins, -margins))
 
 
 def _equilibrated(space: Space, product: LinearMap) -> Vector:

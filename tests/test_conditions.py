@@ -184,7 +184,7 @@ def iterates(method, problem, count=6):
 
 
 # These seldom tip the tests that they are part of, and those are checked above.
-SKIPPED = {trins.is_mostly_normal, trins.is_nearly_stationary}
+SKIPPED = {trins.is_mostly_normal, trins.is_nearly_stationary, trins.improves_multiplier}
 CONDITIONS = [(line_search, "meets_armijo")] + [
     (module, name)
     for module in (trins, sqp, dci)

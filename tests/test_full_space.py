@@ -70,7 +70,7 @@ def test_units_do_not_matter(method):
 def test_a_factorisation_can_replace_state_and_adjoint_solves(options):
     result = solve(bratu(32), options(factorize=True))
     assert result.objective == approx(2.314479864290e-3, rel=1e-7)
-    assert result.counts["state_solves"] < result.iterations
+    assert 0 < result.counts["adjoint_solves"] < result.iterations
 
 
 def pure_neumann():

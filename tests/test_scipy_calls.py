@@ -126,7 +126,7 @@ def test_keep_feasible_protects_a_square_root(method, has_gradient):
     assert (result.success, result.fun) == (True, approx(-math.sqrt(2.01)))
 
 
-@pytest.mark.parametrize("method", ["primal-dual", "inexact-sqp", "trins"])
+@each_method
 @pytest.mark.parametrize(
     ("constraint", "optimum"),
     [

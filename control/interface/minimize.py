@@ -10,12 +10,22 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ..output.table import print_row
-from ..solvers.algebraic.functions import box_of, constraint_rows, objective_rows
+from ..solvers.algebraic.functions import (
+    Domain,
+    box_of,
+    constraint_rows,
+    objective_rows,
+    with_hessian,
+)
 from ..solvers.algebraic.model import AlgebraicModel
 from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status
 from ..solvers.methods import MethodOptions, Run
 from ..solvers.protocol import Breakdown
 from .scipy_conventions import IntermediateResult, asks_to_stop, method_of, settings_of
+
+# A Hessian by differences is dense, and costs two gradients for each variable.
+MOST_VARIABLES = {"with gradients": 2000, "without": 100}
+ESTIMATED = "A secant estimate stood in for the Hessian, so this may be no minimum. Pass hessp."
 
 
 def minimize(
@@ -75,10 +85,31 @@ def minimize(
             ending = run.until_halt(driver)
         except Breakdown as error:
             raise ValueError(f"At x0, {error}. Choose another start.") from None
+        if ending.status in (Status.CONVERGED, Status.STALLED):
+            model, run, ending = _confirmed(model, domain, run, driver, ending)
         assert run.method is not None
         result = _result(model, run.method, ending, driver.history)
-    result.update(nfev=calls["nfev"], njev=model.counts["njev"], nhev=calls["nhev"])
+    result.update(
+        nfev=calls["nfev"], njev=calls["njev"] or model.counts["njev"], nhev=calls["nhev"]
+    )
     return result
+
+
+def _confirmed(
+    model: AlgebraicModel, domain: Domain, run: Run, driver: Driver, ending: Halt
+) -> tuple[AlgebraicModel, Run, Halt]:
+    """Secant updates may steer, but a verdict needs the Hessian. So go on with differences."""
+    estimated = [rows for rows in [model.objective, *model.constraints] if rows.hessian is None]
+    if not estimated:
+        return model, run, ending
+    kind = "without" if any(rows.is_differenced for rows in estimated) else "with gradients"
+    if model.variables.size > MOST_VARIABLES[kind]:
+        return model, run, Halt(ending.status, f"{ending.message} {ESTIMATED}")
+    objective, *rows = (with_hessian(r, domain) for r in [model.objective, *model.constraints])
+    exact = AlgebraicModel(objective, rows, model.box, model.start)
+    assert run.method is not None
+    exact.counts, memory, run = model.counts, run.method.memory, Run(exact, run.options)
+    return exact, run, run.until_halt(driver, memory)
 
 
 def _result(

@@ -12,11 +12,12 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 from ..protocol import AugmentedSolver
 from ..space import Vector
 
+PROBES = 4
 LARGEST_DENSE = 3e7  # rows squared times columns: the cost of a singular value decomposition
 
 
 def augmented_solver(
-    jacobian: Any, diagonal: Vector, softness: Vector, row_sizes: Vector, accuracy: float
+    jacobian: Any, diagonal: Vector, softness: Vector, accuracy: float
 ) -> AugmentedSolver:
     """With B = [A / sqrt(G), sqrt(softness)], the system asks for a projection onto B z = b.
 
@@ -25,6 +26,7 @@ def augmented_solver(
     (rows, columns), stretch, soft = jacobian.shape, diagonal**-0.5, np.sqrt(softness)
     if not rows:
         return lambda a, b: (a / diagonal, b)
+    row_sizes = _row_norms(jacobian, stretch, softness)
     if isinstance(jacobian, LinearOperator):
         project = _iterative(
             LinearOperator(
@@ -52,6 +54,13 @@ def augmented_solver(
         return stretch * z[:columns], y / row_sizes
 
     return solve
+
+
+def _row_norms(jacobian: Any, stretch: Vector, softness: Vector) -> Vector:
+    """Of B, roughly; 1 for a row that is zero."""
+    probes = np.random.default_rng(0).standard_normal((PROBES, len(stretch)))
+    squares = sum((jacobian @ (stretch * probe)) ** 2 for probe in probes) / PROBES + softness
+    return np.sqrt(np.where(squares > 0, squares, 1.0))
 
 
 def _dense(matrix: Vector, accuracy: float) -> AugmentedSolver:

@@ -70,6 +70,20 @@ def constraint_rows(constraints: Any, x: Vector, box: Box) -> tuple[list[Rows], 
     return listed, Domain(box, kept)
 
 
+def with_hessian(rows: Rows, domain: Domain) -> Rows:
+    """A missing Hessian is taken by differences of the Jacobian."""
+    precision = EPSILON ** (2 / 3) if rows.is_differenced else EPSILON
+
+    def hessian(x: Vector, weights: Vector) -> Vector:
+        gradient = Differences(
+            lambda x: rows.jacobian(x).T @ weights, domain.contains, domain.box.fixed
+        )
+        matrix = gradient.jacobian(x, precision)
+        return (matrix + matrix.T) / 2
+
+    return rows if rows.hessian else replace(rows, hessian=hessian)
+
+
 def box_of(bounds: Any, size: int) -> Box:
     """From `Bounds`, from a pair for each variable, or from one pair for all."""
     if isinstance(bounds, Bounds):

@@ -53,10 +53,8 @@ class AlgebraicModel:
         self.counts: Counter[str] = Counter()
         lacks_hessian = any(rows.hessian is None for rows in [objective, *constraints])
         self.visited: deque[_Derivatives] = deque(maxlen=1 + SECANT_PAIRS * lacks_hessian)
-        self.row_sizes: Vector | None = None
 
     def evaluate(self, x: Vector) -> Values:
-        self.counts["nfev"] += 1
         objective, *residuals = (
             _finite(rows.value, x, rows.name) for rows in [self.objective, *self.constraints]
         )
@@ -115,26 +113,17 @@ class Linearization:
         return lambda rhs: rhs / shift
 
     def row_sizes(self) -> Vector:
-        """From the first point that was asked: its rows' norms, if those are far from 1."""
-        model = self._model
-        if model.row_sizes is None:
-            probes = [self._matrix @ model.variables.random(seed) for seed in range(8)]
-            norms = np.sqrt(np.mean(np.square(probes), axis=0))
-            model.row_sizes = np.maximum(
-                norms / 10, np.where(norms > 0, np.minimum(1e2 * norms, 1), 1)
-            )
-        return model.row_sizes
+        return self._model.sides.weights
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
         accuracy = 1e-9 if any(rows.is_differenced for rows in self._model.constraints) else 1e-12
-        return augmented_solver(self._matrix, diagonal, softness, self.row_sizes(), accuracy)
+        return augmented_solver(self._matrix, diagonal, softness, accuracy)
 
     @cached_property
     def objective_hessian(self) -> LinearMap:
         model = self._model
         if model.objective.hessian is None:
             return self._secant_hessian(model.sides.zeros())
-        model.counts["nhev"] += 1
         matrix = self._second_derivative(model.objective, np.ones(1))
         return lambda step: matrix @ step
 

@@ -11,7 +11,61 @@ import numpy as np
 from ..space import Vector, quotient
 from .program import Program
 
-TO_BOUNDARY = 0.99
+
+@dataclass(frozen=True)
+class Constants:
+    # Section 5
+    fall: float = 0.1
+    exponent: float = 1.5
+    # Below (4.42)
+    kappa_low: float = 0.5
+    # Ours
+    kappa_high: float = 1e10
+    """Ipopt's. The paper's 1e20 lets a dual swamp the precision of the barrier's curvature."""
+    most_left: float = 0.01
+    least_left: float = 1e-8
+    """The range of varsigma in (3.15). The lower end keeps half of a distance's digits."""
+    gap_ratio: float = 3.0
+    """In place of epsilon^C."""
+    least_product: float = 0.1
+    """Of its target: below that, Gondzio's corrector lifts a product."""
+    least_distance: float = 1e-100
+    """Its square must not underflow."""
+
+
+CONSTANTS = Constants()
+
+
+def fraction_to_boundary(aim: float, gap: float) -> float:
+    """1 - varsigma of (3.15). It lets the gap fall to a new, lower `aim` in one step."""
+    left = CONSTANTS.fall * quotient(aim, gap)
+    return 1 - min(max(left, CONSTANTS.least_left), CONSTANTS.most_left)
+
+
+def is_complementary(gap: float, aim: float) -> bool:
+    """(3.18), for the sum of the products of distance and dual, and the sum of their targets."""
+    return gap <= CONSTANTS.gap_ratio * aim
+
+
+def is_stationary(dual_error: float, distance: float, aim: float) -> bool:
+    """(3.16) and (3.19): together, they cost the objective no more than the barrier does."""
+    return dual_error**2 + distance**2 <= aim
+
+
+def aim_for(dual_error: float) -> float:
+    """A gap that is a little too small for (3.19) to hold with this error."""
+    return dual_error**2 / CONSTANTS.gap_ratio
+
+
+def next_parameter(parameter: float) -> float:
+    """Section 5."""
+    return min(CONSTANTS.fall * parameter, parameter**CONSTANTS.exponent)
+
+
+def safeguarded(predicted: Vector, duals: Vector, central: Vector) -> Vector:
+    """(4.40), without its terms that have no unit. `central` is the parameter over the distance."""
+    lowest = CONSTANTS.kappa_low * np.minimum(duals, central)
+    return np.clip(predicted, lowest, CONSTANTS.kappa_high * central)
 
 
 @dataclass
@@ -66,9 +120,8 @@ class Barrier:
         return self._space.dot(self.memory.duals, self._distances(x))
 
     def longest_step(self, x: Vector, step: Vector) -> float:
-        """The share of a step that meets (3.15). It allows for a fall of the parameter."""
-        fall = quotient(self.memory.parameter * self.total_weight, self.gap(x))
-        fraction = 1 - min(max(0.1 * fall, 1e-8), 1 - TO_BOUNDARY)
+        """The share of a step that meets (3.15)."""
+        fraction = fraction_to_boundary(self.memory.parameter * self.total_weight, self.gap(x))
         return min(1.0, fraction * self._box.longest_step(self._space, x, step))
 
     def recentring(
@@ -81,8 +134,8 @@ class Barrier:
         """
         distances = self._distances(x) + share * self._signs * step[self._entries]
         duals = (1 - share) * self.memory.duals + share * self._newton_duals(x, step, offsets)
-        products = distances * np.maximum(duals, 0.1 * self.memory.duals)
-        further = np.maximum(0.1 * self._targets - products, 0.0) / share
+        products = distances * np.maximum(duals, CONSTANTS.least_product * self.memory.duals)
+        further = np.maximum(CONSTANTS.least_product * self._targets - products, 0.0) / share
         return further, -self._scatter(self._signs * further / self._distances(x))
 
     def update_duals(
@@ -91,7 +144,7 @@ class Barrier:
         """Newton's prediction (4.39) for the whole step, projected into (4.40)."""
         duals, central = self.memory.duals, self._targets / self._distances(new_x)
         predicted = duals if step is None else self._newton_duals(x, step, offsets)
-        self.memory.duals = np.clip(predicted, 0.5 * np.minimum(duals, central), 1e10 * central)
+        self.memory.duals = safeguarded(predicted, duals, central)
 
     def _newton_duals(self, x: Vector, step: Vector, offsets: Vector | float) -> Vector:
         away = self._signs * step[self._entries]
@@ -102,7 +155,7 @@ class Barrier:
         return self.memory.parameter * self._weights
 
     def _distances(self, x: Vector) -> Vector:
-        return np.maximum(self._signs * (x[self._entries] - self._bounds), 1e-100)
+        return np.maximum(self._signs * (x[self._entries] - self._bounds), CONSTANTS.least_distance)
 
     def _scatter(self, values: Vector) -> Vector:
         return np.bincount(self._entries, values, self._space.local_size).astype(float)

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..driver import StepReport
-from ..space import quotient
+from ..space import EPSILON, ROUND_OFF, quotient
 from ..trust_region import decrease_ratio, truncated_cg
 from . import dci_conditions as conditions
 from .dci_conditions import CONSTANTS
-from .interior import PATIENCE, InteriorMethod
+from .interior import InteriorMethod
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
 from .point import Point
@@ -39,6 +39,8 @@ class DciMemory:
     """Of the Lagrangian, in the last horizontal step."""
     progress: float = math.inf
     """How far the Lagrangian lies below L_ref."""
+    is_level: bool = False
+    """Whether the last horizontal step promised no more than round-off."""
     price: float = 0.0
     """lambda . h at the iterate, with the multiplier of the horizontal step that led to it."""
 
@@ -47,10 +49,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
     name = "dci"
 
     def _fresh_memory(self) -> DciMemory:
-        radius = CONSTANTS.first_radius * max(self.program.variables.norm(self.point.x), 1.0)
-        # A PDE's natural residual is 1, and a start that jumps at the boundary has far more.
-        widest = max(5 * min(self.point.violation, radius), 10.0)
-        return DciMemory(widest if self.program.is_algebraic else 1.0, radius, radius)
+        radius = CONSTANTS.first_radius * max(
+            self.program.variables.norm(self.program.free * self.point.x), 1.0
+        )
+        return DciMemory(CONSTANTS.first_cylinder, radius, radius)
 
     def _barrier_lowered(self) -> None:
         self.memory.own.progress = math.inf
@@ -60,13 +62,15 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         cylinder = self._cylinder()
         while conditions.needs_restoration(self.point.violation, cylinder):
             if not self._vertical_step(cylinder):
-                self.memory.blocked = PATIENCE
+                if self.point.violation <= self.point.violation_noise:
+                    break
                 return self._restore()
             cylinder = max(self._cylinder(), CONSTANTS.narrowing * cylinder)
         self._update_widest(start)
-        gain, iterations = math.inf, 0
+        cylinder, gain, iterations = max(cylinder, self.point.violation_noise), math.inf, 0
         if self.point is start or self.measures.error > self._tol:  # step 2
             gain, iterations = self._horizontal_step(cylinder)
+        self.memory.own.is_level = gain <= start.noise
         report = self._report(start, self.point.x - start.x, start.violation, gain, iterations)
         self.memory.blocked = 0
         return report
@@ -80,9 +84,9 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         )
         # Once the measures see the violation, it tells how small rho has any use in being.
         useful = 0.1 * self._tol * quotient(point.violation, self.measures.infeasibility)
-        if self.measures.optimality <= self._tol:
+        if self.measures.optimality <= self._tol or self.memory.own.is_level:
             cylinder = 0.0
-        return max(cylinder, min(useful, self._tol), 10 * point.violation_noise, 1e-3 * self._tol)
+        return max(cylinder, min(useful, self._tol), point.violation_noise * EPSILON / ROUND_OFF)
 
     def _vertical_step(self, cylinder: float) -> bool:
         """Step 1.3.1.1, by dogleg steps. False if several in a row achieve little."""
@@ -151,8 +155,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             step = self.barrier.longest_step(old.x, found.step) * found.step
             gain, length = -space.dot(gradient + hessian(step) / 2, step), space.norm(step)
             trial = trial_at(old, step)
+            if trial is None:  # nearer the constraints, the model may be finite
+                own.widest *= CONSTANTS.alpha_r
             if trial and may_correct and self._strays(trial, cylinder):
-                better = corrected(old, step, trial)
+                better = corrected(old, step, trial, hessian)
                 may_correct = better is not None and better.violation < trial.violation
                 trial = better if may_correct else trial
             if trial and conditions.stays_in_cylinder(trial.violation, cylinder):

@@ -43,6 +43,8 @@ class StepFacts:
     """d . W d"""
     noise: float = 0.0
     """The round-off in the merit function"""
+    unit: float = 1.0
+    """Of the objective, for the constant that has it"""
 
     @property
     def reduction(self) -> float:
@@ -95,7 +97,7 @@ def next_penalty(step: StepFacts, penalty: float) -> float:
     if reduces_model(step, penalty):
         return penalty
     trial = step.cost / ((1 - CONSTANTS.tau) * step.reduction)
-    return max(penalty, trial + CONSTANTS.penalty_margin)
+    return max(penalty, trial + CONSTANTS.penalty_margin * step.unit)
 
 
 def first_beta(dual_error: float, violation: float) -> float:
@@ -126,7 +128,7 @@ class InexactSqpMemory:
     multiplier: Vector
     beta: float
     """The ratio of dual to primal infeasibility at the start, (5.3)."""
-    penalty: float = CONSTANTS.first_penalty
+    penalty: float
     shift: float = 0.0
 
 
@@ -138,7 +140,11 @@ class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
     def _fresh_memory(self) -> InexactSqpMemory:
         point = self.point
         dual = point.space.dual_norm(point.lagrangian_gradient(point.multiplier))
-        return InexactSqpMemory(self._first_multiplier(), first_beta(dual, point.violation))
+        return InexactSqpMemory(
+            self._first_multiplier(),
+            first_beta(dual, point.violation),
+            CONSTANTS.first_penalty * point.at_stake,
+        )
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
@@ -174,6 +180,7 @@ class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
         point = self.point
         return StepFacts(
             violation=point.violation,
+            unit=point.at_stake,
             primal_residual=found.primal_residual,
             dual_residual=found.dual_residual,
             slope=point.space.dot(point.gradient, found.step),

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,20 +10,41 @@ import numpy as np
 
 from ..convergence import Convergence, Verdict
 from ..driver import Halt, Status, StepReport
-from ..protocol import Breakdown, ConstrainedModel, SingularJacobian, Values
-from ..space import EPSILON, Vector, quotient
+from ..protocol import Breakdown, ConstrainedModel, LinearMap, SingularJacobian, Values
+from ..space import ROUND_OFF, Vector, quotient
+from . import barrier as barrier_rules
 from .barrier import Barrier, BarrierMemory
 from .iterate import PointIterate
 from .line_search import acceptable_trials
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .units import Units, units_of
+from .start import first_point, on_the_state_equation
+from .units import Units, are_outdated, units_of
 
-FIRST_PARAMETER = 0.1
-BLOCKED = 0.05  # a step that removes less than this share of the violation
-PATIENCE = 6
-OUTGROWN = 5.0  # the norm of a part of x, which is at most 1 where its unit was measured
+
+@dataclass(frozen=True)
+class Constants:
+    first_parameter: float = 0.1
+    """Of the barrier, as in Ipopt."""
+    margin: float = 1e-2
+    """The share of its natural size by which a start keeps from a bound, as in Ipopt."""
+    blocked: float = 0.05
+    patience: int = 6
+    """Phase 1 starts after so many steps in a row that remove less of the violation."""
+    loosest_forcing: float = 0.03
+    """Any looser, and a few nodes of a fine mesh block many steps."""
+    tightest_forcing: float = 1e-6
+    safety: float = 0.1
+    """The share of an allowed error that solves and the barrier aim at."""
+    slow_step: int = 100
+    """A step of so many Krylov iterations costs more than a factorisation."""
+    guess_below: float = 1e-3
+    provisional: bool = True
+    recentre: float = 0.1
+
+
+CONSTANTS = Constants()
 
 
 @dataclass
@@ -39,6 +61,10 @@ class InteriorMemory[Own]:
     """The number of successive steps that were blocked."""
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
+    may_solve: bool = True
+    """Whether every forward solve so far has helped."""
+    factorizes: bool = False
+    """Whether state and adjoint solves have proved a poor preconditioner."""
 
 
 class InteriorOptions(Protocol):
@@ -58,27 +84,20 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         tol: float,
         memory: InteriorMemory[Own] | None = None,
     ) -> None:
-        self._options, self._tol, factorize = options, tol, options.factorize
-        self._largest = (
-            np.zeros(model.variables.components.count) if memory is None else memory.largest
-        )
+        self._model, self._options, self._tol = model, options, tol
         if memory is not None:
-            self.memory, self.program = memory, Program(model, memory.units, factorize)
-            self.barrier = Barrier(self.program, memory.barrier)
+            self.memory, self._largest = memory, memory.largest
+            self._use(memory.units, memory.barrier, memory.factorizes)
             self._settle(memory.x, self.program.evaluate(memory.x))
             return
-        start = model.box.move_inside(model.variables, model.start, 1e-2)
-        self.program = Program(model, units_of(model, start), factorize)
-        self.barrier = Barrier(self.program, BarrierMemory(0.0, np.empty(0)))
-        self._start_from(start, FIRST_PARAMETER)
+        self._largest = np.zeros(model.variables.components.count)
+        start, units = first_point(model, CONSTANTS.margin)
+        self._use(units, BarrierMemory(0.0, np.empty(0)), factorizes=False)
+        self._start_from(start, CONSTANTS.first_parameter, CONSTANTS.margin)
         self.memory = InteriorMemory(
-            self.point.x,
-            self.program.units,
-            self.barrier.memory,
-            self._fresh_memory(),
-            self._largest,
+            self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
-        self.memory.provisional = self._is_far
+        self.memory.provisional = self._is_far and CONSTANTS.provisional
 
     @abstractmethod
     def _fresh_memory(self) -> Own:
@@ -102,60 +121,89 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def bound_multiplier(self) -> Vector:
         return self.program.units.objective * self.program.without_slacks(self.barrier.multipliers)
 
+    @property
+    def forcing(self) -> float:
+        """The relative accuracy of a Newton step that keeps convergence superlinear."""
+        if self.point.is_stiff:
+            return CONSTANTS.tightest_forcing
+        error = max(self.measures.error, self._tol)
+        if self.barrier.total_weight:
+            error = max(error, self.point.dual_error)
+        useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
+        return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
+
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
         return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
 
     def jump(self, x: Vector) -> StepReport:
-        before, program = self.x, self.program
-        gain = abs(self.measures.objective - program.model.evaluate(x).objective)
+        gain = abs(self.measures.objective - self._model.evaluate(x).objective)
         # The way to another minimum passes other bounds, where so low a barrier would jam.
-        parameter = 0.01 * gain / program.units.objective / (self.barrier.total_weight or 1.0)
-        self._start_from(x, max(self.barrier.memory.parameter, min(parameter, FIRST_PARAMETER)), 0)
-        self.memory.x, self.memory.own = self.point.x, self._fresh_memory()
-        return StepReport(True, program.model.variables.norm(x - before), inner_iterations=0)
+        gap = CONSTANTS.margin * gain / self.program.units.objective
+        return self._restart(x, gap / (self.barrier.total_weight or 1.0), iterations=0)
 
     def step(self) -> StepReport:
-        if self.memory.blocked >= PATIENCE:
+        memory = self.memory
+        if memory.blocked >= CONSTANTS.patience:
             return self._restore()
-        if self._has_outgrown_its_units() or (self.memory.provisional and not self._is_far):
+        if memory.blocked > 0 and memory.may_solve and self._is_far:
+            self._return_to_the_state_equation()
+        outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
+        if outdated or (memory.provisional and not self._is_far):
             self._measure_units_anew()
         self._lower_barrier()
-        return self._step()
-
-    @property
-    def forcing(self) -> float:
-        """The relative accuracy of a Newton step that keeps convergence superlinear."""
-        if self.point.is_stiff:
-            return 1e-6
-        error = max(self.measures.error, self._tol)
-        if self.barrier.total_weight:
-            error = max(error, self.point.dual_error)
-        # Any looser, and a few nodes of a fine mesh block many steps.
-        return min(0.03, max(math.sqrt(error) * 0.1, 0.1 * self._tol / error, 1e-6))
+        try:
+            report = self._step()
+        except SingularJacobian:
+            if not self.program.eliminates:
+                raise
+            self._factorize()
+            return self._step()
+        may_choose = self._options.factorize is None and self._model.factorization_is_cheap
+        if (
+            report.inner_iterations >= CONSTANTS.slow_step
+            and self.program.eliminates
+            and may_choose
+        ):
+            self._factorize()
+        return report
 
     @property
     def _is_far(self) -> bool:
-        return self.measures.is_far_from_feasible and not self.program.is_algebraic
+        """From the state equation, so that an adjoint misleads."""
+        return self.measures.is_far_from_feasible and self._model.states.size > 0
 
-    def _has_outgrown_its_units(self) -> bool:
-        space, x = self.program.variables, self.program.free * self.memory.x
-        sizes = (space.dot(space.weights[part], x[part] ** 2) for part in space.parts[:-1])
-        return not self.program.is_algebraic and max(sizes) > OUTGROWN**2
+    def _use(self, units: Units, barrier: BarrierMemory, factorizes: bool) -> None:
+        self.program = Program(self._model, units, factorizes or self._options.factorize)
+        self.barrier = Barrier(self.program, barrier)
+
+    def _factorize(self) -> None:
+        self.memory.factorizes, self.program.eliminates = True, False
+        self._settle(self.point.x, self.point.values)
+
+    def _return_to_the_state_equation(self) -> None:
+        solved = on_the_state_equation(self._model, self.x, margin=0.0)
+        self.memory.may_solve = False
+        if solved is not None:
+            x = np.concatenate([solved, self.point.x[self.program.slacks]])
+            with suppress(Breakdown):
+                values = self.program.evaluate(x)
+                helps = self.program.equations.norm(values.residual) < self.point.violation
+                self.memory.may_solve = helps and self._move(x, values, None)
 
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""
         memory, old = self.memory, self.program.units
-        memory.units = units_of(self.program.model, self.x)
+        memory.units = units_of(self._model, self.x)
         memory.provisional = memory.provisional and self._is_far
         memory.units.singular |= old.singular
-        self.program = Program(self.program.model, memory.units, self._options.factorize)
-        self.barrier = Barrier(self.program, memory.barrier)
+        self._use(memory.units, memory.barrier, memory.factorizes)
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals
         memory.barrier.parameter *= ratio
-        if ratio < 0.1:  # the barrier was far too low for the way that is left
-            self.barrier.centre(memory.x, max(memory.barrier.parameter, 0.1 * FIRST_PARAMETER))
+        if ratio < CONSTANTS.recentre:  # the barrier was far too low for the way that is left
+            least = CONSTANTS.safety * CONSTANTS.first_parameter
+            self.barrier.centre(memory.x, max(memory.barrier.parameter, least))
         self._settle(memory.x, self.program.evaluate(memory.x))
         memory.own = self._fresh_memory()
 
@@ -164,19 +212,26 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         barrier, point = self.barrier, self.point
         if not barrier.total_weight:
             return
-        least = (
-            0.1
-            * self._tol
-            * self.convergence.gap_scale
-            / self.program.units.objective
-            / barrier.total_weight
+        allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
+        least, parameter = (
+            CONSTANTS.safety * allowed / barrier.total_weight,
+            barrier.memory.parameter,
         )
-        parameter = barrier.memory.parameter
         aim = parameter * barrier.total_weight
-        error = point.dual_error**2 + point.space.norm(point.newton) ** 2
-        if parameter > 2 * least and error <= aim and barrier.gap(point.x) <= 3 * aim:
-            barrier.memory.parameter = max(least, min(0.1 * parameter, parameter**1.5))
+        is_solved = barrier_rules.is_complementary(
+            barrier.gap(point.x), aim
+        ) and barrier_rules.is_stationary(point.dual_error, point.space.norm(point.newton), aim)
+        if is_solved and parameter > 2 * least:
+            barrier.memory.parameter = max(least, barrier_rules.next_parameter(parameter))
             self._barrier_lowered()
+
+    def _raise_barrier(self) -> None:
+        """Past a saddle there is a long way to go, on which a low barrier meets bound after bound."""
+        barrier = self.barrier
+        if barrier.total_weight:
+            wanted = barrier_rules.aim_for(self.point.dual_error) / barrier.total_weight
+            parameter = min(wanted, CONSTANTS.first_parameter)
+            barrier.memory.parameter = max(barrier.memory.parameter, parameter)
 
     def _move(
         self, x: Vector, values: Values, newton_step: Vector | None, offsets: Vector | float = 0.0
@@ -185,7 +240,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         old, duals = self.point, self.barrier.memory.duals
         self.barrier.update_duals(old.x, newton_step, x, offsets)
         try:
-            self._settle(x, values, old.multiplier if self.measures.error < 1e-3 else None)
+            self._settle(
+                x, values, old.multiplier if self.measures.error < CONSTANTS.guess_below else None
+            )
         except Breakdown:
             self.barrier.memory.duals = duals
             self._settle(old.x, old.values)
@@ -197,17 +254,14 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """Far from feasible, an adjoint is large and wrong, and its curvature misleads."""
         return self.program.equations.zeros() if self._is_far else self.point.multiplier
 
-    def _search(self, step: Vector, slope: float, penalty: float) -> float:
+    def _search(
+        self, step: Vector, slope: float, penalty: float, hessian: LinearMap = np.zeros_like
+    ) -> float:
         """Move along a step that promises the decrease `slope`. Returns the share taken."""
-        for length, trial in acceptable_trials(self.point, step, max(slope, 0.0), penalty):
+        for length, trial in acceptable_trials(self.point, step, hessian, max(slope, 0.0), penalty):
             if self._move(trial.x, trial.values, step):
                 return length
         return 0.0
-
-    def _eased(self, penalty: float, length: float) -> float:
-        """A penalty from a wild early iterate would cut every later step along a curved path."""
-        is_ahead = self.measures.infeasibility < 1e-2 * self.measures.optimality
-        return penalty / 4 if is_ahead and length < 0.5 else penalty
 
     def _report(
         self, start: Point, step: Vector, reduction: float, gain: float, inner_iterations: int
@@ -215,57 +269,76 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """`reduction` and `gain` are what the step promised for violation and merit."""
         accepted = self.point.x is not start.x
         share = quotient(reduction, start.violation) if accepted else 0.0
-        blocked = share < BLOCKED and self.measures.infeasibility > self._tol
+        is_violated = (
+            self.measures.infeasibility > self._tol and start.violation > start.violation_noise
+        )
+        blocked = share < CONSTANTS.blocked and is_violated
         self.memory.blocked = self.memory.blocked + 1 if blocked else 0
-        moved = start.space.any(np.abs(step) > 10 * EPSILON * np.abs(start.x))
+        moved = start.space.any(np.abs(step) > ROUND_OFF * np.abs(start.x))
         return StepReport(
             accepted=accepted,
-            length=self.program.model.variables.norm(self.program.without_slacks(step)),
+            length=self._model.variables.norm(self.program.without_slacks(step)),
             inner_iterations=inner_iterations,
             negligible=not moved or abs(gain) <= start.noise,
         )
 
     def _settle(self, x: Vector, values: Values, guess: Vector | None = None) -> None:
         try:
-            self.point = Point(self.program, self.barrier, x, values, guess)
+            self._examine(x, values, guess)
         except SingularJacobian:
             if not self.program.eliminates:
                 raise
             self.program.eliminates = False
             try:
-                self.point = Point(self.program, self.barrier, x, values, guess)
+                self._examine(x, values, guess)
             except Breakdown:
                 self.program.eliminates = True  # the point is to blame
                 raise
             self.program.units.singular = True
-        self.convergence = Convergence(PointIterate(self.point), self._largest)
-        self.measures = self.convergence.measures()
 
-    def _start_from(self, x: Vector, parameter: float, margin: float = 1e-2) -> None:
-        program = self.program
-        model, box = program.model, program.box
-        x = program.with_slacks(model.box.keep_inside(x))
-        # The barrier's weights turn a norm into a typical value.
-        natural = np.sqrt(program.barrier_weights / program.variables.weights)
-        room = margin * np.minimum(natural, box.upper - box.lower)
+    def _examine(self, x: Vector, values: Values, guess: Vector | None) -> None:
+        point, largest, natural = (
+            Point(self.program, self.barrier, x, values, guess),
+            self._largest,
+            self.program.units.sizes,
+        )
+        sizes = self._model.variables.components.sizes(self.program.without_slacks(x))
+        np.maximum(largest, sizes, out=largest)
+        # A component that holds nothing but the steps' round-off has no size of its own.
+        is_noise = largest < ROUND_OFF / CONSTANTS.tightest_forcing * natural
+        self.convergence = Convergence(
+            PointIterate(point), np.where(is_noise, CONSTANTS.margin * natural, largest)
+        )
+        self.point, self.measures = point, self.convergence.measures()
+
+    def _start_from(self, x: Vector, parameter: float, margin: float) -> None:
+        program, box = self.program, self.program.box
+        x = program.with_slacks(self._model.box.keep_inside(x))
+        room = margin * np.minimum(program.sizes, box.upper - box.lower)
         x = box.keep_inside(np.clip(x, box.lower + room, box.upper - room))
         self.barrier.centre(x, parameter)
         self._settle(x, program.evaluate(x))
 
+    def _restart(
+        self, x: Vector, parameter: float, iterations: int, inside: bool = True
+    ) -> StepReport:
+        """Go to a point that no step led to, and raise the barrier's parameter to this one."""
+        before = self.x
+        parameter = max(self.barrier.memory.parameter, min(parameter, CONSTANTS.first_parameter))
+        # On the central path, an active bound is about as far away as the parameter is large.
+        self._start_from(x, parameter, inside * CONSTANTS.margin * parameter)
+        self.memory.x, self.memory.own = self.point.x, self._fresh_memory()
+        return StepReport(True, self._model.variables.norm(self.x - before), iterations)
+
     def _restore(self) -> StepReport:
         """Phase 1. The method then starts afresh, since its multipliers have run away."""
-        memory, before, infeasibility = self.memory, self.x, self.measures.infeasibility
-        found = phase_one(self.program, before)
-        parameter = max(self.barrier.memory.parameter, min(infeasibility**2, FIRST_PARAMETER))
-        margin = 0.0 if found.culprit else min(1e-2 * infeasibility, 1e-3)
-        self._start_from(found.x, parameter, margin)
-        memory.x, memory.own = self.point.x, self._fresh_memory()
-        memory.blocked = -PATIENCE
-        if found.culprit and self.measures.infeasibility > 100 * self._tol:
+        infeasibility, found = self.measures.infeasibility, phase_one(self.program, self.x)
+        report = self._restart(found.x, infeasibility**2, found.iterations, not found.culprit)
+        self.memory.blocked = -CONSTANTS.patience
+        if found.culprit and self.measures.infeasibility > math.sqrt(self._tol) * CONSTANTS.margin:
             raise Halt(
                 Status.INFEASIBLE,
                 f"No nearby point meets the constraints: {found.culprit} stays violated. Relax "
                 "it or the bounds. If the model is nonlinear, another start may help.",
             )
-        length = self.program.model.variables.norm(self.x - before)
-        return StepReport(accepted=True, length=length, inner_iterations=found.iterations)
+        return report

@@ -23,10 +23,16 @@ class PointIterate:
         self.values = Values(self._unit * point.values.objective, residual)
         self.multipliers = self._unit * point.multiplier
         self.newton = point.newton[: self.model.states.local_size]
-        pull = point.barrier.multipliers
-        held = pull != 0
-        room = program.box.distance(point.x, -pull)
-        self.gap = self._unit * point.space.dot(np.abs(pull[held]), room[held])
+        # Opposite bounds pull against each other, and only what is left of that holds x.
+        pull, metric = point.barrier.multipliers, program.variables.weights
+        room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
+        # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
+        slope = point.dual_residual - pull
+        is_held = (slope * pull <= 0) | (point.curvature < metric)
+        self._holding = is_held * np.minimum(np.abs(pull) / room, point.curvature)
+        self._gradient = np.where(is_held, point.dual_residual, slope)
+        costs = np.where(is_held, np.abs(pull) * room, slope**2 / metric)
+        self.gap = self._unit * point.space.sum(costs)
         self.decrement = self._unit * point.dual_error**2
 
     def state_correction(self, violations: Vector) -> Vector:
@@ -43,7 +49,7 @@ class PointIterate:
             except Breakdown:
                 program.eliminates = True
         hessian, space = (
-            point.hessian(point.multiplier),
+            linear.hessian(point.multiplier),
             Space(point.space.comm, unit * point.space.weights),
         )
         probe = program.free * np.sqrt(space.weights) * space.random()
@@ -61,8 +67,8 @@ class PointIterate:
         is_factorized = self.model.states.size and not program.eliminates
         return TangentModel(
             space,
-            gradient=unit * point.dual_residual,
-            hessian=lambda step: unit * hessian(step),
+            gradient=unit * self._gradient,
+            hessian=lambda step: unit * (hessian(step) + self._holding * step),
             project=project,
             moved=moved,
             probe=probe,

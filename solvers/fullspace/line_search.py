@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..protocol import Breakdown, Values
-from ..space import Vector
+import numpy as np
+
+from ..protocol import Breakdown, LinearMap, Values
+from ..space import ROUND_OFF, Vector
+from ..trust_region import truncated_cg
 from .point import Point
 
 
@@ -13,8 +16,18 @@ class Constants:
     eta: float = 1e-8
     """Table 4.1 of the TRINS paper, and Table 5.1 of Byrd, Curtis and Nocedal."""
     halvings: int = 40
-    corrections: int = 3
+    corrected_halvings: int = 3
     """A step that was halved more often is not spoilt by the constraints' curvature alone."""
+    corrections: int = 4
+    contraction: float = 0.5
+    """Of each correction against the last, as in Deuflhard's test of Newton's method."""
+    credible: float = 0.1
+    """The share of a step that may be left to correct."""
+    cheap: float = 0.1
+    """A correction whose curvature costs more than this share of the step's is bent."""
+    bending_rtol: float = 1e-6
+    bending_iterations: int = 10
+    """Enough for a few stiff modes."""
 
 
 CONSTANTS = Constants()
@@ -40,18 +53,60 @@ def trial_at(point: Point, step: Vector) -> Trial | None:
         values = program.evaluate(x)
     except Breakdown:
         return None
+    if program.model.sides.size:
+        # A slack with room to spare takes up its constraint's curvature, at no cost.
+        sides, slacks, residual = program.sides, program.slacks, values.residual.copy()
+        surprise = (residual - point.values.residual - point.linear.apply(step))[sides]
+        room = program.box[slacks].steps_from(x[slacks], 1 / 2)
+        taken = np.where(room.project(surprise) == surprise, surprise, 0.0)
+        x[slacks] += taken
+        residual[sides] -= taken
+        values = Values(values.objective, residual)
     return Trial(x, values, program.equations.norm(values.residual))
 
 
-def corrected(point: Point, step: Vector, trial: Trial) -> Trial | None:
-    """The trial after a second-order correction, which cancels the constraints' curvature."""
+def corrected_trials(
+    point: Point, step: Vector, hessian: LinearMap, corrections: int
+) -> Iterator[Trial]:
+    """A step's end, and then its second-order corrections, for as long as they contract.
+
+    One that strays from the constraints is left out: its decrease would be mere luck.
+    """
+    aim = point.values.residual + point.linear.apply(step)
+    length = last = point.space.norm(step)
+    for _ in range(corrections + 1):
+        if (trial := trial_at(point, step)) is None:
+            return
+        if is_nearer := trial.violation <= point.violation + point.violation_noise:
+            yield trial
+        correction = point.correction(trial.values.residual - aim)
+        size = point.space.norm(correction)
+        if not is_nearer and size <= CONSTANTS.credible * length:
+            yield trial
+        if not ROUND_OFF * length < size <= CONSTANTS.contraction * last:
+            return
+        step, last = step + _bent(point, correction, step, hessian), size
+        step = point.barrier.longest_step(point.x, step) * step
+
+
+def corrected(point: Point, step: Vector, trial: Trial, hessian: LinearMap) -> Trial | None:
+    """The trial after one second-order correction, if that is shorter than the step."""
     surprise = trial.values.residual - point.values.residual - point.linear.apply(step)
     correction = point.correction(surprise)
     if not point.space.norm(correction) <= point.space.norm(step):
         return None
-    return trial_at(
-        point, point.barrier.longest_step(point.x, step + correction) * (step + correction)
-    )
+    step = step + _bent(point, correction, step, hessian)
+    return trial_at(point, point.barrier.longest_step(point.x, step) * step)
+
+
+def _bent(point: Point, correction: Vector, step: Vector, hessian: LinearMap) -> Vector:
+    """The shortest correction may climb the wall of a narrow valley. This one follows its floor."""
+    pull, dot = hessian(correction), point.space.dot
+    if dot(correction, pull) <= CONSTANTS.cheap * abs(dot(step, hessian(step))):
+        return correction
+    rtol, limit = CONSTANTS.bending_rtol, CONSTANTS.bending_iterations
+    along = truncated_cg(point.space, pull, hessian, point.project, rtol=rtol, limit=limit).step
+    return correction + along if point.space.norm(along) <= point.space.norm(step) else correction
 
 
 def merit_decrease(point: Point, trial: Trial, penalty: float) -> float:
@@ -65,7 +120,7 @@ def merit_noise(point: Point, penalty: float) -> float:
 
 
 def acceptable_trials(
-    point: Point, step: Vector, slope: float, penalty: float
+    point: Point, step: Vector, hessian: LinearMap, slope: float, penalty: float
 ) -> Iterator[tuple[float, Trial]]:
     """Step lengths that pass, longest first. `slope` is the decrease promised for the whole."""
     length, noise = point.barrier.longest_step(point.x, step), merit_noise(point, penalty)
@@ -74,9 +129,9 @@ def acceptable_trials(
         return meets_armijo(merit_decrease(point, trial, penalty), length, slope, noise)
 
     for halvings in range(CONSTANTS.halvings):
-        trial = trial_at(point, length * step)
-        if trial and halvings < CONSTANTS.corrections and not passes(trial):
-            trial = corrected(point, length * step, trial)
-        if trial and passes(trial):
+        corrections = CONSTANTS.corrections * (halvings < CONSTANTS.corrected_halvings)
+        if trial := next(
+            filter(passes, corrected_trials(point, length * step, hessian, corrections)), None
+        ):
             yield length, trial
         length /= 2

@@ -18,9 +18,9 @@ class Constants:
     most_bytes: float = 1e9
     """Per rank, for the Krylov basis."""
     least_curvature: float = 1e-10
-    """Less is round-off, in units where the natural curvature is 1."""
+    """Of what is at stake. Less counts as none."""
     first_shift: float = 1e-4
-    """As in Waechter and Biegler's Ipopt, which the TRINS paper follows."""
+    """The same share as in Ipopt, which the TRINS paper follows."""
     shift_growth: float = 4.0
     shift_decay: float = 10.0
     most_shifts: int = 20
@@ -78,7 +78,8 @@ class NewtonSystem:
         return self._space.dot(step, self.hessian(step))
 
     def is_convex_along(self, step: Vector) -> bool:
-        least = CONSTANTS.least_curvature * self._point.program.variables.norm(step) ** 2
+        point = self._point
+        least = CONSTANTS.least_curvature * point.at_stake * point.program.variables.norm(step) ** 2
         return self.curvature(step) >= least
 
     def solve(self, judge: Callable[[Candidate], Verdict], normal: Vector) -> Candidate:
@@ -104,9 +105,14 @@ class NewtonSystem:
         return found
 
     def next_shift(self, was_too_flat: bool) -> float:
+        first = CONSTANTS.first_shift * self._point.at_stake
         if was_too_flat:
-            return max(CONSTANTS.shift_growth * self.shift, CONSTANTS.first_shift)
-        return self.shift / CONSTANTS.shift_decay if self.shift > CONSTANTS.first_shift**2 else 0.0
+            return max(CONSTANTS.shift_growth * self.shift, first)
+        return (
+            self.shift / CONSTANTS.shift_decay
+            if self.shift > CONSTANTS.first_shift * first
+            else 0.0
+        )
 
     def _candidates(self, start: Vector | None) -> Iterator[Candidate]:
         """Ever better solutions, beginning at the normal step `start`.

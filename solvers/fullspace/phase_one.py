@@ -1,6 +1,9 @@
 """Phase 1: find a feasible point, or a stationary point of the violation."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..convergence import Verdict
 from ..driver import Halt
@@ -8,12 +11,24 @@ from ..protocol import Breakdown
 from ..space import Vector
 from ..trip import Trip, TripOptions
 from .program import Program
+from .start import feasible_on_the_way_back
 from .violation import Violation
 
-LIMIT = 100
-ENOUGH = 1e-8  # the factor by which the squared violation must fall
-STATIONARY = 1e-9
-PATIENCE, PROGRESS = 15, 1e-4
+
+@dataclass(frozen=True)
+class Constants:
+    iterations: int = 100
+    enough: float = 1e-8
+    """The factor by which the squared violation must fall, before the method takes over again."""
+    stationary: float = 1e-9
+    nearly_feasible: float = 1e-3
+    """Only so near the state equation does the violation's value mean something."""
+    patience: int = 15
+    progress: float = 1e-4
+    """Less of a fall in so many iterations counts as none."""
+
+
+CONSTANTS = Constants()
 
 
 @dataclass(frozen=True)
@@ -25,33 +40,57 @@ class Restoration:
 
 
 def phase_one(program: Program, x: Vector) -> Restoration:
+    """A violation that no step lowers proves nothing, if the user's start is feasible."""
+    found = _least_violation(program, x)
+    if found.culprit and (feasible := feasible_on_the_way_back(program, x)) is not None:
+        return Restoration(feasible, found.iterations)
+    if found.culprit and not program.model.states.size:
+        return _in_given_units(program, found)
+    return found
+
+
+def _least_violation(program: Program, x: Vector) -> Restoration:
     """TRIP on the violation. It keeps the state equation, unless that is what fails."""
-    model, found = program.model, Restoration(x, 0)
-    can_keep = not program.is_algebraic and not program.units.singular
+    model = program.model
+    can_keep = model.states.size > 0 and not program.units.singular
     can_break = not can_keep or model.factorization_is_cheap
     for keep_equation in [True] * can_keep + [False] * can_break:
-        try:
-            return _minimise(Violation(program, x, keep_equation))
-        except (Breakdown, Halt):
-            continue
+        with suppress(Breakdown, Halt):
+            return _minimise(Violation(program, x, keep_equation, program.units.rows))
+    return Restoration(x, 0)
+
+
+def _in_given_units(program: Program, found: Restoration) -> Restoration:
+    """Where the sum of the rows' squares is least, as their user would check it.
+
+    Other weights may also open a way to feasibility.
+    """
+    natural = Violation(program, found.x, False, program.units.rows)
+    with suppress(Breakdown, Halt):
+        plain = _minimise(Violation(program, found.x, False, np.ones_like(program.units.rows)))
+        is_better = natural.evaluate(plain.x).objective < natural.evaluate(found.x).objective / 2
+        return replace(found, x=plain.x, culprit=plain.culprit if is_better else found.culprit)
     return found
 
 
 def _minimise(violation: Violation) -> Restoration:
-    trip = Trip(violation, TripOptions(), STATIONARY)
+    trip = Trip(violation, TripOptions(), CONSTANTS.stationary)
     values: list[float] = []  # at the iterates that meet the equations kept
-    for iteration in range(LIMIT):
+    for iteration in range(CONSTANTS.iterations):
         measures = trip.measures
-        is_stationary = measures.error <= STATIONARY
+        is_stationary = measures.error <= CONSTANTS.stationary
         verdict = trip.verdict(at_floor=False) if is_stationary else Verdict(False)
-        if measures.infeasibility < 1e-3:
+        if measures.infeasibility < CONSTANTS.nearly_feasible:
             values.append(measures.objective)
-            if values[-1] <= ENOUGH * values[0]:
+            if values[-1] <= CONSTANTS.enough * values[0]:
                 return Restoration(trip.x, iteration)
-            stuck = len(values) > PATIENCE and values[-1] > (1 - PROGRESS) * values[-PATIENCE]
+            stuck = (
+                len(values) > CONSTANTS.patience
+                and values[-1] > (1 - CONSTANTS.progress) * values[-CONSTANTS.patience]
+            )
             if stuck or verdict.is_minimum:
                 return Restoration(trip.x, iteration, violation.culprit(trip.x))
         trip.step() if verdict.better is None else trip.jump(verdict.better)
     if not values:
         raise Breakdown("the state equation could not be met")
-    return Restoration(trip.x, LIMIT)
+    return Restoration(trip.x, CONSTANTS.iterations)

@@ -1,15 +1,29 @@
 """An iterate of a full-space method, with what each of them asks about it."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..protocol import LinearMap, Values
-from ..space import EPSILON, Space, Vector
+from ..space import ROUND_OFF, Space, Vector
 from ..trust_region import truncated_cg
 from .barrier import Barrier
-from .program import FLATTEST, Program, ProgramLinearization, has_state_bounds
+from .program import Program, ProgramLinearization, has_state_bounds
+
+
+@dataclass(frozen=True)
+class Constants:
+    noise: float = 100 * ROUND_OFF
+    """In the objective, relative to its terms. An integral is a long sum."""
+    steep_barrier: float = 1e-6
+    """Below this parameter, a barrier's curvature dwarfs what state and adjoint solves know of."""
+    norm_rtol: float = 1e-4
+    norm_iterations: int = 30
+
+
+CONSTANTS = Constants()
 
 
 class Point:
@@ -34,7 +48,7 @@ class Point:
         self.dual_residual = gradient + self.linear.apply_transpose(multiplier)
         self.dual_error = math.sqrt(abs(self.space.dot(self.dual_residual, step)))
         """The seminorm in (3.19) of Conn et al."""
-        is_late = barrier.memory.parameter < 1e-6
+        is_late = barrier.memory.parameter < CONSTANTS.steep_barrier
         self.is_stiff = program.eliminates and is_late and has_state_bounds(program.model)
         """Whether a steep barrier is hidden from the preconditioner."""
         if self.is_stiff:
@@ -42,14 +56,14 @@ class Point:
 
     def _dual_error_near_state_bounds(self) -> float:
         """An upper bound for it in a norm that knows their barrier, which forgives round-off."""
-        weights = self.curvature + FLATTEST * self.program.variables.weights
+        weights = self.curvature + self.program.least_curvature
         found = truncated_cg(
             self.space,
             self.dual_residual,
             lambda step: weights * step,
             self.project,
-            rtol=1e-4,
-            limit=30,
+            rtol=CONSTANTS.norm_rtol,
+            limit=CONSTANTS.norm_iterations,
         )
         left = self.space.dot(found.residual, self.project(found.residual))
         return math.sqrt(abs(self.space.dot(found.step, self.dual_residual)) + abs(left))
@@ -75,6 +89,11 @@ class Point:
         """A gradient as a step along the linearised constraints."""
         return self.solve(gradient, self.program.equations.zeros())[0]
 
+    def projection(self, gradient: Vector) -> tuple[Vector, Vector]:
+        """The same, and the gradient less the constraints' share."""
+        step, multiplier = self.solve(gradient, self.program.equations.zeros())
+        return step, gradient - self.linear.apply_transpose(multiplier)
+
     def reduction(self, step: Vector) -> float:
         """By how much a step lowers the linearised violation."""
         left = self.values.residual + self.linear.apply(step)
@@ -84,25 +103,27 @@ class Point:
         """With the barrier's."""
         return values.objective - self.values.objective + self.barrier.change(self.x, x)
 
+    @property
+    def at_stake(self) -> float:
+        """The share of the objective's unit that is left, where one stiff mode made that unit."""
+        return min(abs(self.values.objective) + self.dual_error + self.violation**2, 1.0)
+
     @cached_property
     def noise(self) -> float:
         """A bound on the round-off in the objective."""
         slopes = np.abs(self.linear.gradient) + np.abs(self.barrier.multipliers)
         size = abs(self.values.objective) + self.space.dot(slopes, np.abs(self.x))
         size += self.barrier.gap(self.x)
-        return (10 if self.program.is_algebraic else 1e3) * EPSILON * size
+        return CONSTANTS.noise * size
 
     @cached_property
     def violation_noise(self) -> float:
         shaken = self.linear.apply(self.space.random() * self.x)
-        return 10 * EPSILON * self.program.equations.norm(shaken)
+        return ROUND_OFF * self.program.equations.norm(shaken)
 
     @cached_property
     def unpriced_cost(self) -> float:
-        """What removing the violation may add to the objective, if it is too small to penalise.
-
-        Only for a PDE is the bound on round-off so far above what a step can reach.
-        """
-        if self.program.is_algebraic or self.violation > 2 * self.violation_noise:
+        """What removing the violation may add to the objective, if it is too small to penalise."""
+        if self.violation > 2 * self.violation_noise:
             return 0.0
         return 2 * abs(self.space.dot(self.multiplier, self.values.residual))

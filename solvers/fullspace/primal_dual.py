@@ -14,12 +14,50 @@ from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
-from .line_search import Trial, corrected, merit_decrease, merit_noise, trial_at
+from .line_search import CONSTANTS as SEARCH
+from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
 from .normal import normal_step
 
-ACCEPTABLE = 0.01  # eta_1
-SHARE_OF_PENALTY = 0.3  # of the predicted decrease, as in Byrd, Hribar and Nocedal
-CORRECTORS, BACKTRACKS = 4, 10
+
+@dataclass(frozen=True)
+class Constants:
+    # Section 5
+    eta_1: float = 0.01
+    # Byrd, Hribar and Nocedal, "An interior point algorithm for large-scale nonlinear programming"
+    penalty_share: float = 0.3
+    """Of the predicted decrease, which the violation's fall must make up."""
+    # Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming"
+    correctors: int = 4
+    aspiration: float = 0.3
+    """A corrector aims at twice the step length, plus this."""
+    least_gain: float = 1.05
+    long_enough: float = 0.9
+    # Ours
+    first_radius: float = 10.0
+    """In natural steps, so that a good first Newton step is not cut."""
+    least_penalty: float = 1e-6
+    """Of what is at stake. Without it, a step that only restores would predict nothing."""
+    backtracks: int = 10
+    minor: float = 0.1
+    """A part of a step that is this much shorter than the other is not to blame for a failure."""
+    corrector_rtol: float = 0.03
+    cut: float = 0.5
+    """A step counts as cut if the bounds allow less of it."""
+    quick: int = 2
+    """So few Lanczos steps show that the preconditioner is close to the Hessian."""
+
+
+CONSTANTS = Constants()
+
+
+def is_successful(ratio: float) -> bool:
+    """Step 3."""
+    return ratio >= CONSTANTS.eta_1
+
+
+def needed_penalty(cost: float, reduction: float) -> float:
+    """For a step with this change of the objective's model, and this fall of the violation."""
+    return cost / ((1 - CONSTANTS.penalty_share) * reduction)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +81,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     name = "primal-dual"
 
     def _fresh_memory(self) -> PrimalDualMemory:
-        radius = max(self.program.variables.norm(self.point.x), 1.0)
-        radius *= 1 if self.program.is_algebraic else 10
+        size = self.program.variables.norm(self.program.free * self.point.x)
+        radius = CONSTANTS.first_radius * max(size, 1.0)
         return PrimalDualMemory(radius, radius)
 
     def _step(self) -> StepReport:
@@ -52,17 +90,19 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         hessian = point.hessian(point.multiplier)
         normal = normal_step(point, own.normal_radius)
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
-        tangential = gltr(point, gradient, hessian, own.radius, self.forcing)
+        tangential = gltr(point, gradient, hessian, own.radius, self.forcing)  # step 2
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
-        trial, ratio = self._try(step, predicted)
-        if trial and ratio >= ACCEPTABLE and not self._move(trial.x, trial.values, whole, offsets):
+        trial, ratio = self._try(step, predicted, hessian)
+        if trial and is_successful(ratio) and not self._move(trial.x, trial.values, whole, offsets):
             ratio = -math.inf
         if ratio >= GOOD_RATIO:  # or one wild early iterate would shorten all later steps
             own.penalty = max(needed, own.penalty / 2)
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
+        if share < CONSTANTS.cut and tangential.is_concave:
+            self._raise_barrier()
         return self._report(point, step, point.reduction(step), predicted, tangential.iterations)
 
     def _prediction(
@@ -73,16 +113,14 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         The logarithms are known, so they count as they are, and the ratio judges the model alone.
         """
         point, own = self.point, self.memory.own
-        for _ in range(BACKTRACKS):
+        for _ in range(CONSTANTS.backtracks):
             step, taken = share * whole, share
-            reduction, needed = point.reduction(step), 0.0
+            reduction = point.reduction(step)
             cost = point.space.dot(point.gradient + hessian(step) / 2, step)
-            if reduction > point.violation_noise:
-                needed = cost / ((1 - SHARE_OF_PENALTY) * reduction)
-            own.penalty = max(needed, 1e-6, own.penalty)
-            quadratic = own.penalty * reduction - cost
-            predicted = quadratic - self.barrier.model_error(point.x, step)
-            if predicted >= 1e-8 * quadratic - point.noise - point.unpriced_cost:
+            needed = needed_penalty(cost, reduction) if reduction > point.violation_noise else 0.0
+            own.penalty = max(needed, CONSTANTS.least_penalty * point.at_stake, own.penalty)
+            predicted = own.penalty * reduction - cost - self.barrier.model_error(point.x, step)
+            if predicted >= -point.noise - point.unpriced_cost:
                 break
             share /= 2
         return taken, predicted, needed
@@ -100,9 +138,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             return worth * point.reduction(step) - cost
 
         def bend(push: Vector) -> Vector:
-            if tangential.iterations > 2:
-                return gltr(point, push, hessian, own.radius, 0.03).step
-            # The preconditioner has proved close to the Hessian, so one projection will do.
+            if tangential.iterations > CONSTANTS.quick:
+                return gltr(point, push, hessian, own.radius, CONSTANTS.corrector_rtol).step
             downhill = -point.project(push)
             curvature = point.space.dot(downhill, hessian(downhill))
             return downhill * (-point.space.dot(push, downhill) / curvature if curvature > 0 else 0)
@@ -110,37 +147,41 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         gradient = point.lagrangian_gradient(point.multiplier)
         normal_cost = abs(point.space.dot(gradient + hessian(step), step))
         worth = 2 * normal_cost / point.violation if point.violation > point.violation_noise else 0
-        for _ in range(0 if tangential.on_boundary else CORRECTORS):
-            if (share := barrier.longest_step(point.x, step)) > 0.9:
+        for _ in range(0 if tangential.on_boundary else CONSTANTS.correctors):
+            if (share := barrier.longest_step(point.x, step)) > CONSTANTS.long_enough:
                 break
-            further, push = barrier.recentring(point.x, step, offsets, min(1.0, 2 * share + 0.3))
+            aim = min(1.0, 2 * share + CONSTANTS.aspiration)
+            further, push = barrier.recentring(point.x, step, offsets, aim)
             bent = step + bend(push)
-            if barrier.longest_step(point.x, bent) < 1.05 * share or gain(bent) < gain(step) / 2:
+            is_longer = barrier.longest_step(point.x, bent) >= CONSTANTS.least_gain * share
+            if not is_longer or gain(bent) < gain(step) / 2:
                 break
             step, offsets = bent, offsets + further
         return step, offsets
 
-    def _try(self, step: Vector, predicted: float) -> tuple[Trial | None, float]:
-        """Step 3, with a second-order correction if the constraints' curvature spoils it."""
+    def _try(
+        self, step: Vector, predicted: float, hessian: LinearMap
+    ) -> tuple[Trial | None, float]:
+        """Step 3, with second-order corrections if the constraints' curvature spoils it."""
         point, penalty = self.point, self.memory.own.penalty
         noise = merit_noise(point, penalty) + point.unpriced_cost
-
-        def ratio(trial: Trial | None) -> float:
-            actual = merit_decrease(point, trial, penalty) if trial else -math.inf
-            return decrease_ratio(actual, predicted, noise)
-
-        trial = trial_at(point, step)
-        if trial and ratio(trial) < GOOD_RATIO:
-            trial = max(trial, corrected(point, step, trial), key=ratio)
-        return trial, ratio(trial)
+        best, best_ratio = None, -math.inf
+        for trial in corrected_trials(point, step, hessian, SEARCH.corrections):
+            ratio = decrease_ratio(merit_decrease(point, trial, penalty), predicted, noise)
+            if ratio > best_ratio:
+                best, best_ratio = trial, ratio
+            if ratio >= GOOD_RATIO:
+                break
+        return best, best_ratio
 
     def _update_radii(
         self, ratio: float, share: float, tangential: LanczosStep, normal_length: float
     ) -> None:
-        own, longest = self.memory.own, max(tangential.length, normal_length)
-        if share < 0.5 and tangential.on_boundary:
-            own.radius = max(2 * share, 0.1) * tangential.length  # the bounds cut it anyway
-        if ratio >= GOOD_RATIO or tangential.length >= 0.1 * longest:
+        """Step 4, for each part of the step."""
+        own, least = self.memory.own, CONSTANTS.minor * max(tangential.length, normal_length)
+        if share < CONSTANTS.cut and tangential.on_boundary:  # the bounds cut it anyway
+            own.radius = max(2 * share, CONSTANTS.minor) * tangential.length
+        if ratio >= GOOD_RATIO or tangential.length >= least:
             own.radius = next_radius(own.radius, share * tangential.length, ratio)
-        if ratio >= GOOD_RATIO or normal_length >= 0.1 * longest:
+        if ratio >= GOOD_RATIO or normal_length >= least:
             own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)

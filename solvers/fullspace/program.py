@@ -4,6 +4,8 @@ Each side constraint gets a slack variable, which an equality fixes. The objecti
 by its unit, and derivatives by fixed variables are zero.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..box import Box
@@ -16,36 +18,57 @@ from ..protocol import (
 )
 from ..space import Space, Vector
 from .elimination import eliminating_solver
-from .units import Units
+from .units import Units, shares
 
-FEW_CONTROLS = 50  # a Krylov method ends within as many steps, however it is preconditioned
-FEW_STATES = 10_000
-FLATTEST = 1e-3  # the curvature that a PDE's preconditioner adds to the objective's
+
+@dataclass(frozen=True)
+class Constants:
+    few_controls: int = 50
+    """A Krylov method ends within as many steps, however it is preconditioned."""
+    few_states: int = 10_000
+    """A factorisation of this size costs next to nothing."""
+    flattest: float = 1e-3
+    """The share of a field's natural curvature that the preconditioner adds to the objective's.
+
+    Most of that curvature is compact, and belongs to a few smooth modes only.
+    """
+    softening: float = 1e-8
+    """Of dependent rows: the root of the precision, which balances its error with round-off."""
+
+
+CONSTANTS = Constants()
 
 
 class Program:
     def __init__(self, model: ConstrainedModel, units: Units, factorize: bool | None) -> None:
         """`factorize` chooses between the augmented matrix and state and adjoint solves."""
         self.model, self.units = model, units
-        comm, size = model.variables.comm, model.variables.local_size
+        space, size = model.variables, model.variables.local_size
+        comm, components = space.comm, space.components
         self.sides, self.slacks = slice(model.states.local_size, None), slice(size, None)
-        parts = [slice(*part.indices(size)) for part in model.variables.parts]
-        weights = np.concatenate([units.variables, units.rows[self.sides]])
-        self.variables = Space(comm, weights, (*parts, self.slacks))
+        self.barrier_weights = np.concatenate([shares(space), np.ones(model.sides.local_size)])
+        self.sizes = np.concatenate(
+            [components.spread(units.sizes), units.rows[self.sides] ** -0.5]
+        )
+        """For each entry, its natural size."""
+        self.variables = Space(comm, self.barrier_weights / self.sizes**2)
+        is_field = self.barrier_weights < 1
+        self.least_curvature = np.where(is_field, CONSTANTS.flattest, 1.0) * self.variables.weights
         self.equations = Space(comm, units.rows)
         self.box = Box(
             np.concatenate([model.box.lower, model.side_box.lower]),
             np.concatenate([model.box.upper, model.side_box.upper]),
         )
         self.free = ~self.box.fixed
-        self.barrier_weights = np.concatenate([units.barrier, np.ones(model.sides.local_size)])
-        self.is_algebraic = not model.states.size
         if factorize is None:
             # State and adjoint solves know nothing of a barrier on the state.
-            pays = model.controls.size > FEW_CONTROLS or model.states.size < FEW_STATES
+            pays = (
+                model.controls.size > CONSTANTS.few_controls
+                or model.states.size < CONSTANTS.few_states
+            )
             factorize = has_state_bounds(model) and pays and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
-        self.eliminates = not (factorize or units.singular or fixed_state or self.is_algebraic)
+        self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
 
     def with_slacks(self, x: Vector) -> Vector:
         return self.box.project(np.concatenate([x, self.model.evaluate(x).residual[self.sides]]))
@@ -89,10 +112,7 @@ class ProgramLinearization:
         A slack's row is eliminated, which softens its constraint.
         """
         program, unit = self._program, self._program.units.objective
-        floor = 1.0 if program.is_algebraic else FLATTEST
-        diagonal = np.where(
-            program.free, barrier_curvature + floor * program.variables.weights, np.inf
-        )
+        diagonal = np.where(program.free, barrier_curvature + program.least_curvature, np.inf)
         softness = program.equations.zeros()
         softness[program.sides] = 1 / diagonal[program.slacks]
         solve = self._model_solver(unit * program.without_slacks(diagonal), softness / unit)
@@ -112,9 +132,11 @@ class ProgramLinearization:
         if program.eliminates:
             return eliminating_solver(program.model, self.of_model, diagonal, softness)
         try:
-            return self.of_model.factorize(diagonal, softness, curved=not program.is_algebraic)
+            return self.of_model.factorize(diagonal, softness, curved=True)
         except SingularJacobian:  # the rows are dependent
-            softness = softness + 1e-8 / (program.units.rows * program.units.objective)
+            softness = softness + CONSTANTS.softening / (
+                program.units.rows * program.units.objective
+            )
             return self.of_model.factorize(diagonal, softness, curved=False)
 
     def _padded(self, gradient: Vector) -> Vector:

@@ -26,7 +26,7 @@ class TrinsOptions:
 @dataclass
 class TrinsMemory:
     multiplier: Vector
-    penalty: float = CONSTANTS.first_penalty
+    penalty: float
     omega: float = CONSTANTS.first_omega
     """The normal step's radius, over the length of the violation's gradient."""
     shift: float = 0.0
@@ -38,7 +38,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
     name = "trins"
 
     def _fresh_memory(self) -> TrinsMemory:
-        return TrinsMemory(self._first_multiplier())
+        return TrinsMemory(self._first_multiplier(), CONSTANTS.first_penalty * self.point.at_stake)
 
     def _barrier_lowered(self) -> None:
         self.memory.own.previous_error = math.inf
@@ -106,6 +106,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
             normal_length=point.space.norm(normal),
             tangential_length=point.space.norm(tangential),
             tangential_size=point.program.variables.norm(tangential),
+            unit=point.at_stake,
             curvature=dot(tangential, bent),
             tangential_slope=dot(point.gradient, tangential) + dot(normal, bent),
             slope=dot(point.gradient, found.step),

@@ -54,11 +54,17 @@ class StepFacts:
     """|rho|"""
     noise: float = 0.0
     """The round-off in the merit function"""
+    unit: float = 1.0
+    """Of the objective, for the constants that have it"""
+
+    @property
+    def least_curvature(self) -> float:
+        return CONSTANTS.theta * self.unit * self.tangential_size**2
 
     @property
     def cost(self) -> float:
         """The numerator of (2.17)."""
-        return self.slope + max(self.curvature / 2, CONSTANTS.theta * self.tangential_size**2)
+        return self.slope + max(self.curvature / 2, self.least_curvature)
 
 
 def is_mostly_normal(step: StepFacts) -> bool:
@@ -68,13 +74,13 @@ def is_mostly_normal(step: StepFacts) -> bool:
 
 def curves_up(step: StepFacts) -> bool:
     """(2.11a)."""
-    return step.curvature / 2 >= CONSTANTS.theta * step.tangential_size**2
+    return step.curvature / 2 >= step.least_curvature
 
 
 def lowers_tangential_model(step: StepFacts) -> bool:
     """(2.11b)."""
     model = step.tangential_slope + step.curvature / 2
-    return model <= CONSTANTS.zeta * step.normal_length + step.noise
+    return model <= CONSTANTS.zeta * step.unit * step.normal_length + step.noise
 
 
 def meets_tangential_condition(step: StepFacts) -> bool:
@@ -138,7 +144,8 @@ def next_penalty(step: StepFacts, penalty: float) -> float:
     """(2.17), for a step that lowers the violation."""
     if reduces_model(step, penalty):
         return penalty
-    return max(penalty, step.cost / ((1 - CONSTANTS.tau) * step.reduction) + CONSTANTS.delta_pi)
+    trial = step.cost / ((1 - CONSTANTS.tau) * step.reduction)
+    return max(penalty, trial + CONSTANTS.delta_pi * step.unit)
 
 
 def dual_step_length(slope: float, curvature: float, primal_length: float) -> float:

@@ -1,15 +1,37 @@
-"""The sizes that make a model's numbers unit-free, so that the papers' constants apply."""
+"""The sizes that make a model's numbers unit-free, so that the papers' constants apply.
 
-import math
+Each is made of quantities that scale as it does. So a change of any component's, equation's or
+constraint's unit changes no step.
+"""
+
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..protocol import ConstrainedLinearization, ConstrainedModel, SingularJacobian, Values, split
+from ..protocol import ConstrainedLinearization, ConstrainedModel, SingularJacobian, split
+from ..scaling import curvatures
 from ..space import Space, Vector
 
-ROUGHLY = 1e-4
+
+@dataclass(frozen=True)
+class Constants:
+    roughly: float = 1e-4
+    """The accuracy of the solves."""
+    probes: int = 8
+    """Random products that estimate the norms of a Jacobian's rows, to about a quarter."""
+    sweeps: int = 3
+    """How often sizes are handed on, through the constraints, to variables that have none."""
+    outgrown: float = 5.0
+    """A component's size over its unit, which was at most 1 where it was measured."""
+    faded: float = 1e-3
+    """The same for the objective's terms, either way."""
+    unresolved: float = 1e-6
+    """A state below this share of what its neighbours' terms could make of it counts as zero."""
+
+
+CONSTANTS = Constants()
 
 
 @dataclass
@@ -17,108 +39,211 @@ class Units:
     """In the norms that these weights define, a natural step and its residual are about 1."""
 
     objective: float
-    variables: Vector
+    sizes: Vector
+    """The natural root mean square of each component of x."""
     rows: Vector
-    barrier: Vector
-    """Each variable's share of the barrier. For a field they sum to 1 on every mesh."""
+    terms: float
+    """`objective_terms` where these units were measured."""
     singular: bool = False
     """Whether the state Jacobian was found singular."""
 
 
 def units_of(model: ConstrainedModel, x: Vector) -> Units:
-    values, linear = model.evaluate(x), model.linearize(x)
-    if not model.states.size:
-        return _algebraic_units(model, x, linear)
+    survey = _Survey(model, x)
     try:
-        return _field_units(model, x, values, linear, singular=False)
+        return survey.units(singular=False)
     except SingularJacobian:
-        return _field_units(model, x, values, linear, singular=True)
+        return survey.units(singular=True)
 
 
-def _algebraic_units(model: ConstrainedModel, x: Vector, linear: ConstrainedLinearization) -> Units:
-    """Variables keep the user's units. Slopes far from 1 are scaled, as in the TRINS paper."""
-    space, probe = model.variables, model.variables.random()
-    slope = space.max(np.abs(linear.gradient))
-    if slope < 1:  # a start near the solution says little about the objective's size
-        slope = min(max(slope, space.max(np.abs(linear.objective_hessian(probe)))), 1.0)
-    objective = max(slope / 10, min(slope, 1.0)) or 1.0
-    return Units(objective, np.ones_like(x), linear.row_sizes() ** -2, np.ones_like(x))
+def are_outdated(
+    units: Units, model: ConstrainedModel, linear: ConstrainedLinearization, x: Vector
+) -> bool:
+    sizes = model.variables.components.sizes(~model.box.fixed * x)
+    least, most = CONSTANTS.faded * units.terms, max(units.terms, units.objective) / CONSTANTS.faded
+    has_outgrown = bool((sizes > CONSTANTS.outgrown * units.sizes).any())
+    return has_outgrown or not least <= objective_terms(model, linear, x) <= most
 
 
-def _field_units(
-    model: ConstrainedModel,
-    x: Vector,
-    values: Values,
-    linear: ConstrainedLinearization,
-    singular: bool,
-) -> Units:
-    states, first = model.states, model.states.local_size
-    row_sizes = linear.row_sizes()[:first]
-    with linear.state_jacobian_shifted() if singular else nullcontext():
-        smooth = states.norm(linear.solve_state(row_sizes, ROUGHLY))
-        objective, sizes = _natural_sizes(model, x, values, linear)
-    variables, barrier = model.variables.weights.copy(), model.variables.weights.copy()
-    for part, size in zip(model.variables.parts, sizes, strict=True):
-        variables[part] /= size**2
-        barrier[part] /= model.variables.sum(barrier[part])
-    # The rows are equilibrated, and then scaled by what a smooth state makes of them.
-    gain = smooth / states.norm(np.ones(first))
-    rows = variables[:first] * (gain / row_sizes) ** 2
-    side = _side_sizes(model, Space(states.comm, variables), values, linear)
-    return Units(objective, variables, np.concatenate([rows, side**-2]), barrier, singular)
+def objective_terms(model: ConstrainedModel, linear: ConstrainedLinearization, x: Vector) -> float:
+    """What the objective's Taylor series about x is made of, at zero."""
+    space = model.variables
+    slopes = np.abs(linear.gradient) + np.abs(linear.objective_hessian(space.signs * x))
+    return space.dot(slopes, np.abs(x))
 
 
-def _natural_sizes(
-    model: ConstrainedModel, x: Vector, values: Values, linear: ConstrainedLinearization
-) -> tuple[float, list[float]]:
-    """What a Cauchy step of each control changes: the objective, and each part of x."""
-    states, controls, dot = model.states, model.controls, model.variables.dot
-    (state, control), box = split(model, x), model.box[states.local_size :]
-    newton = linear.solve_state(-values.residual[: states.local_size], ROUGHLY)
-    normal = np.concatenate([newton, controls.zeros()])
-    bend = linear.objective_hessian(normal)
-    by_state, by_control = split(model, linear.gradient + bend)
-    adjoint = linear.solve_adjoint(-by_state, ROUGHLY)
-    gradient = by_control + linear.control_jacobian.apply_transpose(adjoint)
-    objective = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
-    state_size, curvatures, lengths = max(states.norm(state), states.norm(state + newton)), [], []
-    for part in controls.parts:
-        inside = controls.zeros()
-        inside[part] = 1.0
-        slope = controls.dual_norm(inside * gradient)
-        direction = inside * gradient / controls.weights if slope else inside
-        direction = direction / controls.norm(direction)
-        response = linear.solve_state(-linear.control_jacobian.apply(direction), ROUGHLY)
-        lifted = np.concatenate([response, direction])
-        curvature = abs(dot(lifted, linear.objective_hessian(lifted)))
-        width = controls.max((box.upper - box.lower)[part]) * controls.norm(inside) or math.inf
-        spends_all = abs(values.objective) / slope if slope else 0.0
-        length = min(slope / curvature if curvature else spends_all or math.inf, width)
-        length = max(length if math.isfinite(length) else 0.0, controls.norm(inside * control))
-        if not length:
-            length = math.sqrt(abs(values.objective) / curvature) if curvature else 0.0
-            length = min(length or controls.norm(inside), width)
-        objective = max(objective, curvature * length**2, slope * length)
-        state_size = max(state_size, length * states.norm(response))
-        curvatures.append(curvature)
-        lengths.append((length, width))
-    objective = objective or abs(values.objective) or 1.0
-    sizes = [
-        max(length, min(math.sqrt(objective / curvature), width)) if curvature else length
-        for curvature, (length, width) in zip(curvatures, lengths, strict=True)
-    ]
-    return objective, [state_size or states.norm(np.ones_like(state)), *sizes]
+def shares(space: Space) -> Vector:
+    """Each entry's share of its component. They sum to 1 on every mesh."""
+    return space.weights / space.components.spread(space.components.volumes)
 
 
-def _side_sizes(
-    model: ConstrainedModel, metric: Space, values: Values, linear: ConstrainedLinearization
-) -> Vector:
-    """What a natural step changes each side constraint by, or how far it is from its bound."""
-    first, box = model.states.local_size, model.side_box
-    value = values.residual[first:]
-    gap = np.minimum(np.abs(value - box.lower), np.abs(box.upper - value))
-    sizes = np.where(np.isfinite(gap), gap, 0.0)
-    for unit in model.sides.unit_vectors():
-        row = linear.jacobian.apply_transpose(np.concatenate([np.zeros(first), unit]))
-        sizes = np.maximum(sizes, unit * metric.dual_norm(row))
-    return np.where(sizes > 0, sizes, 1.0)
+class _Survey:
+    """All lengths are root mean squares, with one number for each component."""
+
+    def __init__(self, model: ConstrainedModel, x: Vector) -> None:
+        self._model, self._x, self._first = model, x, model.states.local_size
+        self._values, self._linear = model.evaluate(x), model.linearize(x)
+
+    def units(self, singular: bool) -> Units:
+        model, linear = self._model, self._linear
+        with linear.state_jacobian_shifted() if singular else nullcontext():
+            newton = self._solve(-self._values.residual[: self._first])
+            state = split(model, self._x)[0]
+            of_states = np.maximum(*map(model.states.components.sizes, (state, state + newton)))
+            objective, of_controls, step = self._controls(newton, of_states)
+            response = model.states.components.sizes(self._lifted(step)[: self._first])
+            of_states = self._resolved(np.maximum(of_states, response))
+            of_equations = self._equation_weights(of_states)
+        sizes = np.concatenate([of_states, of_controls])
+        of_sides = _or(self._side_sizes(sizes), 1.0) ** -2
+        return Units(
+            objective,
+            sizes,
+            np.concatenate([of_equations, of_sides]),
+            objective_terms(model, linear, self._x),
+            singular,
+        )
+
+    def _controls(self, newton: Vector, of_states: Vector) -> tuple[float, Vector, Vector]:
+        """The objective's unit, the controls' sizes, and a natural step of them.
+
+        The unit is the most that a Cauchy step of any component changes the objective by. A size
+        is the length that changes the objective or a side constraint by its unit.
+        """
+        model, linear, value = self._model, self._linear, abs(self._values.objective)
+        controls, box, dot = model.controls, model.box[self._first :], model.variables.dot
+        components, normal = controls.components, np.concatenate([newton, controls.zeros()])
+        bend = linear.objective_hessian(normal)
+        gradient = ~box.fixed * self._reduced(linear.gradient + bend)
+        downhill = -gradient / controls.weights
+        slopes = components.sizes(downhill) * components.volumes
+        bends = components.volumes * curvatures(controls, gradient, self._along, self._product)
+        widths = components.sizes(box.upper - box.lower)
+        present = components.sizes(split(model, self._x)[1])
+
+        def reach(sizes: Vector) -> Vector:
+            return self._reach(np.concatenate([of_states, sizes]))[len(of_states) :]
+
+        cauchy = np.where(bends > 0, _over(slopes, bends), _over(value, slopes))
+        lengths = np.maximum(_finite(np.minimum.reduce([cauchy, widths, reach(present)])), present)
+        of_normal = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
+
+        def natural(lengths: Vector) -> tuple[float, Vector]:
+            unit = max(of_normal, *(slopes * lengths), *(bends * lengths**2)) or value or 1.0
+            own = np.minimum.reduce([np.sqrt(_over(unit, bends)), _over(unit, slopes), widths])
+            sizes = np.maximum(lengths, _finite(np.minimum(own, reach(lengths))))
+            for _ in range(CONSTANTS.sweeps * (not sizes.all())):
+                sizes = _or(sizes, _finite(reach(sizes)))
+            return unit, _or(sizes, 1.0)
+
+        objective, sizes = natural(lengths)
+        if model.sides.size:
+            needed = self._restoring(np.concatenate([of_states, sizes]))[len(of_states) :]
+            objective, sizes = natural(
+                np.maximum(lengths, np.minimum.reduce([needed, widths, reach(lengths)]))
+            )
+        per_slope = components.spread(_finite(_over(sizes, components.sizes(downhill))))
+        step = np.where(per_slope > 0, per_slope * downhill, components.spread(sizes))
+        return objective, sizes, ~box.fixed * step
+
+    def _side_sizes(self, sizes: Vector) -> Vector:
+        """What a step of these sizes changes each by, or how far it is from its bound."""
+        value, box = self._values.residual[self._first :], self._model.side_box
+        gaps = _finite(np.minimum(np.abs(value - box.lower), np.abs(box.upper - value)))
+        return np.maximum(gaps, self._side_changes(sizes))
+
+    def _side_changes(self, sizes: Vector) -> Vector:
+        model, scale, apply = self._model, self._stretch(sizes), self._linear.jacobian.apply
+        return self._norms(
+            model.sides.size, model.variables, lambda z: apply(scale * z)[self._first :]
+        )
+
+    def _restoring(self, sizes: Vector) -> Vector:
+        """The lengths of the sum of the shortest steps that each meet one side constraint."""
+        model, value = self._model, self._values.residual[self._first :]
+        excess = (value - model.side_box.project(value)) * _finite(
+            _over(1.0, self._side_changes(sizes) ** 2)
+        )
+        pull = self._linear.jacobian.apply_transpose(np.concatenate([model.states.zeros(), excess]))
+        return model.variables.components.sizes(self._stretch(sizes) ** 2 * pull)
+
+    def _stretch(self, sizes: Vector) -> Vector:
+        """The inverse root of the metric that these sizes define."""
+        space = self._model.variables
+        return ~self._model.box.fixed * space.components.spread(sizes) / np.sqrt(shares(space))
+
+    def _reach(self, sizes: Vector) -> Vector:
+        """The length of each component that changes the side constraints by their sizes."""
+        model, space = self._model, self._model.variables
+        scale = _finite(_over(1.0, self._side_sizes(sizes)))
+
+        def pull(z: Vector) -> Vector:
+            rows = np.concatenate([model.states.zeros(), scale * z])
+            return self._linear.jacobian.apply_transpose(rows)
+
+        columns = self._norms(model.sides.size, model.sides, pull)
+        return _over(1.0, np.sqrt(space.components.sums(columns**2 / shares(space))))
+
+    def _resolved(self, sizes: Vector) -> Vector:
+        """A component that is zero, or round-off, borrows its size from those that drive it."""
+        states = self._model.states
+        if len(sizes) > 1:
+            driven = states.components.sizes(self._solve(states.random() * self._terms(sizes)))
+            sizes = np.where(
+                sizes > CONSTANTS.unresolved * driven, sizes, np.sqrt(CONSTANTS.unresolved) * driven
+            )
+        return _or(sizes, 1.0)
+
+    def _equation_weights(self, sizes: Vector) -> Vector:
+        """The rows are equilibrated, and then scaled by what a smooth state makes of them."""
+        states, terms = self._model.states, self._terms(sizes)
+        spread, probe = states.components.spread, states.random()
+        terms = _or(terms, spread(_or(states.components.sizes(terms), 1.0)))
+        is_dirichlet = self._linear.state_jacobian.apply(probe) == probe
+        gains = states.components.sizes(self._solve(terms)) / sizes
+        gains = np.where(is_dirichlet, 1.0, spread(np.maximum(gains, 1.0)))
+        return shares(states) * (gains / terms) ** 2
+
+    def _terms(self, sizes: Vector) -> Vector:
+        states, apply = self._model.states, self._linear.state_jacobian.apply
+        scale = states.components.spread(sizes)
+        return self._norms(states.size, states, lambda z: apply(scale * z)[: self._first])
+
+    def _norms(self, count: int, space: Space, product: Callable[[Vector], Vector]) -> Vector:
+        """Of a matrix's rows. Nothing is asked of one that is empty, with a `count` of zero."""
+        if not count:
+            return 0 * product(space.zeros())
+        squares = sum(product(space.random(seed)) ** 2 for seed in range(CONSTANTS.probes))
+        return np.sqrt(squares / CONSTANTS.probes)
+
+    def _solve(self, rhs: Vector) -> Vector:
+        return self._linear.solve_state(rhs, CONSTANTS.roughly)
+
+    def _lifted(self, step: Vector) -> Vector:
+        return np.concatenate([self._solve(-self._linear.control_jacobian.apply(step)), step])
+
+    def _reduced(self, gradient: Vector) -> Vector:
+        by_state, by_control = split(self._model, gradient)
+        adjoint = self._linear.solve_adjoint(-by_state, CONSTANTS.roughly)
+        return by_control + self._linear.control_jacobian.apply_transpose(adjoint)
+
+    def _along(self, step: Vector) -> float:
+        lifted = self._lifted(step)
+        return self._model.variables.dot(lifted, self._linear.objective_hessian(lifted))
+
+    def _product(self, step: Vector) -> Vector:
+        return self._reduced(self._linear.objective_hessian(self._lifted(step)))
+
+
+def _over(numerators: Vector | float, denominators: Vector) -> Vector:
+    """Infinite where the denominator is zero: that then sets no limit."""
+    infinite = np.full_like(denominators, np.inf)
+    return np.divide(numerators, denominators, out=infinite, where=denominators > 0)
+
+
+def _finite(values: Vector) -> Vector:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _or(values: Vector, otherwise: Vector | float) -> Vector:
+    return np.where(values > 0, values, otherwise)

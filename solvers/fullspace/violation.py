@@ -17,7 +17,9 @@ class Violation:
     Otherwise all variables count as controls, and all constraints may be broken.
     """
 
-    def __init__(self, program: Program, start: Vector, keep_equation: bool) -> None:
+    def __init__(
+        self, program: Program, start: Vector, keep_equation: bool, row_weights: Vector
+    ) -> None:
         model = self.model = program.model
         self.start, self.variables = start, model.variables
         self.kept = model.states.local_size if keep_equation else 0
@@ -29,11 +31,8 @@ class Violation:
         self.box = Box(
             np.where(soft, -np.inf, model.box.lower), np.where(soft, np.inf, model.box.upper)
         )
-        self.bound_weights = soft * program.units.variables
-        # Algebraic constraints count in the user's units, as they would check them.
-        self.row_weights = np.ones_like(program.units.rows)
-        if not program.is_algebraic:
-            self.row_weights[:] = program.units.rows
+        self.bound_weights = soft * program.without_slacks(program.variables.weights)
+        self.row_weights = row_weights.copy()
         self.row_weights[: self.kept] = 0.0
         zeros = model.states.zeros()
         self.row_box = Box(
