@@ -10,9 +10,9 @@ from scipy.optimize import NonlinearConstraint
 from test_minimize import HOCK_SCHITTKOWSKI
 
 import pdecontrol as pc
+from pdecontrol.solvers.fullspace import barrier, line_search, primal_dual
 from pdecontrol.solvers.fullspace import dci_conditions as dci
 from pdecontrol.solvers.fullspace import inexact_sqp as sqp
-from pdecontrol.solvers.fullspace import line_search
 from pdecontrol.solvers.fullspace import trins_conditions as trins
 from pdecontrol.solvers.fullspace.interior import InteriorMethod
 
@@ -66,6 +66,10 @@ TURNING_POINTS = {
     "sqp (3.4), primal": (lambda t: sqp.dual_residual_is_bounded(S(dual_residual=t), 3, 2), 20),
     "sqp (3.5a)": (lambda t: sqp.removes_violation(S(primal_residual=t)), 1),
     "sqp (3.5b)": (lambda t: sqp.dual_residual_is_small(S(dual_residual=t), 2), 20),
+    "primal-dual, step 3": (lambda t: primal_dual.is_successful(-t), -0.01),
+    "primal-dual (3.18)": (lambda t: barrier.is_complementary(t, 2), 6),
+    "primal-dual (3.16)": (lambda t: barrier.is_stationary(3, t, 25), 4),
+    "primal-dual (3.19)": (lambda t: barrier.is_stationary(t, 4, 25), 3),
     "dci 1.3.1": (lambda t: dci.needs_restoration(3, t), 3),
     "dci 3.2": (lambda t: dci.narrows_cylinder(3, t), 6),
     "dci 3.3": (lambda t: dci.renews_reference(3, -t), 6),
@@ -159,12 +163,26 @@ def test_the_radii_of_dci():
     assert dci.lagrangian_change(1, old_price=10, new_price=100) == 91
 
 
+def test_the_rules_of_the_barrier():
+    assert [barrier.next_parameter(mu) for mu in (0.1, 1e-4)] == approx([0.01, 1e-6])
+    left = [1 - barrier.fraction_to_boundary(aim, 1) for aim in (1, 1e-3, 1e-20)]
+    assert left == approx([1e-2, 1e-4, 1e-8])
+    duals, central = np.array([2.0, 8, 2, 2]), np.full(4, 4.0)
+    assert barrier.safeguarded(np.array([-1, -1, 3, 1e12]), duals, central) == approx(
+        [1, 2, 3, 4e10]
+    )
+    assert not barrier.is_stationary(3, 0, barrier.aim_for(3))
+    assert barrier.aim_for(3) == 3
+    assert primal_dual.needed_penalty(7, 5) == approx(2)
+
+
 def on_a_curve(fun, start, curve):
     return fun, start, NonlinearConstraint(curve, 0, 0), None, None
 
 
 PROBLEMS = [
     *HOCK_SCHITTKOWSKI.values(),
+    (lambda x: np.cos(3 * x).sum() + x[0] * x[1], [0.1, 0.2, 0.1], None, [(-1, 2)], None),
     on_a_curve(lambda x: x[0] + 3 * x[1] ** 4, [0.6, 0.8], lambda x: x @ x - 1),
     on_a_curve(lambda x: np.cosh(x - 1) @ [1, 9, 30], [3, 0, -3], np.sum),
 ]
@@ -173,6 +191,8 @@ METHODS = {
     sqp: pc.InexactSqpOptions(precondition=False),
     line_search: "trins",
     dci: "dci",
+    barrier: "primal-dual",
+    primal_dual: "primal-dual",
 }
 
 
@@ -185,9 +205,11 @@ def iterates(method, problem, count=6):
 
 # These seldom tip the tests that they are part of, and those are checked above.
 SKIPPED = {trins.is_mostly_normal, trins.is_nearly_stationary, trins.improves_multiplier}
+# It acts only on concave models at a low barrier.
+SKIPPED.add(barrier.aim_for)
 CONDITIONS = [(line_search, "meets_armijo")] + [
     (module, name)
-    for module in (trins, sqp, dci)
+    for module in (trins, sqp, dci, barrier, primal_dual)
     for name, function in inspect.getmembers(module, inspect.isfunction)
     if function.__module__ == module.__name__ and function not in SKIPPED
 ]

@@ -33,7 +33,6 @@ class _Derivatives:
 
 class AlgebraicModel:
     factorization_is_cheap = True
-    sides_are_linear = False
 
     def __init__(
         self, objective: Rows, constraints: Sequence[Rows], box: Box, start: Vector

@@ -6,6 +6,8 @@ from ..protocol import AugmentedSolver, ConstrainedLinearization, ConstrainedMod
 from ..space import Vector, reduced
 
 TIGHT = 1e-9  # a projection must not drift off the linearised equation
+RIGID = 1e14  # stands for the infinite curvature of a fixed entry, over the largest finite one
+DEPENDENT = 1e-10  # side rows whose Schur complement is so near singular; its solves are TIGHT
 
 
 def eliminating_solver(
@@ -17,7 +19,7 @@ def eliminating_solver(
     """
     shift = split(model, diagonal)[1]
     movable = np.isfinite(shift)
-    stiff = 1e14 * model.controls.max(np.where(movable, shift, 0.0)) or 1.0
+    stiff = RIGID * model.controls.max(np.where(movable, shift, 0.0)) or 1.0
     inverse = linear.control_block.preconditioner(np.where(movable, shift, stiff))
 
     def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
@@ -47,7 +49,7 @@ def with_side_rows(
     steps, adjoints = map(np.array, zip(*(solve(row, zeros) for row in rows), strict=True))
     schur = reduced(sides.comm, rows @ steps.T + units * softness[first:] @ units.T)
     scale = np.where(np.diag(schur) > 0, np.diag(schur), np.inf) ** -0.5
-    core = np.outer(scale, scale) * np.linalg.pinv(np.outer(scale, scale) * schur, rcond=1e-10)
+    core = np.outer(scale, scale) * np.linalg.pinv(np.outer(scale, scale) * schur, rcond=DEPENDENT)
 
     def solve_with_sides(a: Vector, b: Vector) -> tuple[Vector, Vector]:
         step, adjoint = solve(a, b[:first])

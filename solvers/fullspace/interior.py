@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -39,8 +39,9 @@ class Constants:
     """The share of an allowed error that solves and the barrier aim at."""
     slow_step: int = 100
     """A step of so many Krylov iterations costs more than a factorisation."""
+    wild: float = 1e6
+    """A solved state that makes the objective's unit so much larger is no place to start."""
     guess_below: float = 1e-3
-    provisional: bool = True
     recentre: float = 0.1
 
 
@@ -61,6 +62,8 @@ class InteriorMemory[Own]:
     """The number of successive steps that were blocked."""
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
+    must_solve: bool = False
+    """Whether the first step is yet to come, from far off the state equation."""
     may_solve: bool = True
     """Whether every forward solve so far has helped."""
     factorizes: bool = False
@@ -97,7 +100,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory = InteriorMemory(
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
-        self.memory.provisional = self._is_far and CONSTANTS.provisional
+        self.memory.provisional = self.memory.must_solve = self._is_far
 
     @abstractmethod
     def _fresh_memory(self) -> Own:
@@ -146,7 +149,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory = self.memory
         if memory.blocked >= CONSTANTS.patience:
             return self._restore()
-        if memory.blocked > 0 and memory.may_solve and self._is_far:
+        if memory.must_solve:
+            self._start_on_the_state_equation()
+        elif memory.blocked > 0 and memory.may_solve and self._is_far:
             self._return_to_the_state_equation()
         outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
         if outdated or (memory.provisional and not self._is_far):
@@ -180,6 +185,23 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def _factorize(self) -> None:
         self.memory.factorizes, self.program.eliminates = True, False
         self._settle(self.point.x, self.point.values)
+
+    def _start_on_the_state_equation(self) -> None:
+        memory, solved = self.memory, on_the_state_equation(self._model, self.x, CONSTANTS.margin)
+        memory.must_solve = memory.may_solve = False
+        if solved is None:
+            return
+        with suppress(Breakdown):
+            units = units_of(self._model, solved)
+            # Where no state exists, Newton's method may end far out, with a singular Jacobian.
+            if not units.singular and CONSTANTS.wild * memory.units.objective > units.objective:
+                self._use(units, replace(memory.barrier), memory.factorizes)
+                self._start_from(solved, CONSTANTS.first_parameter, CONSTANTS.margin)
+                memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
+                memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
+                return
+        self._use(memory.units, memory.barrier, memory.factorizes)
+        self._settle(memory.x, self.program.evaluate(memory.x))
 
     def _return_to_the_state_equation(self) -> None:
         solved = on_the_state_equation(self._model, self.x, margin=0.0)
@@ -226,7 +248,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self._barrier_lowered()
 
     def _raise_barrier(self) -> None:
-        """Past a saddle there is a long way to go, on which a low barrier meets bound after bound."""
+        """On the long way down from a saddle, a low barrier would meet bound after bound."""
         barrier = self.barrier
         if barrier.total_weight:
             wanted = barrier_rules.aim_for(self.point.dual_error) / barrier.total_weight

@@ -7,8 +7,9 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ..lanczos import FEWEST_VECTORS
 from ..protocol import LinearMap
-from ..space import Space, Vector, quotient, reduced
+from ..space import ROUND_OFF, Space, Vector, quotient, reduced
 from .point import Point
 
 
@@ -160,7 +161,9 @@ def gmres(
     space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
 ) -> Iterator[tuple[Vector, Vector]]:
     """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
-    restart = max(min(space.room_for_pairs(CONSTANTS.most_bytes), CONSTANTS.iterations), 10)
+    restart = max(
+        min(space.room_for_pairs(CONSTANTS.most_bytes), CONSTANTS.iterations), FEWEST_VECTORS
+    )
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):
@@ -178,11 +181,13 @@ def gmres(
             hessenberg[k + 1, k] = space.norm(new)
             if not np.isfinite(hessenberg[:, k]).all():
                 return
-            mix = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], 1e-15)[0]
+            mix = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], ROUND_OFF)[
+                0
+            ]
             solution = origin + mix @ directions[: k + 1]
             residual = rhs - apply(solution)
             yield solution, residual
-            exhausted = hessenberg[k + 1, k] <= 1e-14 * np.abs(hessenberg[:, k]).max()
+            exhausted = hessenberg[k + 1, k] <= ROUND_OFF * np.abs(hessenberg[:, k]).max()
             if exhausted or k + 1 >= space.size:
                 return
             basis[k + 1] = new / hessenberg[k + 1, k]

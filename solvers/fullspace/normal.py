@@ -1,6 +1,7 @@
 """Steps towards the linearised constraints, within a trust region."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +9,20 @@ from ..space import Vector
 from ..trust_region import step_to_sphere, truncated_cg
 from .point import Point
 
-LIMIT = 30
+
+@dataclass(frozen=True)
+class Constants:
+    iterations: int = 30
+    enough: float = 0.99
+    """No other step can do much better than one that removes this share of the violation."""
+    rtol: float = 1e-8
+    """The square of the 1e-4 in section 4 of the TRINS paper, since these are normal equations."""
+    long: float = 2.0
+    """In natural steps. A shorter Newton step is not worth shortening."""
+    shortening_rtol: float = 0.01
+
+
+CONSTANTS = Constants()
 
 
 def steepest_descent(point: Point, residual: Vector) -> Vector:
@@ -35,7 +49,11 @@ def dogleg(point: Point, radius: float, residual: Vector | None = None) -> Vecto
 def normal_step(point: Point, radius: float) -> Vector:
     """The better of the dogleg and Steihaug's step, which suits a nearly singular Jacobian."""
     space, linear, step = point.space, point.linear, dogleg(point, radius)
-    if point.reduction(step) >= 0.99 * point.violation or math.isinf(radius) or not radius:
+    if (
+        point.reduction(step) >= CONSTANTS.enough * point.violation
+        or math.isinf(radius)
+        or not radius
+    ):
         return step
     stretch = np.sqrt(space.weights) / radius
     found = truncated_cg(
@@ -43,8 +61,8 @@ def normal_step(point: Point, radius: float) -> Vector:
         steepest_descent(point, point.values.residual),
         lambda direction: steepest_descent(point, linear.apply(direction)),
         lambda gradient: gradient / space.weights,
-        rtol=1e-8,
-        limit=LIMIT,
+        rtol=CONSTANTS.rtol,
+        limit=CONSTANTS.iterations,
         embed=lambda direction: stretch * direction,
     )
     return max(step, found.step, key=point.reduction)
@@ -53,14 +71,14 @@ def normal_step(point: Point, radius: float) -> Vector:
 def _shortened(point: Point, newton: Vector) -> Vector:
     """A state solve moves the state alone. Near a singularity or a bound, the control helps."""
     space = point.space
-    if not point.program.eliminates or space.norm(newton) <= 2:
+    if not point.program.eliminates or space.norm(newton) <= CONSTANTS.long:
         return newton
     found = truncated_cg(
         space,
         space.weights * newton,
         lambda step: space.weights * step,
         point.project,
-        rtol=0.01,
-        limit=LIMIT,
+        rtol=CONSTANTS.shortening_rtol,
+        limit=CONSTANTS.iterations,
     )
     return newton + found.step

@@ -27,7 +27,7 @@ CONSTANTS = Constants()
 
 
 def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
-    """The start, off its bounds by about the share `margin` of its units, with its state solved.
+    """The start, off its bounds by about the share `margin` of its units.
 
     Zero has no size, so the first guess may be far too large. The units then are that guess's.
     """
@@ -35,13 +35,11 @@ def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
     on_bounds, x = box.project(model.start), moved_inside(box, model.variables, model.start, margin)
     first = None
     for _ in range(CONSTANTS.retreats):
-        solved = on_the_state_equation(model, x, margin)
-        start = x if solved is None else solved
-        units = units_of(model, start)
+        units = units_of(model, x)
         excess = components.sizes(x - on_bounds) / (margin * units.sizes)
         if (excess <= margin**-0.5).all():
-            return start, units
-        first = first or (start, units)
+            return x, units
+        first = first or (x, units)
         x = box.keep_inside(on_bounds + (x - on_bounds) / components.spread(np.maximum(excess, 1)))
     assert first is not None
     return first  # the model has no scale of its own near these bounds
@@ -49,8 +47,6 @@ def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
 
 def on_the_state_equation(model: ConstrainedModel, x: Vector, margin: float) -> Vector | None:
     """None if there is no state, or if it breaks its bounds by more than the share `margin`."""
-    if not model.states.size:
-        return None
     try:
         solved = model.solved(x, CONSTANTS.solve_tol)
     except Breakdown:

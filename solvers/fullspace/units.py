@@ -144,7 +144,7 @@ class _Survey:
             )
         per_slope = components.spread(_finite(_over(sizes, components.sizes(downhill))))
         step = np.where(per_slope > 0, per_slope * downhill, components.spread(sizes))
-        return objective, sizes, ~box.fixed * step
+        return objective, sizes, np.where(box.fixed, 0.0, step)
 
     def _side_sizes(self, sizes: Vector) -> Vector:
         """What a step of these sizes changes each by, or how far it is from its bound."""

@@ -1,0 +1,96 @@
+"""No false verdict, in any units: a sample of benchmarks/verdicts.py, and cases by kind."""
+
+import runpy
+
+import numpy as np
+import pytest
+from launch import ROOT
+from pytest import approx
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from test_full_space import FULL_SPACE, each_method
+
+import pdecontrol as pc
+from pdecontrol.solvers.fullspace import phase_one
+from pdecontrol.solvers.fullspace.interior import InteriorMethod
+
+verdicts = runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py"))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
+    _, method, natural, wild = verdicts["draw"](seed)
+    found = verdicts["faults"](natural, wild)
+    assert "false" not in found
+    assert method == "trip" or not found
+
+
+@pytest.mark.parametrize("method", [None, *FULL_SPACE])
+def test_without_a_hessian_neither_units_nor_a_saddle_deceive(method):
+    def fun(x):
+        return (x[0] / 2e11 - 1) ** 2 + (x[1] - 0.3) ** 2 + (x[2] ** 2 - 1) ** 2
+
+    result = pc.minimize(fun, [1e11, 0.1, 0], method=method)
+    assert (result.success, np.abs(result.x)) == (True, approx([2e11, 0.3, 1]))
+
+
+def test_an_estimated_hessian_is_owned_up_to():
+    result = pc.minimize(lambda x: (x - 1) @ (x - 1), np.zeros(101))
+    assert "secant estimate" in result.message
+
+
+@each_method
+def test_units_follow_the_iterate_down_a_steep_slope(method):
+    result = pc.minimize(
+        lambda x: np.cosh(x[0]) + x[1] ** 2,
+        [35, 3],
+        jac=lambda x: [np.sinh(x[0]), 2 * x[1]],
+        hess=lambda x: np.diag([np.cosh(x[0]), 2]),
+        method=method,
+    )
+    assert (result.success, result.fun, result.nit < 50) == (True, approx(1), True)
+
+
+@each_method
+def test_a_large_entry_hides_no_violation(method):
+    impossible = NonlinearConstraint(lambda x: x[1] ** 2 + 1, 0, 0)
+    result = pc.minimize(
+        lambda x: (x[0] / 2e12 - 1) ** 2, [2e12, 0.01], constraints=impossible, method=method
+    )
+    assert result.status == "infeasible"
+
+
+@each_method
+def test_a_bound_does_not_hold_what_is_drawn_away_from_it(method):
+    """The start is so near the bounds that their barrier is a wall."""
+    result = pc.minimize(
+        lambda x: (x - [0.7, 0.3]) @ (x - [0.7, 0.3]) + 1,
+        [1e-30, 1],
+        jac=lambda x: 2 * (x - [0.7, 0.3]),
+        hess=lambda x: 2 * np.eye(2),
+        bounds=Bounds(0, np.inf),
+        constraints=LinearConstraint([1, 1], 1, 1),
+        method=method,
+    )
+    assert (result.success, result.x) == (True, approx([0.7, 0.3], abs=1e-6))
+
+
+@each_method
+def test_a_feasible_start_rules_out_the_verdict_infeasible(method, monkeypatch):
+    """Phase 1 is called at once, and made to end at a local minimum of the violation."""
+    calls = []
+
+    def lost(program, x):
+        calls.append(x)
+        return phase_one.Restoration(np.array([-3.0]), 1, "constraint 0")
+
+    def restore_once(running):
+        return step(running) if calls else running._restore()
+
+    step = InteriorMethod.step
+    monkeypatch.setattr(phase_one, "_least_violation", lost)
+    monkeypatch.setattr(InteriorMethod, "step", restore_once)
+    limits = {"constraints": LinearConstraint([1], lb=1), "method": method}
+    assert pc.minimize(lambda x: x @ x, [2], **limits).x == approx(1)
+    calls.clear()
+    monkeypatch.setattr(phase_one, "_in_given_units", lambda program, found: found)
+    assert pc.minimize(lambda x: x @ x, [0], **limits).status == "infeasible"
