@@ -4,7 +4,7 @@ import numpy as np
 
 from ..curvature import TangentModel
 from ..protocol import Breakdown, Values
-from ..space import Space, Vector
+from ..space import Vector
 from .point import Point
 
 UNEVEN = 1e3  # a factorised preconditioner holds the stiff modes, which the random probe lacks
@@ -50,7 +50,7 @@ class PointIterate:
                 program.eliminates = True
         hessian, space = (
             linear.hessian(point.multiplier),
-            Space(point.space.comm, unit * point.space.weights),
+            point.space.scaled(unit),
         )
         probe = program.free * np.sqrt(space.weights) * space.random()
         if program.eliminates:

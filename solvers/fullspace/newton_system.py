@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..lanczos import FEWEST_VECTORS
+from ..lanczos import FEWEST_VECTORS, MOST_BYTES
 from ..protocol import LinearMap
 from ..space import ROUND_OFF, Space, Vector, quotient, reduced
 from .point import Point
@@ -16,8 +16,6 @@ from .point import Point
 @dataclass(frozen=True)
 class Constants:
     iterations: int = 300
-    most_bytes: float = 1e9
-    """Per rank, for the Krylov basis."""
     least_curvature: float = 1e-10
     """Of what is at stake. Less counts as none."""
     first_shift: float = 1e-4
@@ -68,7 +66,7 @@ class NewtonSystem:
         self._size = point.space.local_size
         self._rhs = -np.concatenate([point.lagrangian_gradient(multiplier), b])
         weights = np.concatenate([1 / point.space.weights, point.program.equations.weights])
-        self._space = Space(point.space.comm, weights)
+        self._space = Space(point.space.comm, weights, memory=point.space.memory)
         self.first = self._candidate(0 * self._rhs, self._rhs)
         """The zero step."""
 
@@ -161,9 +159,7 @@ def gmres(
     space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
 ) -> Iterator[tuple[Vector, Vector]]:
     """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
-    restart = max(
-        min(space.room_for_pairs(CONSTANTS.most_bytes), CONSTANTS.iterations), FEWEST_VECTORS
-    )
+    restart = max(min(space.room_for_pairs(MOST_BYTES), CONSTANTS.iterations), FEWEST_VECTORS)
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):

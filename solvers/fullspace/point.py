@@ -1,13 +1,13 @@
 """An iterate of a full-space method, with what each of them asks about it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..protocol import LinearMap, Values
-from ..space import ROUND_OFF, Space, Vector
+from ..space import ROUND_OFF, Vector
 from ..trust_region import truncated_cg
 from .barrier import Barrier
 from .program import Program, ProgramLinearization, has_state_bounds
@@ -34,7 +34,7 @@ class Point:
         self.program, self.barrier, self.x, self.values = program, barrier, x, values
         self.linear = ProgramLinearization(program, x)
         self.curvature = barrier.curvature(x)
-        self.space = Space(program.variables.comm, program.variables.weights + self.curvature)
+        self.space = replace(program.variables, weights=program.variables.weights + self.curvature)
         """The variables' metric, stiffened near bounds."""
         self.solve = self.linear.augmented(self.curvature)
         self.violation = program.equations.norm(values.residual)

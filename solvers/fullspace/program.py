@@ -51,7 +51,7 @@ class Program:
             [components.spread(units.sizes), units.rows[self.sides] ** -0.5]
         )
         """For each entry, its natural size."""
-        self.variables = Space(comm, self.barrier_weights / self.sizes**2)
+        self.variables = Space(comm, self.barrier_weights / self.sizes**2, memory=space.memory)
         is_field = self.barrier_weights < 1
         self.least_curvature = np.where(is_field, CONSTANTS.flattest, 1.0) * self.variables.weights
         self.equations = Space(comm, units.rows)
