@@ -65,7 +65,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
                 if self.point.violation <= self.point.violation_noise:
                     break
                 return self._restore()
-            cylinder = max(self._cylinder(), CONSTANTS.narrowing * cylinder)
+            cylinder = self._cylinder()
         self._update_widest(start)
         cylinder, gain, iterations = max(cylinder, self.point.violation_noise), math.inf, 0
         if self.point is start or self.measures.error > self._tol:  # step 2

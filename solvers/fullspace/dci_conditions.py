@@ -32,8 +32,6 @@ class Constants:
     """In natural steps, so that a good first Newton step is not cut."""
     first_cylinder: float = 1.0
     """The natural residual. A start that jumps at the boundary has far more."""
-    narrowing: float = 0.1
-    """The most that one restoration narrows the cylinder, since n_p jumps while h is large."""
 
 
 CONSTANTS = Constants()

@@ -40,9 +40,7 @@ class Constants:
     slow_step: int = 100
     """A step of so many Krylov iterations costs more than a factorisation."""
     wild: float = 1e6
-    """A solved state that makes the objective's unit so much larger is no place to start."""
-    guess_below: float = 1e-3
-    recentre: float = 0.1
+    """A solved state that makes a control's natural size so much smaller is no place to start."""
 
 
 CONSTANTS = Constants()
@@ -194,7 +192,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         with suppress(Breakdown):
             units = units_of(self._model, solved)
             # Where no state exists, Newton's method may end far out, with a singular Jacobian.
-            if not units.singular and CONSTANTS.wild * memory.units.objective > units.objective:
+            shrinkage = (memory.units.sizes / units.sizes)[self._model.states.components.count :]
+            if not units.singular and shrinkage.max(initial=0.0) < CONSTANTS.wild:
                 self._use(units, replace(memory.barrier), memory.factorizes)
                 self._start_from(solved, CONSTANTS.first_parameter, CONSTANTS.margin)
                 memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
@@ -223,9 +222,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals
         memory.barrier.parameter *= ratio
-        if ratio < CONSTANTS.recentre:  # the barrier was far too low for the way that is left
-            least = CONSTANTS.safety * CONSTANTS.first_parameter
-            self.barrier.centre(memory.x, max(memory.barrier.parameter, least))
         self._settle(memory.x, self.program.evaluate(memory.x))
         memory.own = self._fresh_memory()
 
@@ -262,9 +258,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         old, duals = self.point, self.barrier.memory.duals
         self.barrier.update_duals(old.x, newton_step, x, offsets)
         try:
-            self._settle(
-                x, values, old.multiplier if self.measures.error < CONSTANTS.guess_below else None
-            )
+            self._settle(x, values, old.multiplier)
         except Breakdown:
             self.barrier.memory.duals = duals
             self._settle(old.x, old.values)

@@ -16,8 +16,6 @@ class Constants:
     eta: float = 1e-8
     """Table 4.1 of the TRINS paper, and Table 5.1 of Byrd, Curtis and Nocedal."""
     halvings: int = 40
-    corrected_halvings: int = 3
-    """A step that was halved more often is not spoilt by the constraints' curvature alone."""
     corrections: int = 4
     contraction: float = 0.5
     """Of each correction against the last, as in Deuflhard's test of Newton's method."""
@@ -65,16 +63,14 @@ def trial_at(point: Point, step: Vector) -> Trial | None:
     return Trial(x, values, program.equations.norm(values.residual))
 
 
-def corrected_trials(
-    point: Point, step: Vector, hessian: LinearMap, corrections: int
-) -> Iterator[Trial]:
+def corrected_trials(point: Point, step: Vector, hessian: LinearMap) -> Iterator[Trial]:
     """A step's end, and then its second-order corrections, for as long as they contract.
 
     One that strays from the constraints is left out: its decrease would be mere luck.
     """
     aim = point.values.residual + point.linear.apply(step)
     length = last = point.space.norm(step)
-    for _ in range(corrections + 1):
+    for _ in range(CONSTANTS.corrections + 1):
         if (trial := trial_at(point, step)) is None:
             return
         if is_nearer := trial.violation <= point.violation + point.violation_noise:
@@ -128,10 +124,7 @@ def acceptable_trials(
     def passes(trial: Trial) -> bool:
         return meets_armijo(merit_decrease(point, trial, penalty), length, slope, noise)
 
-    for halvings in range(CONSTANTS.halvings):
-        corrections = CONSTANTS.corrections * (halvings < CONSTANTS.corrected_halvings)
-        if trial := next(
-            filter(passes, corrected_trials(point, length * step, hessian, corrections)), None
-        ):
+    for _ in range(CONSTANTS.halvings):
+        if trial := next(filter(passes, corrected_trials(point, length * step, hessian)), None):
             yield length, trial
         length /= 2

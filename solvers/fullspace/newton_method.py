@@ -13,9 +13,6 @@ from .newton_system import NewtonSystem
 class Constants:
     hard_cut: float = 0.1
     """A search that keeps less of a step shows that its model was far off."""
-    lead: float = 1e-2
-    """The penalty may fall while infeasibility is below this share of optimality."""
-    easing: float = 2.0
 
 
 CONSTANTS = Constants()
@@ -37,12 +34,6 @@ class NewtonMethod[Options: InteriorOptions, Own: NewtonMemory](InteriorMethod[O
         longest = old.barrier.longest_step(old.x, step)
         length = self._search(step, slope, own.penalty, system.hessian)
         share = length / longest
-        # A penalty from a wild early iterate would cut every later step along a curved path.
-        if (
-            share < 1 / 2
-            and self.measures.infeasibility < CONSTANTS.lead * self.measures.optimality
-        ):
-            own.penalty *= max(share, CONSTANTS.hard_cut) / CONSTANTS.easing
         own.shift = system.next_shift(was_too_flat=share < CONSTANTS.hard_cut)
         report = self._report(
             old, length * step, length * reduction, length * slope, system.iterations

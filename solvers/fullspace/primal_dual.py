@@ -14,7 +14,6 @@ from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
-from .line_search import CONSTANTS as SEARCH
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
 from .normal import normal_step
 
@@ -166,7 +165,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         point, penalty = self.point, self.memory.own.penalty
         noise = merit_noise(point, penalty) + point.unpriced_cost
         best, best_ratio = None, -math.inf
-        for trial in corrected_trials(point, step, hessian, SEARCH.corrections):
+        for trial in corrected_trials(point, step, hessian):
             ratio = decrease_ratio(merit_decrease(point, trial, penalty), predicted, noise)
             if ratio > best_ratio:
                 best, best_ratio = trial, ratio

@@ -19,8 +19,8 @@ from ..space import Space, Vector
 class Constants:
     roughly: float = 1e-4
     """The accuracy of the solves."""
-    probes: int = 8
-    """Random products that estimate the norms of a Jacobian's rows, to about a quarter."""
+    probes: int = 16
+    """Random products that estimate the norms of a Jacobian's rows, to about a fifth."""
     sweeps: int = 3
     """How often sizes are handed on, through the constraints, to variables that have none."""
     outgrown: float = 5.0
