@@ -152,6 +152,7 @@ def test_taylor_hood_with_a_free_pressure_level(method):
 def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
     """The pressure's zero diagonal delays many pivots."""
     monkeypatch.setattr(mumps, "INDEFINITE_ROOM", 1)
+    monkeypatch.setattr(mumps, "LAX_PIVOTING", 0.5)
     rooms, new_pc = [], ldl.Ldl._new_pc
     monkeypatch.setattr(ldl.Ldl, "_new_pc", lambda self: rooms.append(self._room) or new_pc(self))
     flow = cavity(n=16)

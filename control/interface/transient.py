@@ -46,7 +46,7 @@ class TransientProblem(BaseProblem):
             values in time: a UFL expression, a callable of t, or an entry for each step.
         bcs, bounds, state_bounds, constraints, sensors, entity_maps: As for `Problem`. A bound
             may vary in time as data do.
-        memory_budget: The bytes per rank for stored factorisations.
+        memory_budget: The bytes per rank for the steps' matrices and factorisations.
         scenarios, prior: As for `Problem`. Scenarios may give a key of `data` a series each.
 
     The start and the solution live in `trajectory(state)` and `trajectory(control)`. At first
