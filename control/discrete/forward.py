@@ -107,6 +107,11 @@ class NewtonSolver:
                         break
                     if self._is_round_off(step, residual, state):
                         return
+                    if damping == 1 and (is_done := is_open & (left <= TEST_RTOL * lengths)).any():
+                        # These do not depend on the others, which can wait for them.
+                        state[:] = start + self._space.components.spread(is_done) * correction
+                        residual, guess = self._evaluate(step, x), np.zeros_like(state)
+                        break
                 except Breakdown:
                     pass  # a point where the model overflows is just too far away
                 damping /= 2

@@ -29,8 +29,10 @@ class TripConstants:
 
     contraction: float = 0.5
     """Deuflhard's bound for a full Newton step. Beyond it, a trial's state is solved for."""
-    wary_contraction: float = 0.1
-    """The same, once a forward solve has been needed: such a model's errors may be amplified."""
+    wariness: float = 0.2
+    """That bound falls by this factor at the first forward solve, and whenever an iterate needs
+    one. At worst every trial is solved for, and the objective then falls monotonically.
+    """
     shortest_state_step: float = 0.01
     """Relatively. The linearisation's error is held against at least this."""
     nearly_feasible: float = 0.1

@@ -109,7 +109,12 @@ class Merit:
 
     def reduced_gain(self, trial: Trial) -> float:
         """For a trial that meets the equation: how far the reduced objective has fallen."""
-        return self._fall(trial) - self._normal_gain
+        fall = self._fall(trial)
+        if not trial.contraction < 1:
+            # So far away the multiplier earns no credit, for even the rows' round-off may be vast.
+            residual = trial.values.residual[: len(self._point.residual)]
+            fall += min(self._point.model.states.dot(self._step.multiplier, residual), 0.0)
+        return fall - self._normal_gain
 
     def _fall(self, trial: Trial) -> float:
         """Of the Lagrangian."""

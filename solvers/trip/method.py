@@ -118,7 +118,7 @@ class Trip:
         if memory.convexity and self.measures.error < TRIP.nearly_stationary:
             attempt = search.extended(attempt)
         if search.has_solved:
-            memory.tolerated = TRIP.wary_contraction
+            memory.tolerated = min(memory.tolerated, TRIP.contraction * TRIP.wariness)
         self._choose_model(old, step, attempt)
         if (
             attempt.trial is not None
@@ -190,7 +190,7 @@ class Trip:
             self._move_to(self._model.solved(self.x, tol))
         except Breakdown:
             return False
-        self.memory.tolerated = TRIP.wary_contraction
+        self.memory.tolerated *= TRIP.wariness
         return True
 
     def _move_to(self, x: Vector) -> None:
