@@ -52,18 +52,3 @@ class Box:
         x[on_lower] = np.nextafter(x[on_lower], self.upper[on_lower])
         x[on_upper] = np.nextafter(x[on_upper], self.lower[on_upper])
         return x
-
-    def move_inside(self, space: Space, x: Vector, fraction: float) -> Vector:
-        """Put entries on or beyond a bound inside it, by a fraction of their typical size."""
-        touched, x = self.touched_by(x), self.project(x)
-        if not space.any(touched):
-            return x
-        width = self.upper - self.lower
-        margin = space.zeros()
-        for part in space.parts:
-            # Zero has no size of its own, so borrow that of its neighbours or of the box.
-            widths = width[part][np.isfinite(width[part])]
-            size = space.max(np.abs(x[part])) or space.max(widths) or 1.0
-            margin[part] = fraction * np.minimum(size, width[part])
-        inward = np.where(x == self.lower, margin, -margin)
-        return self.keep_inside(np.where(touched, x + inward, x))

@@ -9,6 +9,7 @@ from pytest import approx
 
 from pdecontrol.solvers.box import Box
 from pdecontrol.solvers.recycling import LowRankCurvature
+from pdecontrol.solvers.scaling import moved_inside
 from pdecontrol.solvers.secant import bfgs
 from pdecontrol.solvers.space import Space
 from pdecontrol.solvers.trust_region import Exit, truncated_cg
@@ -62,7 +63,7 @@ def test_a_point_is_moved_strictly_inside_its_box(rng, fraction, unit):
     lower = unit * rng.choice([-np.inf, -1, 0], SIZE)
     box = Box(lower, unit * rng.choice([0, 2, np.inf], SIZE))
     x = unit * rng.choice([-5, -1, -0.5, 0, 1, 2], SIZE)
-    moved = box.move_inside(SPACE, x, fraction)
+    moved = moved_inside(box, SPACE, x, fraction)
     assert not box.touched_by(moved).any()
     assert (moved[box.fixed] == 0).all()
     inside = (box.lower < x) & (x < box.upper)

@@ -16,10 +16,7 @@ from pdecontrol.solvers.fullspace.interior import InteriorMethod
 verdicts = runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py"))
 
 
-FAR_START = pytest.mark.xfail(reason="trip leaves a bound by a share of the largest entry of x")
-
-
-@pytest.mark.parametrize("seed", [*range(20), pytest.param(20, marks=FAR_START), *range(21, 40)])
+@pytest.mark.parametrize("seed", range(40))
 def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     _, method, natural, wild = verdicts["draw"](seed)
     found = verdicts["faults"](natural, wild)

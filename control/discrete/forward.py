@@ -109,7 +109,8 @@ class NewtonSolver:
                         return
                     if damping == 1 and (is_done := is_open & (left <= TEST_RTOL * lengths)).any():
                         # These do not depend on the others, which can wait for them.
-                        state[:] = start + self._space.components.spread(is_done) * correction
+                        shares = self._space.components.spread(is_done.astype(float))
+                        state[:] = start + shares * correction
                         residual, guess = self._evaluate(step, x), np.zeros_like(state)
                         break
                 except Breakdown:
