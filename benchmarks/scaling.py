@@ -62,7 +62,7 @@ TABLES = {
     "bounded-cube": sizes("bounded-cube", 24, 40),
     "conductivity": sizes("conductivity", 256),
     "steps": {f"moving-spot, {k} steps": ours("moving-spot", 64, steps=k) for k in (10, 100)},
-    "allen-cahn": budgets("allen-cahn", 96, 60, 7e7, max_iterations=15),
+    "allen-cahn": budgets("allen-cahn", 96, 60, 7e7, max_iterations=4),
     "lid": budgets("lid", 24, 50, 2e7),
     "stokes-ranks": on_two_ranks("stokes", 16),
     "bounded-cube-ranks": on_two_ranks("bounded-cube", 32),

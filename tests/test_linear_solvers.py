@@ -152,3 +152,11 @@ def test_a_factorisation_that_cannot_fit_is_refused_before_it_begins(monkeypatch
     monkeypatch.setattr(mumps, "free_megabytes", lambda comm: 1)
     with pytest.raises(MemoryError, match=r"needs about \d+ MB on a rank, and 1 MB are free"):
         solve(semilinear(100))
+
+
+def test_one_that_fits_with_ease_reserves_no_more_than_it_needs(monkeypatch):
+    limits, limit = [], mumps.memory_limit
+    monkeypatch.setattr(mumps, "SURELY_FITS", 0)
+    monkeypatch.setattr(mumps, "memory_limit", lambda *a: limits.append(limit(*a)) or limits[-1])
+    solve(semilinear(state_bounds=(None, 0.02)))
+    assert set(limits) == {0}

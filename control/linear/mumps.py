@@ -1,21 +1,20 @@
 """MUMPS' need of memory. It delays small pivots, which takes room."""
 
+import math
 from collections.abc import Collection
-
-from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from .memory import free_megabytes
-from .options import Options
 
 ROOM = 14  # the ICNTL index of that room, in per cent of MUMPS' own estimate
 MOST_MEGABYTES = 23  # the ICNTL index of a limit for each rank, which it checks before it begins
-NEEDED_MEGABYTES, USED_MEGABYTES = 16, 18  # INFOG indices, for the fullest rank
+NEEDED_MEGABYTES = 16  # the INFOG index of its estimate for the fullest rank
 OUT_OF_ROOM, OUT_OF_MEMORY = (-8, -9), (-13, -19)  # values of INFOG(1)
 ELLIPTIC_ROOM, INDEFINITE_ROOM, MOST_ROOM = 30, 100, 10_000
 LAX_PIVOTING = 1e-6  # as CNTL(1), it delays far fewer pivots than the default of 0.01
 SURELY_FITS = 30_000  # unknowns, whose factors take less than a gigabyte
+PESSIMISM = 5.0  # on the fill of a nested dissection, which is known by its order only
 
 
 def room_for_retry(pc: PETSc.PC) -> int | None:
@@ -26,8 +25,18 @@ def room_for_retry(pc: PETSc.PC) -> int | None:
     return 4 * room if room < MOST_ROOM else None
 
 
-def memory_limit(comm: MPI.Comm) -> Options:
-    return {f"mat_mumps_icntl_{MOST_MEGABYTES}": str(free_megabytes(comm))}
+def memory_limit(mat: PETSc.Mat, dimension: int) -> int:
+    """In megabytes for each rank, or 0 for none.
+
+    MUMPS reserves all of a limit, so it gets one only where the factors may not fit.
+    """
+    size = mat.getSize()[0]
+    if size <= SURELY_FITS:
+        return 0
+    fill = math.log2(size) if dimension < 3 else size ** (1 - 2 / dimension)
+    entries = mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+    free = free_megabytes(mat.comm.tompi4py())
+    return free if PESSIMISM * 8 * fill * entries > 1e6 * free else 0
 
 
 def refuse_if_out_of_memory(pc: PETSc.PC, what: str, tried: Collection[str] = ()) -> None:

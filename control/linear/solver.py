@@ -76,7 +76,7 @@ class LinearSolver:
             return 5 * matrix * (1 if self._recipe.has_transpose else 2)
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
-            return matrix + 1e6 * max(factor.getMumpsInfog(mumps.USED_MEGABYTES), 1)
+            return matrix + 1e6 * max(factor.getMumpsInfog(mumps.NEEDED_MEGABYTES), 1)
         return matrix + 12 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
 
     @property
@@ -155,8 +155,8 @@ class LinearSolver:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._mat)
         options = recipe.options
-        if recipe.is_direct and self._mat.getSize()[0] > mumps.SURELY_FITS:
-            options = mumps.memory_limit(self._working.comm) | options
+        if recipe.is_direct and (limit := mumps.memory_limit(self._mat, self._context.dimension)):
+            options = {f"mat_mumps_icntl_{mumps.MOST_MEGABYTES}": str(limit), **options}
         try:
             with installed(options):
                 self._choose_krylov_method()

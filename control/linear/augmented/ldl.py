@@ -5,7 +5,6 @@ from petsc4py import PETSc
 from ...solvers.protocol import SingularJacobian
 from .. import mumps
 from ..matrices import Resources
-from ..memory import free_megabytes
 
 NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
 MINIMUM_FILL_UP_TO = 200_000  # unknowns in 2D, beyond which a nested dissection pays
@@ -51,7 +50,6 @@ class Ldl:
         factor.setMumpsIcntl(7, 2 if is_small else 7)
         factor.setMumpsIcntl(mumps.ROOM, self._room)
         factor.setMumpsIcntl(13, 1)  # or the count of negative pivots leaves out the root's
-        if self._mat.getSize()[0] > mumps.SURELY_FITS:
-            factor.setMumpsIcntl(mumps.MOST_MEGABYTES, free_megabytes(self._mat.comm.tompi4py()))
+        factor.setMumpsIcntl(mumps.MOST_MEGABYTES, mumps.memory_limit(self._mat, self._dimension))
         factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
         return pc
