@@ -21,6 +21,7 @@ VANISHED = 1e-5  # of the largest size that a component has had
 UNRESOLVED = 1e-7  # of the terms that cancel in a sum
 ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to 1e-12
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
+MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
 
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
@@ -100,7 +101,7 @@ class Iterate(Protocol):
 class Convergence:
     def __init__(self, iterate: Iterate, largest: list[float] | Vector) -> None:
         """`largest` holds the largest size so far of each component of x, and is updated."""
-        self._iterate = iterate
+        self._iterate, self.largest = iterate, largest
         space, linear = iterate.model.variables, iterate.linearization
         self._space, self._states = space, iterate.model.states
         sizes = space.components.sizes(iterate.x)
@@ -160,7 +161,13 @@ class Convergence:
 
         `at_floor` says that steps no longer help; errors of round-off's size are then allowed.
         """
-        iterate, allowed = self._iterate, tol * self.objective_scale + self.round_off
+        if self._start_was_far(tol):
+            self.largest[:] = [0.0] * len(self.largest)
+            anew = Convergence(self._iterate, self.largest)
+            if anew.measures().error > tol and not at_floor:
+                return Verdict(False)
+            return anew.verdict(tol, at_floor=at_floor, second_order=second_order)
+        iterate, allowed = self._iterate, self._allowed(tol)
         # Values alone place a minimiser only to the root of the precision.
         attainable = allowed + at_floor * EPSILON * self._second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
@@ -186,6 +193,19 @@ class Convergence:
             "the Hessian."
         )
         return Verdict(is_level and bound <= 2 * attainable, remark=remark)
+
+    def _allowed(self, tol: float) -> float:
+        return tol * self.objective_scale + self.round_off
+
+    def _start_was_far(self, tol: float) -> bool:
+        """Whether earlier sizes loosen the test of an objective that does not tend to zero."""
+        iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
+        return bool(
+            (sizes < VANISHED * np.asarray(self.largest)).any()
+            and iterate.decrement + iterate.gap + self._drift
+            < MARGIN * abs(iterate.values.objective)
+            and MARGIN * self._allowed(tol) > Convergence(iterate, [])._allowed(tol)
+        )
 
     def _first_order_gain(self, model: TangentModel, newton: Vector) -> float:
         """If each entry moved by its own size, from here or after the Newton step.

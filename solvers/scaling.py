@@ -8,12 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .box import Box
-from .protocol import LinearMap
+from .protocol import Breakdown, ControlModel, LinearMap
 from .space import Space, Vector, quotients
 
 FEW_COMPONENTS = 32  # up to here, one product each costs less than equilibration
 SWEEPS, PROBES = 12, 4  # a sweep halves the logarithm of a scale's error
 SETTLED = 2.0  # the factor by which random probes leave a scale uncertain anyway
+FAR_WORSE = 100.0  # leaving a bound by a small share should not multiply the objective by this
+RETREAT = 0.01  # two digits for each evaluation
 
 
 def curvatures(
@@ -53,12 +55,33 @@ def with_stand_ins(
     return np.clip(found, np.finfo(float).tiny, np.finfo(float).max)
 
 
-def moved_inside(box: Box, space: Space, x: Vector, share: float) -> Vector:
+def inner_start(model: ControlModel, share: float) -> Vector:
+    """The start, off its bounds. A bound that stands for infinity lends it no size."""
+    box, space, start = model.box, model.variables, model.start
+    x = moved_inside(box, space, start, share)
+    is_zero = space.components.sizes(box.project(start)) == 0
+    widest = float((is_zero * space.components.sizes(x)).max(initial=0.0)) / share
+    if widest > 1 and (reference := _objective_size(model, box.keep_inside(start))) > 0:
+        while widest > 1 and _objective_size(model, x) > FAR_WORSE * reference:
+            widest *= RETREAT
+            x = moved_inside(box, space, start, share, widest)
+    return x
+
+
+def _objective_size(model: ControlModel, x: Vector) -> float:
+    try:
+        return abs(model.evaluate(x).objective)
+    except Breakdown:
+        return np.inf
+
+
+def moved_inside(box: Box, space: Space, x: Vector, share: float, widest: float = np.inf) -> Vector:
     """Entries on or beyond a bound, put inside it by a share of their component's size."""
     touched, x, widths = box.touched_by(x), box.project(x), box.upper - box.lower
     # Zero has no size of its own, so it borrows that of the box, or else the user's unit.
     sizes = space.components.sizes(x)
-    for other in (space.components.sizes(np.where(np.isfinite(widths), widths, 0.0)), 1.0):
+    of_box = space.components.sizes(np.where(np.isfinite(widths), widths, 0.0))
+    for other in (np.minimum(of_box, widest), 1.0):
         sizes = np.where(sizes > 0, sizes, other)
     margins = touched * share * np.minimum(space.components.spread(sizes), widths)
     return box.keep_inside(x + np.where(x == box.lower, margins, -margins))

@@ -89,5 +89,5 @@ def test_every_folder_is_a_layer():
 )
 def test_imports_run_one_way(folder, forbidden):
     names = set(imports(folder))
-    assert (ROOT / folder).is_dir()
+    assert names
     assert [name for name in names if re.match(forbidden, name)] == []

@@ -24,6 +24,27 @@ def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     assert method == "trip" or not found
 
 
+def test_entries_next_to_their_bounds_do_not_hide_a_saddle():
+    outcome = verdicts["pde"](137, "inexact-sqp", False)
+    assert outcome.status == "converged"
+    assert not outcome.is_false
+
+
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+@pytest.mark.parametrize(("start", "upper"), [(1e15, np.inf), (0, 1e20), (0, 1e30)])
+def test_neither_a_far_start_nor_a_far_bound_loosens_the_check(method, start, upper):
+    result = pc.minimize(
+        lambda x: (x[0] - 1) ** 4 + (x[0] - 4) ** 2,
+        [start],
+        jac=lambda x: 4 * (x - 1) ** 3 + 2 * (x - 4),
+        hess=lambda x: np.diag(12 * (x - 1) ** 2 + 2),
+        bounds=Bounds(0, upper),
+        method=method,
+        options={"maxiter": 200},
+    )
+    assert (result.success, result.fun) == (True, approx(5, rel=1e-8))
+
+
 @pytest.mark.parametrize("method", [None, *FULL_SPACE])
 def test_without_a_hessian_neither_units_nor_a_saddle_deceive(method):
     def fun(x):

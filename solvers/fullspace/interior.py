@@ -135,7 +135,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
-        return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+        found = self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+        np.minimum(self._largest, self.convergence.largest, out=self._largest)  # it may drop them
+        return found
 
     def jump(self, x: Vector) -> StepReport:
         gain = abs(self.measures.objective - self._model.evaluate(x).objective)

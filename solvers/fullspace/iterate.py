@@ -61,7 +61,11 @@ class PointIterate:
             return step / unit, gradient - linear.apply_transpose(multiplier)
 
         def moved(step: Vector) -> tuple[Vector, Vector]:
-            step = point.barrier.longest_step(point.x, step) * step
+            if point.barrier.longest_step(point.x, step) < 1:
+                # An entry next to its bound must not hold up the others.
+                step = program.box.steps_from(point.x, 0.5).project(step)
+                step += point.correction(linear.apply(step))
+                step *= point.barrier.longest_step(point.x, step)
             return step, program.without_slacks(program.box.keep_inside(point.x + step))
 
         is_factorized = self.model.states.size and not program.eliminates

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..protocol import Breakdown, ConstrainedModel
-from ..scaling import moved_inside
+from ..scaling import inner_start
 from ..space import Vector
 from .program import Program
 from .units import Units, units_of
@@ -32,7 +32,7 @@ def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
     Zero has no size, so the first guess may be far too large. The units then are that guess's.
     """
     components, box = model.variables.components, model.box
-    on_bounds, x = box.project(model.start), moved_inside(box, model.variables, model.start, margin)
+    on_bounds, x = box.project(model.start), inner_start(model, margin)
     first = None
     for _ in range(CONSTANTS.retreats):
         units = units_of(model, x)

@@ -10,7 +10,7 @@ from ..convergence import Measures, Verdict
 from ..curvature import TangentModel
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
-from ..scaling import moved_inside
+from ..scaling import inner_start
 from ..secant import Pair
 from ..space import ROUND_OFF, Vector, quotient
 from ..trust_region import GOOD_RATIO, next_radius
@@ -79,7 +79,7 @@ class Trip:
         on_bound = model.variables.any(model.box.touched_by(model.start))
         for margin in TRIP.start_margins if on_bound else TRIP.start_margins[-1:]:
             self.memory, self._drift = (
-                TripMemory(moved_inside(model.box, model.variables, model.start, margin), Scales()),
+                TripMemory(inner_start(model, margin), Scales()),
                 math.inf,
             )
             try:
