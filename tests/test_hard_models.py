@@ -29,6 +29,7 @@ def solved(problem, iterations):
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
+        pytest.param(lambda: transient.steel(steps=15), 80, id="state bound"),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
 )
