@@ -68,7 +68,7 @@ MODELS = {
     **rows(transient.smooth_source),
     **meshes(topology.diffuser, 12, 24, 36),
     **meshes(topology.double_pipe, 24),
-    **meshes(topology.cantilever, 8, 16, 32),
+    **meshes(topology.cantilever, 16, 24, 32),
     **meshes(topology.heat_sink, 16, 32, 64),
     **rows(applications.casting),
     **rows(applications.diode),

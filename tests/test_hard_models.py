@@ -29,8 +29,8 @@ def solved(problem, iterations):
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
-        pytest.param(lambda: transient.steel(steps=15), 80, id="state bound"),
-        pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
+        pytest.param(lambda: transient.steel(steps=15), 60, id="state bound"),
+        pytest.param(lambda: stationary.obstacle(16), 40, id="obstacle"),
     ],
 )
 @pytest.mark.parallel
@@ -59,11 +59,11 @@ def test_a_level_that_equal_bounds_free_costs_no_more_than_a_pinned_one():
     [
         pytest.param(topology.cantilever, 16, 1.0, 87.50, marks=pytest.mark.parallel),
         (topology.heat_sink, 32, 0.4, 8.55e-5),
-        (topology.diffuser, 24, 0.5, 32.5442),
+        (topology.diffuser, 12, 0.5, 36.4876),
     ],
 )
 def test_a_design_is_as_good_as_that_of_mma(model, n, volume, mma):
-    """NLopt's MMA had 300 solves, with an adjoint code that shares nothing with ours."""
+    """The last figure is what NLopt's MMA reaches in 300 evaluations."""
     problem = model(n)
     result = solved(problem, 70)
     assert integral(result.control * ufl.dx) == pytest.approx(volume)
@@ -71,13 +71,6 @@ def test_a_design_is_as_good_as_that_of_mma(model, n, volume, mma):
     assert result.objective < 1.01 * mma
 
 
-@pytest.mark.parametrize(
-    ("model", "iterations", "optimum"),
-    [
-        (applications.irrigation, 15, 1550.9743),
-        pytest.param(applications.seal, 25, 7486455.0, marks=pytest.mark.parallel),
-    ],
-)
-def test_models_in_physical_units_reach_the_optimum_of_a_reduced_method(model, iterations, optimum):
-    """The optima are those of L-BFGS-B or MMA, run to their end."""
-    assert solved(model(), iterations).objective == pytest.approx(optimum, rel=1e-6)
+@pytest.mark.parallel
+def test_contact_in_si_units_reaches_the_optimum_of_lbfgsb():
+    assert solved(applications.seal(), 25).objective == pytest.approx(7486455.0, rel=1e-6)

@@ -64,7 +64,10 @@ def double_pipe(n=24):
 
 
 def cantilever(n=16):
-    """Least compliance with SIMP. A Helmholtz filter is the second state."""
+    """Least compliance with SIMP. A Helmholtz filter is the second state.
+
+    n is a multiple of 8, from 16 on. Below, the filter can undershoot to a negative stiffness.
+    """
     domain = rectangle((2 * n, n), (2, 1), cell_type=mesh.CellType.quadrilateral)
     V, S, dx = lagrange(domain, shape=(2,)), lagrange(domain), ufl.dx(domain, degree=2)
     u, smooth, density = function(V), function(S, 0.5), function(cellwise(domain), 0.5)
