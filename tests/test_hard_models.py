@@ -30,7 +30,7 @@ def solved(problem, iterations):
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
         pytest.param(lambda: transient.steel(steps=15), 60, id="state bound"),
-        pytest.param(lambda: stationary.obstacle(16), 40, id="obstacle"),
+        pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
 )
 @pytest.mark.parallel
@@ -74,3 +74,8 @@ def test_a_design_is_as_good_as_that_of_mma(model, n, volume, mma):
 @pytest.mark.parallel
 def test_contact_in_si_units_reaches_the_optimum_of_lbfgsb():
     assert solved(applications.seal(), 25).objective == pytest.approx(7486455.0, rel=1e-6)
+
+
+def test_steps_do_not_cycle_on_a_coarse_obstacle():
+    """The optimum is L-BFGS-B's."""
+    assert solved(stationary.obstacle(16), 50).objective == pytest.approx(9.9731067e-3, rel=1e-6)
