@@ -72,11 +72,12 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
     eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
     """
     space, offered = model.space, 0.0
-    rtol = MISS / math.sqrt(max(space.size, 1)) / model.unevenness
     yield Curvature(math.inf, 0.0, is_settled=True)  # if the constraints leave no step at all
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
         (value, vector), flat, direction = krylov.lowest, FLAT * krylov.norm, None
         least = value - (1 - MARGIN) * abs(value) - flat
+        # Where P is less than the probe's covariance, those directions crowd out the others.
+        rtol = MISS / max(math.sqrt(space.size), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
         is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= value
         if value < min(-flat, 2 * offered):

@@ -66,7 +66,8 @@ def krylov_spaces(
 
     def projected(residual: Vector) -> tuple[Vector, Vector, float]:
         step, residual = project(residual)
-        return step, residual, math.sqrt(max(space.dot(step, residual), 0.0))
+        square = space.dot(step, residual)
+        return step, residual, math.copysign(math.sqrt(abs(square)), square)
 
     step, residual, norm = projected(start)
     first_norm = norm
@@ -79,8 +80,10 @@ def krylov_spaces(
         step, residual, norm = projected(residual)
         if not math.isfinite(norm + diagonal[k]):
             return
+        # A square that is plainly negative shows an inexact projection, not a complete space.
+        is_broken, norm = norm < 0, abs(norm)
         is_complete = norm <= LOST * np.abs(diagonal).max() or k + 1 >= space.size
         norms[k] = norm = 0.0 if is_complete else norm
         yield KrylovSpace(primal[: k + 1], diagonal[: k + 1], norms[:k], first_norm, norm)
-        if is_complete:
+        if is_complete or is_broken:
             return

@@ -41,7 +41,7 @@ class LowRankCurvature:
 
     def learn(self, step: Vector, product: Vector, known: float) -> None:
         """`product` is the unknown part times `step`; `known` the rest's curvature along it."""
-        overlap = self._overlap(step)
+        overlap, known = self._overlap(step), abs(known)
         estimated, true = float(overlap @ overlap), self._space.dot(step, product)
         if true - estimated > WORTH_KEEPING * (known + estimated):  # a symmetric rank-one update
             missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
