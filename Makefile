@@ -21,7 +21,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 benchmark: $(INSTALLED) .venv-peers/installed
-	$(BIN)/python benchmarks/compare.py --plot docs/images/speed.png
+	$(BIN)/python benchmarks/compare.py
 
 # The peers stay out of our environment. Two of them ask for another DOLFINx, hence --no-deps.
 .venv-peers/installed: | $(INSTALLED)

@@ -5,10 +5,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from models import Square, l2_error, largest, solve
 from pytest import approx
 from ufl import exp, pi
 
+import pdecontrol as pc
 from pdecontrol.problems import bratu, semilinear
 
 pytestmark = pytest.mark.parallel
@@ -87,3 +89,17 @@ def test_inhomogeneous_dirichlet_values_and_a_quasilinear_operator():
     solve(problem)
     assert largest(np.abs(s.y.x.array - 2)) < 1e-8
     assert largest(np.abs(s.u.x.array)) < 1e-6
+
+
+def test_a_vanishing_gauge_term_leaves_the_optimum_in_place():
+    """The Jacobian is then nearly singular, along gradients that the objective does not see."""
+    s = Square(4, state=("N1curl", 1), control=("DG", 0, (2,)))
+    gauge, found = fem.Constant(s.V.mesh, 1.0), []
+    J = ((ufl.curl(s.y) - s.x[0]) ** 2 + 1e-4 * ufl.dot(s.u, s.u)) * s.dx
+    F = (ufl.curl(s.y) * ufl.curl(s.v) + ufl.dot(gauge * s.y - s.u, s.v)) * s.dx
+    bcs = [fem.dirichletbc(fem.Function(s.V), s.boundary_dofs())]
+    problem = pc.Problem(objective=J, equation=F, state=s.y, control=s.u, bcs=bcs)
+    for gauge.value in (1e-3, 1e-8):
+        s.y.x.array[:] = s.u.x.array[:] = 0
+        found.append(solve(problem, max_iterations=20).objective)
+    assert found[1] == approx(found[0], rel=1e-6)

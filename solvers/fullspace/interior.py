@@ -92,7 +92,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self._settle(memory.x, self.program.evaluate(memory.x))
             return
         self._largest = np.zeros(model.variables.components.count)
-        start, units = first_point(model, CONSTANTS.margin)
+        start, units = first_point(model, CONSTANTS.margin, factorize=options.factorize)
         self._use(units, BarrierMemory(0.0, np.empty(0)), factorizes=False)
         self._start_from(start, CONSTANTS.first_parameter, CONSTANTS.margin)
         self.memory = InteriorMemory(
@@ -192,7 +192,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if solved is None:
             return
         with suppress(Breakdown):
-            units = units_of(self._model, solved)
+            units = units_of(self._model, solved, factorize=self._options.factorize)
             # Where no state exists, Newton's method may end far out, with a singular Jacobian.
             shrinkage = (memory.units.sizes / units.sizes)[self._model.states.components.count :]
             if not units.singular and shrinkage.max(initial=0.0) < CONSTANTS.wild:
@@ -217,7 +217,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""
         memory, old = self.memory, self.program.units
-        memory.units = units_of(self._model, self.x)
+        memory.units = units_of(self._model, self.x, factorize=self._options.factorize)
         memory.provisional = memory.provisional and self._is_far
         memory.units.singular |= old.singular
         self._use(memory.units, memory.barrier, memory.factorizes)

@@ -26,7 +26,9 @@ class Constants:
 CONSTANTS = Constants()
 
 
-def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
+def first_point(
+    model: ConstrainedModel, margin: float, *, factorize: bool | None
+) -> tuple[Vector, Units]:
     """The start, off its bounds by about the share `margin` of its units.
 
     Zero has no size, so the first guess may be far too large. The units then are that guess's.
@@ -35,7 +37,7 @@ def first_point(model: ConstrainedModel, margin: float) -> tuple[Vector, Units]:
     on_bounds, x = box.project(model.start), inner_start(model, margin)
     first = None
     for _ in range(CONSTANTS.retreats):
-        units = units_of(model, x)
+        units = units_of(model, x, factorize=factorize)
         excess = components.sizes(x - on_bounds) / (margin * units.sizes)
         if (excess <= margin**-0.5).all():
             return x, units

@@ -6,7 +6,7 @@ constraint's unit changes no step.
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,12 +48,13 @@ class Units:
     """Whether the state Jacobian was found singular."""
 
 
-def units_of(model: ConstrainedModel, x: Vector) -> Units:
+def units_of(model: ConstrainedModel, x: Vector, *, factorize: bool | None = None) -> Units:
+    """A factorisation serves nearly singular Jacobians, whose weak modes must not set the sizes."""
     survey = _Survey(model, x)
     try:
-        return survey.units(singular=False)
+        return survey.units(shifted=bool(factorize and model.states.size))
     except SingularJacobian:
-        return survey.units(singular=True)
+        return replace(survey.units(shifted=True), singular=True)
 
 
 def are_outdated(
@@ -84,9 +85,9 @@ class _Survey:
         self._model, self._x, self._first = model, x, model.states.local_size
         self._values, self._linear = model.evaluate(x), model.linearize(x)
 
-    def units(self, singular: bool) -> Units:
+    def units(self, shifted: bool) -> Units:
         model, linear = self._model, self._linear
-        with linear.state_jacobian_shifted() if singular else nullcontext():
+        with linear.state_jacobian_shifted() if shifted else nullcontext():
             newton = self._solve(-self._values.residual[: self._first])
             state = split(model, self._x)[0]
             of_states = np.maximum(*map(model.states.components.sizes, (state, state + newton)))
@@ -101,7 +102,6 @@ class _Survey:
             sizes,
             np.concatenate([of_equations, of_sides]),
             objective_terms(model, linear, self._x),
-            singular,
         )
 
     def _controls(self, newton: Vector, of_states: Vector) -> tuple[float, Vector, Vector]:
