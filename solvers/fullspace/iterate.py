@@ -27,7 +27,7 @@ class PointIterate:
         pull, metric = point.barrier.multipliers, program.variables.weights
         room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
         # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
-        slope = point.dual_residual - pull
+        slope = point.linear.gradient + point.linear.apply_transpose(point.multiplier)
         is_held = (slope * pull <= 0) | (point.curvature < metric)
         self._holding = is_held * np.minimum(np.abs(pull) / room, point.curvature)
         self._gradient = np.where(is_held, point.dual_residual, slope)
