@@ -14,7 +14,7 @@ from dolfinx import fem
 from ..compiled.kernels import Derivatives
 from ..compiled.levels import Level
 from ..compiled.problem import CompiledProblem
-from ..errors import ModelError
+from ..errors import ModelError, abort_if_alone
 from ..forms.dependence import is_polynomial_in_level
 from ..linear.matrices import BlockOperator, Resources
 from ..solvers.space import Mask, Space, Vector, reduced
@@ -49,6 +49,7 @@ def free_levels(compiled: CompiledProblem, start: Vector) -> list[Level]:
         return []
     with Resources() as resources:
         resources.callback(compiled.store, start)
+        resources.enter_context(abort_if_alone(compiled.layout.comm))  # storing is collective
         probe = _Probe(compiled, start, resources)
         for shake in SHAKES:
             if probe.shake(shake):

@@ -17,7 +17,7 @@ from dolfinx import fem, la
 from ..compiled.kernels import Compiler
 from ..compiled.problem import CompiledProblem
 from ..compiled.statement import Statement
-from ..errors import refuse_if
+from ..errors import abort_if_alone, refuse_if
 from ..forms.calculus import compilable_pieces, derivative
 from ..forms.quadrature import fix_quadrature
 from ..solvers.space import Vector, reduced
@@ -121,7 +121,8 @@ class Datum:
         length = STEP * (largest or 1.0)
         field.publish(held + length * direction)
         try:
-            yield length
+            with abort_if_alone(field.comm):
+                yield length
         finally:
             field.publish(held)
 

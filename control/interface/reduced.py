@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from ..errors import ConvergenceError, together
+from ..errors import ConvergenceError, abort_if_alone, together
 from ..inference.reduction import Reduction
 from ..inference.usage import data_checksum
 from ..linear.matrices import Resources
@@ -126,7 +126,10 @@ class ReducedObjective:
     @contextmanager
     def _working(self) -> Iterator[None]:
         try:
-            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            with (
+                abort_if_alone(self._comm),
+                np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+            ):
                 yield
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None
