@@ -100,8 +100,8 @@ PASTED = [
     {"ksp_type": "gmres", "pc_type": "sor"},
     {"pc_type": "asm", "sub_pc_type": "ilu"},
     {"pc_type": "gamg", "ksp_atol": 1e-2, "ksp_rtol": 0.5, "ksp_max_it": 5},
-    {"pc_type": "eisenstat"},
     {"pc_type": "gamg", "mg_levels_pc_type": "sor"},
+    {"pc_type": "eisenstat"},
 ]
 
 

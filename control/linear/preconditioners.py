@@ -39,8 +39,7 @@ class Preconditioners:
         if recipe.given and not recipe.is_direct:  # inner solvers read options when they first run
             b, x, _ = self._matrix.vectors
             b.set(0.0)
-            if kind != "eisenstat":
-                ksp.getPC().apply(b, x)
+            ksp.getPC().apply(b, x)
 
     def _set_up_fields(
         self, ksp: PETSc.KSP, recipe: Recipe, structure: Structure, resources: Resources

@@ -99,6 +99,8 @@ def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
     if not given:
         return defaults
     given, kind = with_split_names(given, traits.structure), given.get("pc_type")
+    if kind == "eisenstat":  # the same preconditioner; PETSc's trick crashes on several ranks
+        given["pc_type"] = "sor"
     has_fields = len(traits.structure.splits) > 1
     if kind in ("lu", "cholesky"):
         base = _direct(traits, kind)[-1]

@@ -192,7 +192,7 @@ class LinearSolver:
             return
         ksp.setType(method)
         is_free = not {"ksp_norm_type", "ksp_pc_side"} & recipe.options.keys()
-        if method in TRUE_RESIDUAL_METHODS and is_free and recipe.options["pc_type"] != "eisenstat":
+        if method in TRUE_RESIDUAL_METHODS and is_free:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def _attempt(
@@ -247,6 +247,7 @@ class LinearSolver:
         except PETSc.Error:
             if recipe.name != "user":
                 raise
+            self._working.renew_vectors()
             return None
         iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         if not (recipe.is_exact and ksp.getType() == "preonly"):

@@ -75,6 +75,10 @@ class WorkingMatrix:
             free[self._context.fixed] = False
         return free
 
+    def renew_vectors(self) -> None:
+        """A call to PETSc that fails may leave the old ones locked."""
+        self.vectors = [self._resources.own(self.mat.createVecRight()) for _ in range(3)]
+
     def diagonal(self) -> PETSc.Vec:
         """In the first of `vectors`."""
         return self.mat.getDiagonal(self.vectors[0])
@@ -111,7 +115,7 @@ class WorkingMatrix:
     def _adopt(self, mat: PETSc.Mat) -> None:
         self.mat, self.comm = self._resources.own(mat), mat.comm.tompi4py()
         mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.vectors = [self._resources.own(mat.createVecRight()) for _ in range(3)]
+        self.renew_vectors()
         family = Family.LAGRANGE if self._context.multigrid_suits else Family.OTHER
         rows = np.arange(mat.getLocalSize()[0], dtype=np.int32)[:, None]
         self.splits = self._context.splits or [Split("0", rows, family, mat.getSize()[0])]
