@@ -24,6 +24,18 @@ def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     assert method == "trip" or not found
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(35, id="a one-way coupling in a tiny unit is not symmetric"),
+        pytest.param(1175, id="a smooth component beside a rough one is solved for"),
+        pytest.param(1295, id="the round-off of one stiff cell is seen"),
+    ],
+)
+def test_linear_solves_are_as_good_in_any_units(seed):
+    assert not verdicts["faults"](*verdicts["draw"](seed)[2:])
+
+
 def test_entries_next_to_their_bounds_do_not_hide_a_saddle():
     outcome = verdicts["pde"](137, "inexact-sqp", False)
     assert outcome.status == "converged"

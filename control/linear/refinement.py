@@ -15,6 +15,7 @@ type Correction = Callable[[Vector, float], Vector | None]
 ROUND_OFF, STABLE = 2 * EPSILON, 1e3 * EPSILON
 DEEPEST = 1e-10  # reduction in one round. Beyond it, a recurrence loses touch with the residual.
 SLACK = 10.0  # for a single equation, so that one round suffices where all are in like units
+VANISHING = 1e-3  # of its terms: the load of an equation whose own component is zero
 UNRESOLVED = 1e-2  # a relative residual that may hide a singular matrix
 REGULAR = 1e-3  # the relative error that rules one out
 
@@ -23,7 +24,8 @@ class Refinement:
     """One system A x = b.
 
     The residual must fall by rtol, and each component's equation may hold only such a share of it
-    as it has of all the terms. An equation is also met where round-off in its terms is larger.
+    as it has of all the loads, those from other components included. An equation is also met where
+    round-off in its terms is larger.
     """
 
     def __init__(self, matrix: WorkingMatrix, rhs: Vector, transpose: bool) -> None:
@@ -49,8 +51,7 @@ class Refinement:
             if len(left) == 1 and left[0] <= rtol * self.size:
                 return x
             terms = self._terms(x)
-            shares = np.minimum(SLACK * terms / math.hypot(*terms), 1.0)
-            allowed = np.maximum(rtol * shares * self.size, floor * terms)
+            allowed = np.maximum(rtol * self._shares(x, terms) * self.size, floor * terms)
             if not (missed := left > allowed).any():
                 is_resolved = left.max() <= max(rtol, UNRESOLVED) * self.size
                 return x if is_resolved or self._is_determined(correct, x, residual) else None
@@ -82,6 +83,13 @@ class Refinement:
             return False
         error_norm, norm = np.linalg.norm(self._norms(error, x), axis=1)
         return bool(error_norm <= REGULAR * norm)
+
+    def _shares(self, x: Vector, terms: Vector) -> Vector:
+        if len(terms) == 1:
+            return np.ones(1)
+        blocks = self._matrix.block_products(x, self._transpose).sum(axis=1)
+        loads = self._loads + blocks + VANISHING * terms
+        return np.minimum(SLACK * loads / math.hypot(*loads), 1.0)
 
     def _residual(self, x: Vector) -> Vector:
         return self._rhs - self._matrix.product(x, self._transpose)

@@ -18,6 +18,7 @@ class WorkingMatrix:
         self._context, self._resources = context, resources
         self._loaded: tuple[Source, object] | None = None
         self._symmetric: bool | None = None
+        self._is_mutual = True
         self.mat: PETSc.Mat = None
         self.vectors: list[PETSc.Vec] = []
         """Three to work in."""
@@ -44,6 +45,8 @@ class WorkingMatrix:
         squares, (sizes,) = self.block_squares(), self.components.sums(1.0 * self.free)
         if not np.isfinite(squares).all():
             return
+        # In some units, a coupling that goes one way only is as small as round-off.
+        self._is_mutual = np.array_equal(squares > 0, squares.T > 0)
         if is_symmetric := self.is_symmetric():
             change = np.tile(equilibrating_factors((squares + squares.T) / 2, sizes)[0], (2, 1))
         else:
@@ -61,12 +64,13 @@ class WorkingMatrix:
 
     def block_squares(self) -> Vector:
         """The squared Frobenius norms of the components' blocks, estimated by random signs."""
-        labels, probe = self.components.labels, self.free * _signs(len(self.free))
-        lines = [
-            self.components.norms(self.product(probe * (labels == column)))[0] ** 2
-            for column in range(self.components.count)
-        ]
-        return np.transpose(lines)
+        return self.block_products(self.free * np.sign(_signs(len(self.free)))) ** 2
+
+    def block_products(self, vector: Vector, transpose: bool = False) -> Vector:
+        """The norm of what each component of a vector, a column, adds to each equation, a line."""
+        labels, columns = self.components.labels, range(self.components.count)
+        products = (self.product(vector * (labels == column), transpose) for column in columns)
+        return self.components.norms(*products).T
 
     @property
     def free(self) -> np.ndarray:
@@ -110,7 +114,7 @@ class WorkingMatrix:
             if self.components.count > 1:  # a row may have no diagonal, and cancel by chance
                 size += np.abs(self.terms(probe))
             self._symmetric = not reduced(self.comm, (difference > ASYMMETRY * size).any())
-        return self._symmetric
+        return self._symmetric and self._is_mutual
 
     def _adopt(self, mat: PETSc.Mat) -> None:
         self.mat, self.comm = self._resources.own(mat), mat.comm.tompi4py()
@@ -143,4 +147,6 @@ def _probe(size: int) -> Vector:
 
 @lru_cache(maxsize=4)
 def _signs(size: int) -> np.ndarray:
-    return np.random.default_rng([size, 1]).choice(np.array([-1, 1], dtype=np.int8), size)
+    """Their sizes differ, or the two terms of one stiff cell would cancel half of the time."""
+    uniform = np.random.default_rng([size, 1]).uniform(-0.5, 0.5, size).astype(np.float32)
+    return uniform + np.copysign(np.float32(0.75), uniform)
