@@ -36,6 +36,7 @@ rollers = [
 
 dx = ufl.dx(domain, degree=2)
 load = ufl.dP(1, domain=domain, subdomain_data=mesh.meshtags(domain, 0, top, 1))
+radius = fem.Constant(domain, 2.4 * max(1, 20 / n))  # with fewer cells, the filter undershoots 0
 sharpness = fem.Constant(domain, 1e-3)  # near zero, the projection changes nothing
 material = (1 + tanh(sharpness * (filtered - 0.5)) / tanh(sharpness / 2)) / 2
 stiffness = 1e-9 + (1 - 1e-9) * material**3
@@ -45,7 +46,7 @@ problem = pc.Problem(
     objective=-u[1] * load,
     equation=[
         stiffness * strain_energy * dx + v[1] * load,
-        (2.4**2 / 12 * dot(grad(filtered), grad(w)) + (filtered - density) * w) * dx,
+        (radius**2 / 12 * dot(grad(filtered), grad(w)) + (filtered - density) * w) * dx,
     ],
     state=[u, filtered],
     control=density,

@@ -54,6 +54,12 @@ def test_the_mbb_beam(demo):
     assert sharper.iterations < grey.iterations / 2
 
 
+def test_the_mbb_beams_filter_stays_positive_on_a_coarse_mesh(demo):
+    names = demo("mbb_beam", 8)
+    solve(names["problem"], tol=1e-3)
+    assert names["filtered"].x.array.min() > 0
+
+
 def test_the_diffuser(demo):
     """The method of moving asymptotes ends at 32.5442."""
     names = demo("diffuser", 24)
