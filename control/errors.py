@@ -21,7 +21,7 @@ class MissingToolError(ModelError):
 
 
 class ConvergenceError(RuntimeError):
-    """`solve_state` found no solution of the state equation."""
+    """`solve_state` or `reduced` found no solution of the state equation."""
 
 
 class CheckpointError(ValueError):
@@ -50,7 +50,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 @contextmanager
 def abort_if_alone(comm: MPI.Comm) -> Iterator[None]:
-    """Run collective code. If it raises on some ranks only, the others wait for ever: abort."""
+    """Run collective code. Abort if it raises on some ranks only, since the others would hang."""
     private = comm.Dup()
     try:
         yield
@@ -64,7 +64,7 @@ def abort_if_alone(comm: MPI.Comm) -> Iterator[None]:
 
 
 def abort_on_uncaught_exceptions() -> None:
-    """The same for the rest of the user's script."""
+    """For the rest of the user's script, abort the job on an uncaught exception."""
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
         sys.excepthook = _print_and_abort
 

@@ -1,5 +1,7 @@
 """Meshes and shape problems with known optima."""
 
+from itertools import permutations
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -19,13 +21,30 @@ def fixed(value, facets, space):
     return fem.dirichletbc(value, dofs, space)
 
 
-def ellipsoid(n, axes, cell=None):
+def cube(n):
+    """Kuhn's tetrahedra, mirrored in each octant. None has all its vertices on the boundary."""
+    nodes = np.indices((n + 1,) * 3).reshape(3, -1).T
+    corners = np.indices((n,) * 3).reshape(3, -1).T
+    outwards = np.where(corners < n / 2, -1, 1)[:, np.newaxis, np.newaxis]
+    paths = np.array([np.tri(4, 3, -1, int)[:, order] for order in permutations(range(3))])
+    cells = corners[:, np.newaxis, np.newaxis] + (outwards < 0) + outwards * paths
+    cells = cells.reshape(-1, 4, 3) @ (n + 1) ** np.arange(2, -1, -1)
+    return from_arrays("tetrahedron", cells, 2 * nodes / n - 1)
+
+
+def from_arrays(cell, cells, points):
+    element = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=points.shape[1:]))
+    mine = slice(None if WORLD.rank == 0 else 0)
+    return mesh.create_mesh(WORLD, cells[mine], element, points[mine])
+
+
+def ellipsoid(n, axes):
     """A square or a cube, with its corners pushed in."""
     if len(axes) == 2:
-        cell, diagonal = cell or mesh.CellType.triangle, mesh.DiagonalType.crossed
-        domain = mesh.create_rectangle(WORLD, [(-1, -1), (1, 1)], (n, n), cell, diagonal=diagonal)
+        diagonal = mesh.DiagonalType.crossed
+        domain = mesh.create_rectangle(WORLD, [(-1, -1), (1, 1)], (n, n), diagonal=diagonal)
     else:
-        domain = mesh.create_box(WORLD, [(-1, -1, -1), (1, 1, 1)], (n, n, n))
+        domain = cube(n)
     x = domain.geometry.x
     x *= (abs(x).max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-30))[:, np.newaxis]
     x[:, : len(axes)] *= axes
@@ -41,9 +60,7 @@ def ring(n, axes):
     share, angle = np.indices((n + 1, count)) * np.array([1 / n, 2 * np.pi / count])[:, None, None]
     radius = 0.5 + share * (1 / np.hypot(np.cos(angle) / axes[0], np.sin(angle) / axes[1]) - 0.5)
     points = np.c_[(radius * np.cos(angle)).ravel(), (radius * np.sin(angle)).ravel()]
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
-    mine = slice(None if WORLD.rank == 0 else 0)
-    return mesh.create_mesh(WORLD, cells[mine], element, points[mine])
+    return from_arrays("triangle", cells, points)
 
 
 def torsion(domain, unit=1.0, **rest):

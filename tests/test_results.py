@@ -22,7 +22,7 @@ from pdecontrol.output.loading import read_folder
 from pdecontrol.problems import bratu, heat_probe
 from pdecontrol.storage.fields import Targets
 from pdecontrol.unknowns.field import Field
-from pdecontrol.unknowns.transfer import _Carrier
+from pdecontrol.unknowns.transfer import _Interpolation
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -261,7 +261,7 @@ def test_values_of_any_element_are_carried_to_a_finer_mesh(element):
     values = 1.0 + np.arange(element.block_size)
     coarse.x.array.reshape(-1, element.block_size)[:] = values
     field = Field(fine, fine.function_space.mesh)
-    assert _Carrier(field)(coarse) == approx(np.tile(values, field.size // len(values)))
+    assert _Interpolation(field)(coarse) == approx(np.tile(values, field.size // len(values)))
 
 
 def test_a_large_text_output_is_announced(folder, monkeypatch):

@@ -13,7 +13,7 @@ from ufl import curl, div, dot, dS, ds, dx, grad, jump
 
 import pdecontrol as pc
 from pdecontrol.design.pullback import pull_back
-from pdecontrol.inference.reduction import Reduction
+from pdecontrol.discrete.reduction import Reduction
 from pdecontrol.interface.runtime import numerical_work
 
 
@@ -48,6 +48,7 @@ def test_a_shape_in_three_dimensions():
     points = result.state.function_space.mesh.geometry.x
     assert [largest(abs(points[:, axis])) for axis in range(3)] == approx([1, 1, 1], abs=0.06)
     assert result.objective == approx(-8 * np.pi / 15, rel=0.02)
+    assert result.mesh_quality > 0.5
 
 
 def test_the_reported_objective_is_the_moved_meshs_and_has_no_penalty():

@@ -29,24 +29,53 @@ class Bounds:
     def __init__(self, variable: Variable, pair: Any, keyword: str, roles: Roles) -> None:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ModelError(f"{keyword} must be a pair (lower, upper), not {pair!r:.80}.")
-        self.variable, self._pair = variable, pair
+        self.variable, self.pair = variable, pair
         self.name = f"{keyword} of {describe(variable.field.source)}"
         self._sides = []
         for side, default in (("lower", -np.inf), ("upper", np.inf)):
             what = f"The {side} of the {self.name}"
             check = partial(roles.refuse, among=UNKNOWN, what=what, advice=HOW_TO_COUPLE)
             self._sides.append(Interpolator(variable.field, what, default, check))
+        self.source = variable.field.source
+        """The user's state or control."""
+        self._tables: list[Vector] = []
         self._applied: list[Vector] = []
 
-    def tables(self, layout: Layout) -> list[Vector]:
-        """The lower and the upper bound, each with a row for each step."""
-        return list(map(layout.timeline.tabulate, self._sides, self._pair))
+    def evaluate(self, layout: Layout) -> list[Vector]:
+        """The lower and the upper bound as they were given, each with a row for each step.
+
+        What is constant in time must meet those of every step, so its rows are all alike.
+        """
+        comm = layout.comm
+        lower, upper = self._tables = list(map(layout.timeline.tabulate, self._sides, self.pair))
+        refuse_if(
+            comm, np.isnan(lower).any() or np.isnan(upper).any(), f"The {self.name} hold NaN."
+        )
+        if self.variable.field in layout.static:
+            lower, upper = (
+                np.broadcast_to(row, lower.shape) for row in (lower.max(axis=0), upper.min(axis=0))
+            )
+        self._require_point_values()
+        empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
+        examples = comm.allgather(np.column_stack([lower[empty], upper[empty]])[:1])
+        for low, high in np.concatenate(examples):
+            raise ModelError(
+                f"The {self.name} leave no value: the lower bound {low:g} is "
+                f"{'above' if low > high else 'as infinite as'} the upper bound {high:g}."
+            )
+        return [lower, upper]
+
+    def apply(self, layout: Layout, box: Box) -> None:
+        """Evaluate the bounds into `box`."""
+        lower, upper = self._applied = self._for_variable(*self.evaluate(layout))
+        for step, slot in self.variable.slots.items():
+            box.lower[slot], box.upper[slot] = lower[step], upper[step]
 
     def have_changed(self, layout: Layout, step: int) -> bool:
-        """Whether they now give other values in the active step than `apply` found."""
+        """Whether they now give other values in the active step than `evaluate` found."""
         return any(
             has_changed(layout.comm, table[step], partial(layout.timeline.row, side, value, step))
-            for table, side, value in zip(self._applied, self._sides, self._pair, strict=True)
+            for table, side, value in zip(self._tables, self._sides, self.pair, strict=True)
         )
 
     def excess(self, x: Vector) -> float:
@@ -61,46 +90,31 @@ class Bounds:
         ]
         return float(reduced(self.variable.field.comm, max(beyond), MPI.MAX))
 
-    def apply(self, layout: Layout, box: Box) -> None:
-        """Evaluate the bounds into `box`. What is constant in time meets those of every step."""
-        comm = layout.comm
-        lower, upper = self._applied = self.tables(layout)
-        refuse_if(
-            comm, np.isnan(lower).any() or np.isnan(upper).any(), f"The {self.name} hold NaN."
-        )
-        for step, slot in self.variable.slots.items():
-            box.lower[slot] = np.maximum(box.lower[slot], lower[step])
-            box.upper[slot] = np.minimum(box.upper[slot], upper[step])
-        self._require_point_values(box)
-        empty = (box.lower > box.upper) | np.isposinf(box.lower) | np.isneginf(box.upper)
-        examples = comm.allgather(np.column_stack([box.lower[empty], box.upper[empty]])[:1])
-        for low, high in np.concatenate(examples):
-            raise ModelError(
-                f"The {self.name} leave no value: the lower bound {low:g} is "
-                f"{'above' if low > high else 'as infinite as'} the upper bound {high:g}."
-            )
-
-    def warn_of_overshoot(self, box: Box) -> None:
-        for space in self._bounded_spaces(box):
+    def warn_of_overshoot(self) -> None:
+        for space in self._bounded_spaces():
             element = space.ufl_element()
             if not element.is_quadrature and element.degree > 1 and space.mesh.comm.rank == 0:
                 warnings.warn(
                     f"The {self.name} hold at the nodes only: between them, a function of "
                     f"degree {element.degree} can overshoot.",
-                    stacklevel=5,
+                    stacklevel=6,
                 )
 
-    def _require_point_values(self, box: Box) -> None:
-        """Bounds act on coefficients, so those had better be values of the function."""
-        for space in self._bounded_spaces(box):
+    def _for_variable(self, lower: Vector, upper: Vector) -> list[Vector]:
+        """The bounds of `variable`, where a layer has put that in the place of `source`."""
+        return [lower, upper]
+
+    def _require_point_values(self) -> None:
+        """Bounds act on coefficients, so those must be values of the function."""
+        for space in self._bounded_spaces():
             if not holds_point_values(space):
                 raise ModelError(
                     f"The {self.name} cannot hold: the coefficients of "
                     f"{space.ufl_element().family_name} elements are not values at points."
                 )
 
-    def _bounded_spaces(self, box: Box) -> Iterator[fem.FunctionSpace]:
-        field, finite = self.variable.field, box[self.variable.slots[0]].is_bounded
+    def _bounded_spaces(self) -> Iterator[fem.FunctionSpace]:
+        field, finite = self.variable.field, Box(*self._tables).is_bounded.any(axis=0)
         is_mixed = field.space.ufl_element().is_mixed
         parts = field.components if is_mixed else [(field.space, np.arange(field.size))]
         for space, entries in parts:

@@ -13,7 +13,7 @@ from ..errors import ModelError, refuse_if
 from ..linear.matrices import Block, Matrix, Resources
 from ..solvers.space import Mask, Vector, first_index
 from ..unknowns.layout import Layout, Variable
-from ..unknowns.roles import Role
+from ..unknowns.roles import Role, is_among
 
 
 class Condition:
@@ -50,7 +50,7 @@ class Condition:
             "the functions in the equation, by Nitsche's method or a multiplier.",
         )
         read = [owner.source for owner in layout.roles.read_by(self.bc, [Role.CONTROL])]
-        return [each for each in layout.controls if any(each.field.source is s for s in read)]
+        return [each for each in layout.controls if is_among(each.field.source, read)]
 
     def rows(self, state: Variable) -> Mask:
         """The owned entries that any rank lists, in whatever order."""
@@ -61,7 +61,7 @@ class Condition:
             "A Dirichlet condition lists dofs that its space does not have. Locate them in the "
             "space that the condition is given.",
         )
-        return self._listings(state)[: state.field.size] > 0
+        return self._counts(state)[: state.field.size] > 0
 
     def values(self, state: Variable) -> Vector:
         """g on the owned entries, from what the user's objects now hold."""
@@ -71,10 +71,10 @@ class Condition:
         values = vector.array[: field.size].copy()
         if field.comm.size > 1:
             vector.scatter_reverse(la.InsertMode.add)
-            listings = self._listings(state)[: field.size]
-            by_others = listings > 0
+            counts = self._counts(state)[: field.size]
+            by_others = counts > 0
             by_others[listed[listed < field.size]] = False
-            values[by_others] = vector.array[: field.size][by_others] / listings[by_others]
+            values[by_others] = vector.array[: field.size][by_others] / counts[by_others]
         return values
 
     def data(self, layout: Layout, state: Variable) -> Vector:
@@ -82,17 +82,17 @@ class Condition:
         return np.zeros(state.field.size) if self.controls(layout) else self.values(state)
 
     def blocks(
-        self, layout: Layout, state: Variable, ruled: Mask, resources: Resources
+        self, layout: Layout, state: Variable, imposed: Mask, resources: Resources
     ) -> Iterator[tuple[Variable, Block]]:
-        """For each control, step by step: the matrix that copies it into the rows `ruled`."""
+        """For each control, step by step: the matrix that copies it into the rows `imposed`."""
         for control in self.controls(layout):
             # To learn which of the control's values goes to which row, impose their indices.
             field = control.field
             held, first = field.read(), first_index(field.comm, field.size)
             field.publish(first + np.arange(field.size, dtype=float))
-            columns = self.values(state)[ruled].astype(PETSc.IntType)
+            columns = self.values(state)[imposed].astype(PETSc.IntType)
             field.publish(held)
-            pointers = np.concatenate([[0], np.cumsum(ruled)]).astype(PETSc.IntType)
+            pointers = np.concatenate([[0], np.cumsum(imposed)]).astype(PETSc.IntType)
             mat = PETSc.Mat().createAIJ(
                 ((state.field.size, None), (field.size, None)),
                 csr=(pointers, columns, np.ones(len(columns))),
@@ -102,7 +102,7 @@ class Condition:
             for step in layout.timeline.steps:
                 yield control, Block(state.slots[step], control.slots[step], matrix)
 
-    def _listings(self, state: Variable) -> Vector:
+    def _counts(self, state: Variable) -> Vector:
         """For each owned entry, how many ranks list it."""
         dofmap = state.field.space.dofmap
         counts = la.vector(dofmap.index_map, dofmap.index_map_bs)
@@ -119,14 +119,14 @@ class Dirichlet:
         self.conditions = [bc if isinstance(bc, Condition) else Condition(bc) for bc in bcs]
         self.controls = [control for each in self.conditions for control in each.controls(layout)]
         pairs = [(each, state) for each in self.conditions for state in each.states(layout)]
-        ruling = np.full(layout.step_size, -1)
+        last = np.full(layout.step_size, -1)
         for index, (condition, state) in enumerate(pairs):
-            ruling[state.slots[0]][condition.rows(state)] = index
-        self._rules = [
-            (condition, state, ruling[state.slots[0]] == index)
+            last[state.slots[0]][condition.rows(state)] = index
+        self._parts = [
+            (condition, state, last[state.slots[0]] == index)
             for index, (condition, state) in enumerate(pairs)
         ]
-        self.step_rows = np.flatnonzero(ruling >= 0).astype(np.int32)
+        self.step_rows = np.flatnonzero(last >= 0).astype(np.int32)
         """The fixed rows of one step."""
         starts = layout.step_size * np.array(layout.timeline.steps)
         self.rows = np.add.outer(starts, self.step_rows).ravel()
@@ -138,8 +138,8 @@ class Dirichlet:
         for step in layout.timeline.steps:
             layout.timeline.activate(step)
             row = np.zeros(layout.step_size)
-            for condition, state, ruled in self._rules:
-                row[state.slots[0]][ruled] = condition.data(layout, state)[ruled]
+            for condition, state, imposed in self._parts:
+                row[state.slots[0]][imposed] = condition.data(layout, state)[imposed]
             values.append(row[self.step_rows])
         data = np.concatenate(values)
         refuse_if(layout.comm, not np.isfinite(data).all(), "A Dirichlet value is not finite.")
@@ -147,5 +147,5 @@ class Dirichlet:
 
     def control_blocks(self, resources: Resources) -> Iterator[tuple[Variable, Block]]:
         """The matrices that take the controls to g. They come in runs of one for each step."""
-        for condition, state, ruled in self._rules:
-            yield from condition.blocks(self._layout, state, ruled, resources)
+        for condition, state, imposed in self._parts:
+            yield from condition.blocks(self._layout, state, imposed, resources)

@@ -1,5 +1,5 @@
-"""A level that the equations leave free: the pressure's in an enclosed flow, or a potential's
-under Neumann conditions.
+"""A free level: an additive constant that the equations do not determine, as for the pressure in
+an enclosed flow, or a potential under Neumann conditions.
 
 It makes the state Jacobian singular, and one of the equations redundant. So during a solve one
 value is pinned in place of that equation. If anything else depends on the level, the pinned value
@@ -59,13 +59,13 @@ class Pin(Condition):
 
 
 class Levels:
-    """Those of one solve."""
+    """The free levels of one solve."""
 
     def __init__(self, layout: Layout, weights: Vector, levels: Sequence[Level] = ()) -> None:
         self._layout, self._weights, self.free = layout, weights[: layout.step_size], list(levels)
 
     def pinned(self, x: Vector) -> Vector:
-        """With zero at the pins of those that do not matter, and the others' controls to match."""
+        """x, shifted to zero at the pins. A level that matters stays, and sets its control."""
         x, moving = x.copy(), [level for level in self.free if level.matters]
         for level in self.free:
             values = self.sums(x, level.pin)
@@ -100,7 +100,7 @@ class Levels:
         return self.sums(x, shares) / reduced(self._layout.comm, shares.sum())
 
     def raised(self, x: Vector, level: Level, amounts: Vector) -> Vector:
-        """By an amount in each step."""
+        """x, with an amount added to the level in each step."""
         x = x.copy()
         self._layout.by_step(x)[...] += np.outer(amounts, level.entries)
         return x

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.fem import petsc
 
+from ..forms.assembly import owned_vector
 from ..forms.calculus import compilable_pieces
 from ..solvers.space import Vector
 from ..unknowns.field import Field
@@ -79,9 +80,8 @@ def _mass_diagonal(compiler: Compiler, field: Field, mass: ufl.Form) -> Vector:
     on_cells = all(integral.integral_type() == "cell" for integral in mass.integrals())
     is_flat = not _holds_tensors(field.space)
     if on_cells and is_flat and not field.space.element.needs_dof_transformations:
-        diagonal = fem.assemble_vector(compiler.compile(mass, what, part="diagonal"))
-        diagonal.scatter_reverse(la.InsertMode.add)
-        return np.abs(diagonal.array[: field.size])  # a quadrature weight may be negative
+        diagonal = owned_vector(compiler.compile(mass, what, part="diagonal"))
+        return np.abs(diagonal)  # a quadrature weight may be negative
     mat = petsc.assemble_matrix(compiler.compile(mass, what))
     mat.assemble()
     vector = mat.getDiagonal()

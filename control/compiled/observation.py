@@ -30,13 +30,13 @@ class Observation:
     def refresh(self) -> None:
         """Locate the sensors, unless they and the mesh's nodes are where they were."""
         mesh = self.state.field.space.mesh
-        points = _coordinates(self._sensors.points, mesh.geometry.dim)
+        points = coordinates(self._sensors.points, mesh.geometry.dim)
         places = points.tobytes(), zlib.crc32(mesh.geometry.x.data)
         if on_all_ranks(mesh.comm, places == self._located_for):
             return
         same = mesh.comm.bcast(points.tobytes()) == points.tobytes()
         refuse_if(mesh.comm, not same, "All ranks must give the same sensor points.")
-        self._points = PointSet(mesh, points)
+        self._points, self.coordinates = PointSet(mesh, points), points
         if (outside := self._points.outside).size:
             others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
             where = tuple(points[outside[0]].tolist())
@@ -109,7 +109,7 @@ def _state_of(function: Any, layout: Layout) -> Variable:
     raise ModelError("Sensors must watch a state, or a part of one from `sub`.")
 
 
-def _coordinates(given: Any, dimension: int) -> Vector:
+def coordinates(given: Any, dimension: int) -> Vector:
     points = np.array(given, dtype=float)
     points = points.reshape(-1, 1) if dimension == 1 and points.ndim == 1 else points
     if points.ndim != 2 or not len(points) or points.shape[1] not in (dimension, 3):

@@ -76,14 +76,15 @@ class CompiledProblem:
         for title, (form, _) in zip(titles, integrals, strict=True):
             self._forms.setdefault(title, []).append(form)
         self.equation_forms = equations
+        self.objective_terms, self.constraint_terms = objective, integrals
         self.scalar_forms = [form for form, _ in objective + integrals]
         self._check_unknowns_appear()
         self._check_constraint_bounds()
         self.refresh()
         self.dirichlet.data()
-        box = self.box()
         for bound in bounds:
-            bound.warn_of_overshoot(box)
+            bound.evaluate(layout)
+            bound.warn_of_overshoot()
 
         compiler = Compiler(layout, entity_maps)
         self.objective = compiler.functional(objective, "The objective")
@@ -121,7 +122,7 @@ class CompiledProblem:
 
     @contextmanager
     def without_levels(self) -> Iterator[None]:
-        """Solves that begin inside pin nothing, as those that wrote some older checkpoints."""
+        """Solves that begin in this context pin no level, as some checkpoints in format 1 need."""
         self.pins_levels = False
         try:
             yield
@@ -190,7 +191,7 @@ class CompiledProblem:
         return box
 
     def _prepared(self, form: ufl.Form, what: str) -> ufl.Form:
-        stand_ins = {
+        real_functions = {
             control.field.source: control.function
             for control in self.layout.controls
             if control.field.source is not control.function
@@ -198,7 +199,7 @@ class CompiledProblem:
         for source in inputs(form):
             require_double(source, what)
         form = self.layout.roles.without_views(fix_quadrature(form), what)
-        return ufl.replace(form, stand_ins) if stand_ins else form
+        return ufl.replace(form, real_functions) if real_functions else form
 
     def _check_constraint_bounds(self) -> None:
         for name, each in zip(self.constraint_names, self.constraints, strict=True):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
+from ..forms.assembly import owned_vector
 from ..forms.calculus import inputs, plain_pieces
 from ..solvers.space import Mask, Vector
 from .dirichlet import Condition
@@ -27,11 +28,7 @@ class StepValues:
 
 
 class WrittenModel:
-    """What the audit holds a solution against.
-
-    A layer that rewrites forms may give the compiled problem another, with the forms that it
-    was given. They may read any Function or Constant, as long as the audit's steps set it.
-    """
+    """What the audit compares a solution with. With layers, these are the rewritten forms."""
 
     def __init__(
         self,
@@ -70,9 +67,7 @@ class WrittenModel:
         residual, fixed = np.zeros(layout.step_size), np.zeros(layout.step_size, dtype=bool)
         for state, pieces in zip(layout.states, self._equations, strict=True):
             for piece in pieces:
-                vector = fem.assemble_vector(piece)
-                vector.scatter_reverse(la.InsertMode.add)
-                residual[state.slots[0]] += vector.array[: state.field.size]
+                residual[state.slots[0]] += owned_vector(piece)
         for condition in self._conditions:
             for state in condition.states(layout):
                 rows, defect = condition.rows(state), state.field.read() - condition.values(state)

@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ..compiled.statement import Statement, is_source
 from ..forms.quadrature import fix_quadrature
 from ..unknowns.field import Source, holds_point_values
+from ..unknowns.roles import is_among
 
 type Expr = classes.Expr
 
@@ -35,7 +36,7 @@ def split_form(form: ufl.Form, statement: Statement) -> Split:
         for factor, entry in _terms(integral.integrand(), statement):
             if entry is None:
                 others += factor
-            elif _is_negative(factor):  # a reward, which is smooth at any minimum
+            elif _is_negative(factor):  # a concave kink, at which no minimum lies
                 others += factor * abs(entry)
             else:
                 rule = _nodal_rule(entry, integral) or integral.metadata()
@@ -76,7 +77,7 @@ def _multiple(expression: Expr, statement: Statement) -> tuple[Expr, Expr] | Non
     control = control_of(expression)
     if expression.ufl_free_indices or expression.ufl_shape or not is_source(control):
         return None
-    if not any(control is each for each in statement.controls):
+    if not is_among(control, statement.controls):
         return None
     is_nodal = isinstance(control, fem.Constant) or holds_point_values(control.function_space)
     return (ufl.as_ufl(1.0), expression) if is_nodal else None
@@ -87,7 +88,7 @@ def _known_factor(expression: Expr, statement: Statement) -> tuple[Expr, Expr] |
 
     def is_known(factor: Expr) -> bool:
         read = [*extract_coefficients(factor), *extract_constants(factor)]
-        return not any(each is unknown for each in read for unknown in statement.unknowns)
+        return not any(is_among(each, statement.unknowns) for each in read)
 
     if isinstance(expression, classes.Division) and is_known(expression.ufl_operands[1]):
         return 1 / expression.ufl_operands[1], expression.ufl_operands[0]

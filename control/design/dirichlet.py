@@ -91,16 +91,16 @@ class ExpressionCondition(Condition):
     def controls(self, layout: Layout) -> list[Variable]:
         advice = "Couple the functions in the equation, by Nitsche's method or a multiplier."
         layout.roles.refuse(self.expression, [Role.STATE, Role.PREVIOUS], WHAT, advice)
-        for terminal in _sources(self.expression):
+        for terminal in _terminals(self.expression):
             if not isinstance(terminal, fem.Function | fem.Constant):
                 raise ModelError(f"{WHAT} holds {terminal}; it may read Functions and Constants.")
         expression = layout.roles.without_views(self.expression, WHAT)
-        read = _sources(expression)
+        read = _terminals(expression)
         controls = [each for each in layout.controls if each.field.source in read]
         sources = {each.field.source for each in controls}
         self._slopes = {each: _slope(expression, each.field) for each in controls}
         nonlinear = [*extract_type(expression, ufl.classes.Condition), *self._slopes.values()]
-        if any(sources & _sources(part) for part in nonlinear):
+        if any(sources & _terminals(part) for part in nonlinear):
             raise ModelError(
                 f"{WHAT} must be linear in the controls. Make the value itself, or its amplitude, "
                 "the control; or impose the condition in the equation, by Nitsche's method."
@@ -119,13 +119,13 @@ class ExpressionCondition(Condition):
         return super().values(state)
 
     def blocks(
-        self, layout: Layout, state: Variable, ruled: Mask, resources: Resources
+        self, layout: Layout, state: Variable, imposed: Mask, resources: Resources
     ) -> Iterator[tuple[Variable, Block]]:
-        rows = np.flatnonzero(ruled[self._places[: self._field.size]])
+        rows = np.flatnonzero(imposed[self._places[: self._field.size]])
         for control in self.controls(layout):
             slope, matrices = self._slopes[control], {}
             entries_of = self._by_numbers if control.field.is_uniform else self._by_function
-            for step, label in enumerate(layout.timeline.classes(_sources(slope))):
+            for step, label in enumerate(layout.timeline.classes(_terminals(slope))):
                 if label not in matrices:
                     layout.timeline.activate(step)
                     entries = entries_of(slope, control.field, rows)
@@ -176,13 +176,18 @@ class ExpressionCondition(Condition):
         return Matrix(mat, resources)
 
 
+def value_of(bc: Any) -> Any:
+    """What tells `Roles` which Functions and Constants a condition of either kind reads."""
+    return bc.expression if isinstance(bc, ExpressionCondition) else bc
+
+
 def state_of(bc: fem.DirichletBC, states: list[fem.Function]) -> fem.Function | None:
     """The first for which it holds."""
     space = bc.function_space
     return next((each for each in states if each.function_space._cpp_object.contains(space)), None)
 
 
-def _sources(expression: Expr) -> set[Any]:
+def _terminals(expression: Expr) -> set[Any]:
     kinds = ufl.Coefficient | ufl.Constant | ufl.Argument
     return {each for each in traverse_unique_terminals(expression) if isinstance(each, kinds)}
 

@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from ..compiled.statement import Layer, Statement
+from ..compiled.layer import Layer
+from ..compiled.statement import Statement
 from .deformation import ShapeLayer
 from .integrals import IntegralLayer
 from .sparsity import SparsityLayer

@@ -11,36 +11,40 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from ..compiled.bounds import Bounds
 from ..compiled.kernels import Compiler
-from ..compiled.statement import Iterate, Layer, Limits, Statement
+from ..compiled.layer import Layer
+from ..compiled.statement import BoundPair, Statement
+from ..compiled.unknowns import Unknowns
 from ..errors import refuse_if
+from ..forms.assembly import owned_vector
 from ..forms.calculus import compilable_pieces, derivative, inputs
-from ..solvers.box import Box
 from ..solvers.protocol import Breakdown
 from ..solvers.space import ROUND_OFF, Mask, Vector
 from ..unknowns.field import Field, Source
 from ..unknowns.layout import Layout, Variable
-from ..unknowns.roles import Roles
+from ..unknowns.roles import Roles, index_of, is_among
 from .absolute import split_form
-from .dirichlet import ExpressionCondition, state_of, zero_like
+from .dirichlet import ExpressionCondition, state_of, value_of, zero_like
 
 
 class SparsityLayer(Layer):
     @staticmethod
     def applies_to(statement: Statement) -> bool:
-        return any(not split_form(form, statement).sparse.empty() for form in _lowered(statement))
+        return any(
+            not split_form(form, statement).sparse.empty() for form in _minimised_forms(statement)
+        )
 
     def __init__(self, statement: Statement) -> None:
-        splits = {id(form): split_form(form, statement) for form in _lowered(statement)}
+        splits = {id(form): split_form(form, statement) for form in _minimised_forms(statement)}
         sparse = [split.sparse for split in splits.values() if not split.sparse.empty()]
         read = [source for form in sparse for source in inputs(form)]
         self._parts = [
             _Parts(control, statement, sparse)
             for control in statement.controls
-            if any(control is each for each in read)
+            if is_among(control, read)
         ]
         differences = {each.control: each.positive - each.negative for each in self._parts}
         sums = {each.control: each.positive + each.negative for each in self._parts}
@@ -52,48 +56,49 @@ class SparsityLayer(Layer):
             return ufl.replace(split.rest, differences) + ufl.replace(split.sparse, sums)
 
         bcs = [_with_parts(bc, statement, differences) for bc in statement.bcs]
-        limits = dict(zip(map(id, statement.controls), statement.bounds, strict=True))
+        given = dict(zip(map(id, statement.controls), statement.bounds, strict=True))
         statement = replace(statement.with_forms(rewritten), bcs=bcs)
         for each in self._parts:
             statement = _without_initial_control(statement, each.control, differences[each.control])
-            pair = (limits[id(each.control)] or Limits((None, None))).pair
+            pair = (given[id(each.control)] or BoundPair((None, None))).pair
             statement = statement.with_control_replaced(
                 each.control,
-                (each.positive, _PartLimits(pair, each, 1)),
-                (each.negative, _PartLimits(pair, each, -1)),
+                (each.positive, _PartBoundPair(pair, each, 1)),
+                (each.negative, _PartBoundPair(pair, each, -1)),
             )
         self.statement = statement
 
-    def enter(self, iterate: Iterate) -> None:
+    def load(self, unknowns: Unknowns) -> None:
         for each in self._parts:
-            each.weigh(iterate.compiled.layout)
-            values = iterate[each.control]
-            iterate[each.negative] = negative = np.maximum(-values, 0.0) * each.is_split
-            iterate[each.positive] = values + negative
+            each.locate(unknowns.compiled.layout)
+            values = unknowns[each.control]
+            unknowns[each.negative] = negative = np.maximum(-values, 0.0) * each.is_split
+            unknowns[each.positive] = values + negative
 
-    def settle(self, model: Any, x: Vector, bound_multiplier: Vector, tol: float) -> Vector:
-        """Interior methods end near their bounds. Make zero what both multipliers hold there."""
-        layout, small = model.compiled.layout, math.sqrt(tol)
-        held, negligible = np.zeros((2, len(x)), dtype=bool)
+    def polish(self, model: Any, x: Vector, bound_multiplier: Vector, tol: float) -> Vector:
+        """Interior methods end near their bounds. Set to zero where both parts' are active."""
+        controls, small = self.statement.controls, math.sqrt(tol)
+        active, negligible = np.zeros((2, len(x)), dtype=bool)
         for each in self._parts:
-            entries = np.array([_entries(layout, part) for part in (each.positive, each.negative)])
+            first = index_of(each.positive, controls)
+            entries = np.array([np.r_[part] for part in model.controls.parts[first : first + 2]])
             entries += model.states.local_size
-            parts, pull = x[entries], -bound_multiplier[entries]
-            is_held = (pull > small * abs(pull).sum(axis=0)) & (model.box.lower[entries] == 0)
-            held[entries] = (is_held | (parts == 0)).all(axis=0)
+            parts, force = x[entries], -bound_multiplier[entries]
+            is_active = (force > small * abs(force).sum(axis=0)) & (model.box.lower[entries] == 0)
+            active[entries] = (is_active | (parts == 0)).all(axis=0)
             size = model.variables.max(abs(parts[0] - parts[1]))
             negligible[entries] = parts.sum(axis=0) <= small * size
-        if model.variables.any(held & ~negligible & (x != 0)):
-            # Nothing says what is small if the whole control vanishes. So try it.
+        if model.variables.any(active & ~negligible & (x != 0)):
+            # If the whole control vanishes, it gives no scale for `small`. So try zero.
             with suppress(Breakdown):
-                trial = model.solved(np.where(held, 0.0, x), tol)
+                trial = model.solved(np.where(active, 0.0, x), tol)
                 if _is_no_worse(model, trial, x, tol):
                     return trial
-        return np.where(held & negligible, 0.0, x)
+        return np.where(active & negligible, 0.0, x)
 
-    def leave(self, iterate: Iterate) -> None:
+    def publish(self, unknowns: Unknowns) -> None:
         for each in self._parts:
-            iterate[each.control] = iterate[each.positive] - iterate[each.negative]
+            unknowns[each.control] = unknowns[each.positive] - unknowns[each.negative]
 
 
 class _Parts:
@@ -104,38 +109,34 @@ class _Parts:
         self.positive, self.negative = (zero_like(control) for _ in range(2))
         self.is_split: Mask = np.zeros(self.field.size, dtype=bool)
         """Where abs ever counts. Elsewhere the first part is the control, and the second zero."""
-        self.is_rewarded: Mask = self.is_split
+        self.has_negative_factor: Mask = self.is_split
+        """Where its factor is ever negative."""
         self._entity_maps, function = statement.entity_maps, self.field.function
         self._slopes = [
             derivative(ufl.replace(form, {control: function}), function) for form in sparse
         ]
         self._compiled: list[list[fem.Form]] = []
 
-    def weigh(self, layout: Layout) -> None:
+    def locate(self, layout: Layout) -> None:
         """Find the nodes at which the absolute value counts, with the present data."""
         compiler, comm = Compiler(layout, self._entity_maps), layout.comm
         self._compiled = self._compiled or [
             [compiler.compile(piece, "The term with abs") for piece in compilable_pieces(form)]
             for form in self._slopes
         ]
-        self.is_split, self.is_rewarded = np.zeros((2, self.field.size), dtype=bool)
+        self.is_split, self.has_negative_factor = np.zeros((2, self.field.size), dtype=bool)
         for form, pieces in zip(self._slopes, self._compiled, strict=True):
             labels = layout.timeline.classes(inputs(form)) if pieces else []
             for step in {label: step for step, label in enumerate(labels)}.values():
                 layout.timeline.activate(step)
-                weights = sum(self._assembled(piece) for piece in pieces)
+                weights = np.sum([owned_vector(piece) for piece in pieces], axis=0)
                 floor = ROUND_OFF * max(comm.allgather(np.abs(weights).max(initial=0.0)))
                 self.is_split |= np.abs(weights) > floor
-                self.is_rewarded |= weights < -floor
-
-    def _assembled(self, form: fem.Form) -> Vector:
-        vector = fem.assemble_vector(form)
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.field.size].copy()
+                self.has_negative_factor |= weights < -floor
 
 
 @dataclass(frozen=True)
-class _PartLimits(Limits):
+class _PartBoundPair(BoundPair):
     parts: _Parts
     sign: int
 
@@ -146,41 +147,27 @@ class _PartLimits(Limits):
 class _PartBounds(Bounds):
     """Those of one part, from the user's bounds on the control."""
 
-    def __init__(self, variable: Variable, limits: _PartLimits, keyword: str, roles: Roles) -> None:
-        super().__init__(variable, (None, None), keyword, roles)
-        self._parts, self._sign = limits.parts, limits.sign
-        self._whole = Bounds(
-            Variable(self._parts.field, variable.slots), limits.pair, keyword, roles
-        )
-        self.name = self._whole.name
+    def __init__(
+        self, variable: Variable, given: _PartBoundPair, keyword: str, roles: Roles
+    ) -> None:
+        super().__init__(variable, given.pair, keyword, roles)
+        self._parts, self._sign, self.source = given.parts, given.sign, given.parts.control
 
-    def tables(self, layout: Layout) -> list[Vector]:
-        self._box = box = Box(np.full(layout.size, -np.inf), np.full(layout.size, np.inf))
-        self._whole.apply(layout, box)
-        slots, parts = self.variable.slots.values(), self._parts
-        lower, upper = (np.array([side[slot] for slot in slots]) for side in (box.lower, box.upper))
+    def warn_of_overshoot(self) -> None:
+        if self._sign > 0:
+            super().warn_of_overshoot()
+
+    def _for_variable(self, lower: Vector, upper: Vector) -> list[Vector]:
+        parts = self._parts
         refuse_if(
-            layout.comm,
-            (parts.is_rewarded & (lower < 0) & (upper > 0)).any(),
+            parts.field.comm,
+            (parts.has_negative_factor & (lower < 0) & (upper > 0)).any(),
             "abs of a control has a negative factor somewhere. Bound the control to one sign "
             "there; or, if a Constant has changed its sign, make the problem anew.",
         )
         if self._sign > 0:
             return [np.where(parts.is_split, np.maximum(side, 0), side) for side in (lower, upper)]
         return [np.where(parts.is_split, np.maximum(-side, 0), 0.0) for side in (upper, lower)]
-
-    def have_changed(self, layout: Layout, step: int) -> bool:
-        return self._whole.have_changed(layout, step)
-
-    def warn_of_overshoot(self, box: Box) -> None:
-        if self._sign > 0:
-            self._whole.warn_of_overshoot(self._box)
-
-
-def _entries(layout: Layout, control: Source) -> np.ndarray:
-    """Its places among all controls' entries."""
-    index = [each.field.source is control for each in layout.controls].index(True)
-    return np.r_[layout.control_parts[index]]
 
 
 def _is_no_worse(model: Any, trial: Vector, x: Vector, tol: float) -> bool:
@@ -193,18 +180,18 @@ def _is_no_worse(model: Any, trial: Vector, x: Vector, tol: float) -> bool:
     return is_feasible and after.objective <= before.objective + tol * abs(before.objective)
 
 
-def _lowered(statement: Statement) -> list[ufl.Form]:
+def _minimised_forms(statement: Statement) -> list[ufl.Form]:
     """The forms in which a smaller value is never worse."""
     return [*statement.costs, *(each.form for each in statement.constraints if each.lower is None)]
 
 
 def _with_parts(bc: Any, statement: Statement, differences: dict[Source, Any]) -> Any:
     """The same condition, with a - b where its value reads a sparse control."""
-    roles, is_expression = statement.roles(), isinstance(bc, ExpressionCondition)
-    owners = roles.read_by(bc.expression if is_expression else bc)
+    roles = statement.roles()
+    owners = roles.read_by(value_of(bc))
     if not any(owner.source in differences for owner in owners):
         return bc
-    if not is_expression:
+    if not isinstance(bc, ExpressionCondition):
         if (state := state_of(bc, statement.states)) is None:
             return bc  # the core refuses it
         value = owners[0].source
@@ -218,7 +205,7 @@ def _with_parts(bc: Any, statement: Statement, differences: dict[Source, Any]) -
 
 def _without_initial_control(statement: Statement, control: Source, value: Any) -> Statement:
     """If the control is an initial state, the forms of the first step read `value` in its place."""
-    if not any(control is each for each in statement.initial_state):
+    if not is_among(control, statement.initial_state):
         return statement
     is_first, first_end = fem.Constant(statement.mesh, 0.0), statement.times[1]
     pairs = list(zip(statement.previous, statement.initial_state, strict=True))

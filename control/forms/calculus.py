@@ -17,7 +17,7 @@ KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classe
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
-    """Expanded, so that a zero derivative is an empty form and a constant one shows it."""
+    """Expanded, so that a zero derivative is an empty form, and a constant one reads no unknown."""
     if function not in form.coefficients():
         return ufl.Form([])
     argument = ufl.Argument(function.function_space, len(form.arguments()))

@@ -1,7 +1,6 @@
 """Integrals as numbers in UFL expressions, and such expressions as scalar forms."""
 
 import math
-from functools import partial
 from typing import Any
 
 import ufl
@@ -11,7 +10,7 @@ from ufl.algorithms import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ModelError
-from .jit import compile_with_options
+from .assembly import compile_form, global_value
 
 
 class Integral(ufl.Constant):
@@ -43,14 +42,13 @@ class PerVolume(fem.Constant):
 
     def __init__(self, domain: ufl.Mesh | Mesh) -> None:
         super().__init__(domain, 1.0)
-        self._comm = self.ufl_domain().ufl_cargo().comm
         self._dx = ufl.dx(domain, degree=0)
-        self._volume = compile_with_options(self._comm, partial(fem.form, 1 * self._dx))
+        self._volume = compile_form(self.ufl_domain().ufl_cargo().comm, 1 * self._dx)
         self.refresh()
 
     def refresh(self) -> None:
         """Follow a mesh that has moved."""
-        self.value = 1 / self._comm.allreduce(fem.assemble_scalar(self._volume))
+        self.value = 1 / global_value(self._volume)
 
     def spread(self, number: ufl.core.expr.Expr) -> ufl.Form:
         return number * self * self._dx
@@ -94,8 +92,10 @@ _add_forms = ufl.Form.__add__
 
 
 def _add_to_form(form: ufl.Form, other: Any) -> Any:
-    """UFL refuses every sum of a form and an expression, and has no hook for new kinds of terms.
+    """The first `Integral` puts this in the place of `Form.__add__`.
 
-    So the first `Integral` puts this in the place of `Form.__add__`. Other sums are unchanged.
+    `Integral.__radd__` would not do: `ufl.sqrt(integral)` and `constant * integral` are of UFL's
+    own classes, which refuse a form. Only sums that UFL refuses are changed.
     """
-    return _add_forms(form, form_of_integrals(other))
+    total = _add_forms(form, other)
+    return _add_forms(form, form_of_integrals(other)) if total is NotImplemented else total

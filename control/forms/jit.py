@@ -22,7 +22,7 @@ def compile_with_options[T](comm: MPI.Comm, compile_with: Callable[..., T]) -> T
     """Call a DOLFINx constructor that takes `jit_options`.
 
     A job that is killed while it compiles leaves a lock in the cache of forms. Every later job
-    then waits for it, and gives up.
+    then waits for it, and times out. Such a form is compiled outside the cache.
     """
     # Unrolled loops assemble matrices a fifth faster. A user's own flags stay.
     is_default = jit.get_options()[FLAGS] == ["-O2", "-g0"]

@@ -25,7 +25,7 @@ POLYNOMIAL_NODES = (
 
 
 def fix_quadrature(form: ufl.Form) -> ufl.Form:
-    """Give each integral the rule that DOLFINx would choose for it, for good.
+    """Write the rule that DOLFINx would choose into each integral's metadata.
 
     UFL estimates a higher degree for the derivative of exp(y) * v than for the term itself,
     and a Jacobian integrated by another rule is not the residual's. The choice also depends on

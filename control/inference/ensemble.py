@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..discrete.audit import Audit
 from ..errors import refuse_if
 from ..solvers.box import Box
-from ..solvers.protocol import Values, split
+from ..solvers.protocol import Breakdown, Values, split
 from ..solvers.space import ROUND_OFF, Mask, Vector
 from .ensemble_linearization import EnsembleLinearization
 from .groups import Groups
@@ -32,9 +33,10 @@ class Remembered:
 
 
 class Ensemble:
-    """Implements `ConstrainedModel`, and what `solve` asks of an opened model."""
+    """Implements `ConstrainedModel`, and the rest of `UserModel`."""
 
     factorization_is_cheap = False
+    priors = None
 
     def __init__(
         self,
@@ -64,14 +66,18 @@ class Ensemble:
             stack.side_rows([model.side_box.lower for model in models]),
             stack.side_rows([model.side_box.upper for model in models]),
         )
-        self.start = self._started(stack.point([model.start for model in models]))
+        self.start = self._warm_start(stack.point([model.start for model in models]))
         self._operators: list[list[int]] = []
 
     @property
     def counts(self) -> Counter[str]:
         """Summed over the scenarios. Collective."""
-        twins = [vars(member)["twin"] for member in self.members if "twin" in vars(member)]
-        models = [*twins, *(member.model for member in self.members)]
+        seconds = [
+            vars(member)["second_model"]
+            for member in self.members
+            if "second_model" in vars(member)
+        ]
+        models = [*seconds, *(member.model for member in self.members)]
         return sum(self.groups.joined([model.counts for model in models]), Counter())
 
     def each[T](self, function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -103,10 +109,11 @@ class Ensemble:
 
     def solved(self, x: Vector, tol: float) -> Vector:
         if not self._operators:
-            self.linearize(x)
+            with suppress(Breakdown):  # the objective need not be defined off the state equation
+                self.linearize(x)
         points = self.stack.each_point(x)
         with self.groups.together():
-            for indices in self._operators:
+            for indices in self._operators or [[index] for index in range(len(points))]:
                 members, starts = [self.members[i] for i in indices], [points[i] for i in indices]
                 for index, point in zip(
                     indices, solved_together(members, starts, tol), strict=True
@@ -125,16 +132,16 @@ class Ensemble:
 
     def each_bound_multiplier(self, bound_multiplier: Vector) -> list[Vector]:
         """That of a control goes to the first of the scenarios whose bound is the tightest."""
-        stack, forces = self.stack, self.stack.each_point(bound_multiplier)
+        stack, multipliers = self.stack, self.stack.each_point(bound_multiplier)
         tightest = stack.each_point(np.where(bound_multiplier > 0, self.box.upper, self.box.lower))
         claims = [
             np.where(
                 np.where(own > 0, m.model.box.upper, m.model.box.lower) == bound, m.index, np.inf
             )
-            for m, own, bound in zip(self.members, forces, tightest, strict=True)
+            for m, own, bound in zip(self.members, multipliers, tightest, strict=True)
         ]
         owners = stack.each_point(stack.point(claims, MPI.MIN))
-        return [own * (by == i) for i, own, by in zip(self.mine, forces, owners, strict=True)]
+        return [own * (by == i) for i, own, by in zip(self.mine, multipliers, owners, strict=True)]
 
     def first_round(self) -> None:
         """CVaR has kinks. The rounds approach it from the mean."""
@@ -168,8 +175,8 @@ class Ensemble:
             model.publish(point, is_iterate=is_iterate)
         self._remembered.x = x.copy()
 
-    def surcharge(self, x: Vector) -> float:
-        return float(self._weights @ self._surcharges(x))
+    def added_cost(self, x: Vector) -> float:
+        return float(self._weights @ self._added_costs(x))
 
     def audit(self, x: Vector, objective: float | None = None) -> Audit:
         own = self.each(lambda model, point: model.audit(point), self.stack.each_point(x))
@@ -198,24 +205,24 @@ class Ensemble:
             if found[0][name] is not None
         }
         fields["multipliers"] = groups.sum(np.sum([each["multipliers"] for each in found], axis=0))
-        fields["objectives"] = self.objectives(x) - self._surcharges(x)
+        fields["objectives"] = self.objectives(x) - self._added_costs(x)
         fields["_writers"] = groups.comm if groups.count > 1 else None
         self.publish(x)
         return fields
 
-    def _surcharges(self, x: Vector) -> Vector:
-        own = self.each(lambda model, point: model.surcharge(point), self.stack.each_point(x))
+    def _added_costs(self, x: Vector) -> Vector:
+        own = self.each(lambda model, point: model.added_cost(point), self.stack.each_point(x))
         return np.array(self.groups.joined(own))
 
-    def _started(self, given: Vector) -> Vector:
+    def _warm_start(self, given: Vector) -> Vector:
         """Each scenario goes on from its last state, unless the user has set another."""
         last, first = self._remembered.x, self.first
         if last is None or self.groups.comm.allreduce(last.size != given.size):
             return given
         states = slice(first.states.local_size)
-        shown = first.for_user(self.stack.each_point(last)[0])[states]
-        change = np.abs(first.for_user(first.start)[states] - shown)
-        if self.states.max(change) > ROUND_OFF * self.states.max(np.abs(shown)):
+        published = first.for_user(self.stack.each_point(last)[0])[states]
+        change = np.abs(first.for_user(first.start)[states] - published)
+        if self.states.max(change) > ROUND_OFF * self.states.max(np.abs(published)):
             return given
         start = last.copy()
         split(self, start)[1][self.stack.shared] = split(self, given)[1][self.stack.shared]

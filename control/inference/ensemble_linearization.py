@@ -82,12 +82,12 @@ class EnsembleLinearization:
                 share * hessian(own)
                 for share, hessian, own in zip(self._shares, hessians, steps, strict=True)
             ]
-            if self._risk.softness.any():
+            if self._risk.curvatures.any():
                 slopes = [part.gradient @ own for part, own in zip(self._parts, steps, strict=True)]
                 changes = model.groups.joined(list(reduced(model.first.states.comm, slopes)))
-                bends = self._risk.hessian(np.array(changes))[model.mine]
-                for product, bend, part in zip(products, bends, self._parts, strict=True):
-                    product += bend * part.gradient
+                factors = self._risk.hessian(np.array(changes))[model.mine]
+                for product, factor, part in zip(products, factors, self._parts, strict=True):
+                    product += factor * part.gradient
             return stack.gradient(products)
 
         return apply
@@ -107,7 +107,7 @@ class EnsembleLinearization:
 
     @cached_property
     def control_block(self) -> ControlBlock:
-        """The first scenario's stands for all: it steers steps, and decides nothing."""
+        """The first scenario's stands for all: it only preconditions and scales."""
         with self._model.groups.together(), self._model.members[0].active():
             block = self._parts[0].control_block
         return _SharedBlock(block, self._model)

@@ -31,8 +31,8 @@ class SparseGaussian:
         self._held = np.flatnonzero(held)
         self._solution, self._rhs = matrix.createVecs()
         self._factor = _factorized(matrix)
-        self._spread = np.sqrt(noise.getDiagonal(self._rhs).array)
-        self._rhs.array_w[:] = 1 / np.where(self._spread > 0, self._spread, 1.0)
+        self._deviations = np.sqrt(noise.getDiagonal(self._rhs).array)
+        self._rhs.array_w[:] = 1 / np.where(self._deviations > 0, self._deviations, 1.0)
         noise.diagonalScale(self._rhs, self._rhs)
         self._rhs.array_w[:] = 1.0
         noise.setDiagonal(self._rhs)
@@ -45,9 +45,9 @@ class SparseGaussian:
 
     def sample(self, generator: np.random.Generator) -> Vector:
         """If the right-hand side has the covariance diag(Q, M), the solution has R^-1."""
-        space = Space(self._noise.comm.tompi4py(), np.ones_like(self._spread))
+        space = Space(self._noise.comm.tompi4py(), np.ones_like(self._deviations))
         white = generator.standard_normal(space.local_size)
-        self._rhs.array_w[:] = self._spread * times_root(space, self._correlated, white)
+        self._rhs.array_w[:] = self._deviations * times_root(space, self._correlated, white)
         self._rhs.array[self._held] = 0.0
         return self._solved()
 

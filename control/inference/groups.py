@@ -4,7 +4,6 @@ import hashlib
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -92,7 +91,7 @@ def _filled(like: Any, values: Any) -> Any:
         function.x.array[:] = values
         return function
     if isinstance(like, Trajectory):
-        trajectory = copy(like)
+        trajectory = Trajectory(like._field, like.times, like._rows, like._name)
         trajectory.array = values
         return trajectory
     return values

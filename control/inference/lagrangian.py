@@ -18,10 +18,12 @@ from ..compiled.kernels import Compiler
 from ..compiled.problem import CompiledProblem
 from ..compiled.statement import Statement
 from ..errors import abort_if_alone, refuse_if
+from ..forms.assembly import owned_vector
 from ..forms.calculus import compilable_pieces, derivative
-from ..forms.quadrature import fix_quadrature
+from ..solvers.box import Box
 from ..solvers.space import Vector, reduced
 from ..unknowns.field import Field, Source
+from ..unknowns.roles import is_among
 from ..unknowns.values import describe
 
 STEP = 1e-5  # of central differences, relative to the datum: about the cube root of the precision
@@ -29,7 +31,9 @@ STEP = 1e-5  # of central differences, relative to the datum: about the cube roo
 INDIRECT = "A Function has a sensitivity where it stands by itself, or in the forms."
 
 type Term[T] = tuple[int, range, T]
-"""The index of its factor (the objective's, 1, or a constraint's multiplier), and its steps."""
+"""A term of the Lagrangian: the index of its factor, its steps, and its form. The factors are the
+objective's share, 1 for the equations, and each constraint's multiplier.
+"""
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Datum:
     def __init__(self, source: Source, statement: Statement, compiled: CompiledProblem) -> None:
         self.source, self.field = source, Field(source, statement.mesh)
         self._statement, self._compiled, self._layout = statement, compiled, compiled.layout
-        is_previous = any(source is each for each in statement.previous)
+        is_previous = is_among(source, statement.previous)
         self.kernels = [] if is_previous else self._derivatives(self.field)
 
     def through_forms(self, model: Any, at: Optimum) -> Vector:
@@ -66,23 +70,26 @@ class Datum:
         layout, rows = self._layout, []
         for step in layout.timeline.steps:
             layout.timeline.activate(step)
-            pull = -at.multiplier[layout.rows(step)]
+            weights = -at.multiplier[layout.rows(step)]
             is_constant = isinstance(self.source, fem.Constant)
-            rows.append(self._pulled_by_differences(pull) if is_constant else self._pulled(pull))
+            rows.append(
+                self._dirichlet_by_differences(weights)
+                if is_constant
+                else self._dirichlet_by_entries(weights)
+            )
         return np.array(rows)
 
     def through_bounds(self, at: Optimum) -> Vector:
         """Where the datum itself is a bound."""
         layout, total = self._layout, np.zeros(self.field.size)
-        limits = [*self._statement.state_bounds, *self._statement.bounds]
-        for variable, given in zip(layout.states + layout.controls, limits, strict=True):
-            for clip, bound in zip(
-                (np.minimum, np.maximum), given.pair if given else (), strict=False
-            ):
-                if bound is self.source and is_alike(variable.field.function, self.field.function):
-                    slots = list(variable.slots.values())
-                    for slot in slots[: 1 if variable.field in layout.static else None]:
-                        total -= clip(at.bound_multiplier[slot], 0)
+        for bounds in self._compiled.bounds:
+            if is_among(self.source, bounds.pair) and is_alike(bounds.source, self.source):
+                boxes = [Box(*np.zeros((2, len(at.x)))) for _ in range(2)]
+                for sign, box in zip((1, -1), boxes, strict=True):
+                    with self._changed(np.full(self.field.size, sign)) as length:
+                        bounds.apply(layout, box)
+                changes = _by_bounds(at.bound_multiplier, *boxes) / (2 * length)
+                total += sum(changes[slot] for slot in layout.distinct_slots(bounds.variable))
         return total
 
     def through_tables(
@@ -91,64 +98,60 @@ class Datum:
         """Along a direction, by central differences between two models that were opened with the
         datum changed. The forms see it unchanged, so most data give exactly zero.
         """
-        start, sides = self._compiled.read(), []
+        start, ends = self._compiled.read(), []
         for sign in (1, -1):
             with self._changed(sign * direction) as length:
                 model = open_model()
             model.settings = at.settings
-            held = self.field.read()
-            sides.append((model, model.evaluate(at.x)))
+            original = self.field.read()
+            ends.append((model, model.evaluate(at.x)))
             self._compiled.store(start)
-            self.field.publish(held)
+            self.field.publish(original)
         self._compiled.refresh()
-        (upper, above), (lower, below) = sides
+        (upper, above), (lower, below) = ends
         rows = at.multiplier @ (above.residual - below.residual)
-        for name, forces in (
-            ("box", at.bound_multiplier),
-            ("side_box", at.multiplier[model.states.local_size :]),
-        ):
-            first, second = getattr(upper, name), getattr(lower, name)
-            moved = np.where(forces > 0, first.upper - second.upper, first.lower - second.lower)
-            rows -= forces @ np.where(np.isfinite(moved), moved, 0.0)
+        rows += _by_bounds(at.bound_multiplier, upper.box, lower.box).sum()
+        of_sides = at.multiplier[model.states.local_size :]
+        rows += _by_bounds(of_sides, upper.side_box, lower.side_box).sum()
         change = at.share * (above.objective - below.objective)
         return (change + float(reduced(model.variables.comm, rows))) / (2 * length)
 
     @contextmanager
     def _changed(self, direction: Vector) -> Iterator[float]:
         field = self.field
-        held = field.read()
-        largest = max(field.comm.allgather(np.abs(held[direction != 0]).max(initial=0.0)))
+        original = field.read()
+        largest = max(field.comm.allgather(np.abs(original[direction != 0]).max(initial=0.0)))
         length = STEP * (largest or 1.0)
-        field.publish(held + length * direction)
+        field.publish(original + length * direction)
         try:
             with abort_if_alone(field.comm):
                 yield length
         finally:
-            field.publish(held)
+            field.publish(original)
 
     def _imposed(self) -> Vector:
         """The Dirichlet values of one step, from what the user's objects hold."""
         layout, values = self._layout, np.zeros(self._layout.step_size)
         for condition in self._compiled.dirichlet.conditions:
             for state in condition.states(layout):
-                ruled = condition.rows(state)
-                values[state.slots[0]][ruled] = condition.data(layout, state)[ruled]
+                imposed = condition.rows(state)
+                values[state.slots[0]][imposed] = condition.data(layout, state)[imposed]
         return values
 
-    def _pulled_by_differences(self, pull: Vector) -> Vector:
+    def _dirichlet_by_differences(self, weights: Vector) -> Vector:
         slopes = []
         for direction in unit_directions(self.field):
             with self._changed(direction) as length:
                 above = self._imposed()
             with self._changed(-direction):
-                slopes.append(pull @ (above - self._imposed()) / (2 * length))
+                slopes.append(weights @ (above - self._imposed()) / (2 * length))
         return reduced(self.field.comm, slopes)[: self.field.size]
 
-    def _pulled(self, pull: Vector) -> Vector:
+    def _dirichlet_by_entries(self, weights: Vector) -> Vector:
         """To learn which of a Function's entries goes to which row, impose their numbers."""
         array, dofmap = self.source.x.array, self.field.space.dofmap
-        held, imposed = array.copy(), []
-        for values in (0.0, 1.0, 1.0 + np.arange(array.size), held):
+        original, imposed = array.copy(), []
+        for values in (0.0, 1.0, 1.0 + np.arange(array.size), original):
             array[:] = values
             imposed.append(self._imposed())
         copies = imposed[1] != imposed[0]
@@ -159,7 +162,7 @@ class Datum:
             message,
         )
         total = la.vector(dofmap.index_map, dofmap.index_map_bs)
-        np.add.at(total.array, imposed[2][copies].astype(int) - 1, pull[copies])
+        np.add.at(total.array, imposed[2][copies].astype(int) - 1, weights[copies])
         total.scatter_reverse(la.InsertMode.add)
         return total.array[: self.field.size].copy()
 
@@ -174,34 +177,23 @@ class Datum:
         ]
 
     def _derivatives(self, by: Field) -> list[Term[fem.Form]]:
-        compiler, what = Compiler(self._layout, self._statement.entity_maps), "A derivative"
-        fields = [by, *(each.field for each in self._layout.controls)]
-        stand_ins = {each.source: each.function for each in fields}
+        compiler = Compiler(self._layout, self._statement.entity_maps)
         return [
-            (factor, steps, compiler.compile(piece, what))
+            (factor, steps, compiler.compile(piece, "A derivative"))
             for factor, steps, form in self._terms()
-            for piece in compilable_pieces(derivative(ufl.replace(form, stand_ins), by.function))
+            for piece in compilable_pieces(
+                derivative(ufl.replace(form, {by.source: by.function}), by.function)
+            )
         ]
 
     def _terms(self) -> Iterator[Term[ufl.Form]]:
-        statement, layout = self._statement, self._layout
-        steps = layout.timeline.steps
-        length = getattr(layout.timeline, "step_size", 1)
-
-        def prepared(form: ufl.Form) -> ufl.Form:
-            return layout.roles.without_views(fix_quadrature(form), "A form")
-
-        scalars = [(0, statement.objective, False), (0, statement.terminal_cost, True)]
-        scalars += [
-            (2 + i, each.form, each.terminal) for i, each in enumerate(statement.constraints)
-        ]
-        for factor, form, terminal in scalars:
-            if form is not None and terminal:
-                yield factor, steps[-1:], prepared(form)
-            elif form is not None:
-                yield factor, steps, prepared(length * form)
-        for form, row in zip(statement.equations, layout.multipliers, strict=True):
-            yield 1, steps, ufl.replace(prepared(form), {form.arguments()[0]: row.function})
+        compiled, layout = self._compiled, self._layout
+        for form, steps in compiled.objective_terms:
+            yield 0, steps, form
+        for form, row in zip(compiled.equation_forms, layout.multipliers, strict=True):
+            yield 1, layout.timeline.steps, ufl.replace(form, {form.arguments()[0]: row.function})
+        for index, (form, steps) in enumerate(compiled.constraint_terms):
+            yield 2 + index, steps, form
 
     def _assembled(self, kernels: list[Term[fem.Form]], model: Any, at: Optimum) -> Vector:
         layout, field = model.layout, self.field
@@ -215,11 +207,15 @@ class Datum:
                 field.write(field.read())
             for factor, steps, kernel in kernels:
                 if step in steps:
-                    vector = fem.assemble_vector(kernel)
-                    vector.scatter_reverse(la.InsertMode.add)
-                    rows[step] += factors[factor] * vector.array[: field.size]
+                    rows[step] += factors[factor] * owned_vector(kernel)
         self._compiled.store(start)
         return rows
+
+
+def _by_bounds(multipliers: Vector, new: Box, old: Box) -> Vector:
+    """For each entry, how the Lagrangian changes with its active bound."""
+    moved = np.where(multipliers > 0, new.upper - old.upper, new.lower - old.lower)
+    return -multipliers * np.where(np.isfinite(moved), moved, 0.0)
 
 
 def is_alike(first: Source, second: Source) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..discrete.reduction import Reduction
 from ..errors import ModelError
 from ..output.outcome import Outcome
 from ..solvers.protocol import split
@@ -13,7 +14,6 @@ from ..solvers.space import EPSILON, Mask, Space, Vector, first_index, reduced
 from .groups import Groups
 from .low_rank import dominant_eigenpairs
 from .prior_model import control_slots
-from .reduction import Reduction
 from .reference import Reference
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Posterior:
     def __init__(
         self, model: Any, x: Vector, control: Any, result: Outcome, tol: float, max_rank: int
     ) -> None:
-        core, self._result = getattr(model, "first", model), result
+        core, self._result = model.first, result
         self._compiled, self._control, self._space = model.compiled, control, model.controls
         self._groups = getattr(model, "groups", None) or Groups(self._mesh, None)
         self._mean, box = split(model, x)[1], model.box[model.states.local_size :]

@@ -1,18 +1,19 @@
 """How scenarios and priors enter a problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..compiled.checks import listed
 from ..compiled.constraint import Constraint
-from ..compiled.statement import Layer, Statement
+from ..compiled.layer import Layer, Opener
+from ..compiled.statement import Statement
 from ..errors import ModelError
 from ..forms.calculus import inputs
 from ..linear.matrices import Resources
-from ..unknowns.roles import Role
+from ..unknowns.roles import Role, is_among
 from .ensemble import Ensemble, Remembered
 from .groups import Groups
 from .member import Member
@@ -50,11 +51,11 @@ class ScenarioLayer(Layer):
             for index in mine:
                 self._data.of(index)
 
-    def wrap(self, below: Callable[[], Any], resources: Resources) -> Ensemble:
+    def wrap(self, open_inner: Opener, resources: Resources) -> Ensemble:
         weights, groups = probabilities(self.scenarios), self.groups
         mine = groups.share(len(weights))
         with groups.together():
-            members = [Member(index, self._data, below) for index in mine]
+            members = [Member(index, self._data, partial(open_inner, resources)) for index in mine]
         risk = self.scenarios.risk
         return Ensemble(members, groups, weights, risk, self._common, self._remembered)
 
@@ -63,7 +64,7 @@ class ScenarioLayer(Layer):
         statement = self.statement
         varying = [*statement.states, *statement.previous, *statement.data, *self.scenarios.data]
         read = [*inputs(constraint.form), constraint.lower, constraint.upper]
-        return not {id(each) for each in read} & {id(each) for each in varying}
+        return not any(is_among(each, varying) for each in read)
 
 
 class PriorLayer(Layer):
@@ -72,7 +73,7 @@ class PriorLayer(Layer):
         for prior in priors:
             if not isinstance(prior, Prior):
                 raise ModelError(f"prior must be a Prior or a list of them, not {prior!r:.80}.")
-            if not any(prior.control is control for control in statement.controls):
+            if not is_among(prior.control, statement.controls):
                 raise ModelError("A prior must be for one of the controls, with no abs() of it.")
             arguments = [prior.mean, prior.sigma, prior.length]
             statement.roles().refuse(arguments, Role, "A prior", "Pass a copy() for its values.")
@@ -80,8 +81,8 @@ class PriorLayer(Layer):
             raise ModelError("A control has two priors.")
         self._compiled = [CompiledPrior(prior, statement.mesh) for prior in priors]
 
-    def wrap(self, below: Callable[[], Any], resources: Resources) -> PriorModel:
-        inner = below()
+    def wrap(self, open_inner: Opener, resources: Resources) -> PriorModel:
+        inner = open_inner(resources)
         with self.groups.together():
             priors = Priors(self._compiled, inner, self.groups, resources)
         return PriorModel(inner, priors)

@@ -12,7 +12,7 @@ import numpy as np
 from ..solvers.protocol import Breakdown, LinearMap
 from ..solvers.space import EPSILON, Space, Vector, reduced
 
-QUIET_STEPS = 4  # in a row with small coefficients: what is left of the operator is then small
+SMALL_STEPS = 4  # in a row with small coefficients: what is left of the operator is then small
 EXHAUSTIVE_UP_TO = 50  # unknowns, for which nothing is left out
 
 
@@ -38,21 +38,21 @@ def dominant_eigenpairs(
     """
     basis = _Basis(space, inverse)
     columns: list[Vector] = []
-    residual, quiet, is_fresh, link = None, 0, True, 0.0
+    residual, small, is_fresh, off_diagonal = None, 0, True, 0.0
     while len(columns) < min(size, most):
         if residual is None:
-            residual, quiet, is_fresh = np.sqrt(space.weights) * space.random(len(columns)), 0, True
+            residual, small, is_fresh = np.sqrt(space.weights) * space.random(len(columns)), 0, True
         length = basis.extend(residual)
-        link = 0.0 if is_fresh and not quiet else length
+        off_diagonal = 0.0 if is_fresh and not small else length
         residual = hessian(basis.vectors[-1]) - basis.duals[-1]
         columns.append(reduced(space.comm, basis.vectors @ residual))
-        if abs(columns[-1][-1]) + 2 * link < cutoff:
-            quiet += 1
+        if abs(columns[-1][-1]) + 2 * off_diagonal < cutoff:
+            small += 1
         else:
-            quiet, is_fresh = 0, False
-        if quiet >= QUIET_STEPS and is_fresh and size > EXHAUSTIVE_UP_TO:
+            small, is_fresh = 0, False
+        if small >= SMALL_STEPS and is_fresh and size > EXHAUSTIVE_UP_TO:
             break
-        if quiet >= QUIET_STEPS:
+        if small >= SMALL_STEPS:
             residual = None
     projected = np.zeros((len(columns), len(columns)))
     for index, column in enumerate(columns):

@@ -1,7 +1,7 @@
 """One scenario's model, and which scenarios have the same state operator."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -27,8 +27,8 @@ class Member:
         # Opening a model leaves tables of data, initial states and bounds in the compiled problem.
         compiled, layout = self.model.compiled, self.model.compiled.layout
         in_time = getattr(layout.timeline, "_data", ())
-        keepers = [compiled, *in_time, *layout.previous, *compiled.bounds]
-        self._tables = [(vars(each), vars(each).copy()) for each in keepers]
+        owners = [compiled, *in_time, *layout.previous, *compiled.bounds]
+        self._tables = [(vars(each), vars(each).copy()) for each in owners]
 
     @contextmanager
     def active(self) -> Iterator[Any]:
@@ -41,12 +41,11 @@ class Member:
         return self._data.varies(source)
 
     @cached_property
-    def twin(self) -> Any:
+    def second_model(self) -> Any:
         """A second model, which can be linearised without spoiling the first's linearisation."""
         with self.active() as model:
-            model.publish(
-                model.start, is_iterate=False
-            )  # the forms may hold a trial point that is not finite
+            # The forms may hold a trial point that is not finite.
+            model.publish(model.start, is_iterate=False)
             return self.open_model()
 
 
@@ -58,12 +57,12 @@ def equal_operators(
     This is tested at every point, on a random vector, so it holds for any forms and any data.
     """
     products = [each.state_jacobian.apply(states.signs) for each in linearizations]
-    digests = reduced(states.comm, [product @ states.signs for product in products])
+    checksums = reduced(states.comm, [product @ states.signs for product in products])
     sets: list[list[int]] = []
     slack = None
-    for index in map(int, np.argsort(digests, kind="stable")):
+    for index in map(int, np.argsort(checksums, kind="stable")):
         first = sets[-1][0] if sets else None
-        if first is not None and np.isclose(digests[index], digests[first], rtol=1e-8, atol=0):
+        if first is not None and np.isclose(checksums[index], checksums[first], rtol=1e-8, atol=0):
             slack = ROUND_OFF * linearizations[first].row_sizes() if slack is None else slack
             if not states.any(np.abs(products[index] - products[first]) > slack):
                 sets[-1].append(index)
@@ -76,12 +75,12 @@ def equal_operators(
 def solved_together(
     members: Sequence[Member], points: Sequence[Vector], tol: float
 ) -> list[Vector]:
-    """The states of scenarios that have had one operator: by its factorisation, while it serves."""
+    """The states of scenarios that had one operator: by the chord method, if it converges."""
     linear, found = None, []
     if len(members) > 1:
-        twin = members[0].twin
-        with members[0].active():
-            linear = twin.linearize(points[0])
+        second_model = members[0].second_model
+        with members[0].active(), suppress(Breakdown):
+            linear = second_model.linearize(points[0])
     for member, x in zip(members, points, strict=True):
         with member.active() as model:
             solved = None if linear is None else _by_chords(model, linear, x, tol)

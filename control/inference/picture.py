@@ -29,8 +29,7 @@ def figure_of(result: Outcome, controls: dict[str, Any], eigenvalues: Vector) ->
         for series in series_of(shown):
             if series.label.kind == "control":
                 name = series.label.title.removeprefix("control: ")
-                # `Numbers` are frozen, and `Series` are not dataclasses.
-                vars(series)["label"] = replace(series.label, title=f"{name}: {title}")
+                series.label = replace(series.label, title=f"{name}: {title}")
                 panels.append(panel_of(series, shown, raster_of))
 
     def decay(all_axes: list[Axes]) -> None:

@@ -23,7 +23,7 @@ from .precision import CompiledPrior, Precision
 
 def control_slots(layout: Layout, control: Variable) -> list[slice]:
     """A control's entries among those of all controls: for each step, or once if it is static."""
-    slots = list(control.slots.values())[: 1 if control.field in layout.static else None]
+    slots = layout.distinct_slots(control)
     return [slice(each.start - layout.state_size, each.stop - layout.state_size) for each in slots]
 
 

@@ -15,7 +15,7 @@ from .prior_model import control_slots
 
 FEW = 200  # unregularised entries, for each of which a Hessian product is affordable
 SEMINORM = 1e-10  # a block that maps a constant to less than this share of its diagonal
-LIFT = 0.01  # of a seminorm's least positive eigenvalue, about: what is added to make it definite
+SHIFT = 0.01  # of a seminorm's least positive eigenvalue, about: what is added to make it definite
 
 
 class Reference:
@@ -29,7 +29,7 @@ class Reference:
         self._comm, self._owns = layout.comm, owns
         places = [(each, slot) for each in layout.controls for slot in control_slots(layout, each)]
         self._slots = [slot for _, slot in places]
-        priors = getattr(model, "priors", None)
+        priors = model.priors
         precisions = {each.prior.control: each for _, each in priors.terms} if priors else {}
         self._priors = [precisions.get(control.field.source) for control, _ in places]
         self.diagonal = priors.lumped.copy() if priors else model.controls.zeros()
@@ -52,25 +52,31 @@ class Reference:
         components = model.controls.components
         is_seminorm = components.sums(of_ones) < SEMINORM * components.sums(self.diagonal)
         dimension = layout.states[0].field.space.mesh.topology.dim
-        lift = LIFT * is_seminorm * components.sums(self.diagonal > 0).clip(1) ** (-2 / dimension)
-        self._shift = components.spread(lift) * self.diagonal
-        self._stand_in(model.controls, hessian, (self.diagonal <= 0) & ~fixed)
+        shifts = (
+            SHIFT * is_seminorm * components.sums(self.diagonal > 0).clip(1) ** (-2 / dimension)
+        )
+        self._shift = components.spread(shifts) * self.diagonal
+        self._use_hessian_diagonal(model.controls, hessian, (self.diagonal <= 0) & ~fixed)
 
     def gaussian(self, held: Mask) -> "ReferenceGaussian":
-        users = self._slots[-1].stop if self._owns else 0
-        rest = np.where(held, np.inf, self.diagonal)[users:]
-        return ReferenceGaussian(self._sparse(held[:users]) if self._owns else None, rest)
+        count = self._slots[-1].stop if self._owns else 0
+        rest = np.where(held, np.inf, self.diagonal)[count:]
+        return ReferenceGaussian(self._sparse(held[:count]) if self._owns else None, rest)
 
-    def _stand_in(self, controls: Space, hessian: LinearMap, bare: Mask) -> None:
+    def _use_hessian_diagonal(
+        self, controls: Space, hessian: LinearMap, unregularized: Mask
+    ) -> None:
         """Entries with neither a prior nor a regularisation take the Hessian's own diagonal."""
-        if (count := int(controls.sum(bare))) > FEW:
+        if (count := int(controls.sum(unregularized))) > FEW:
             raise ModelError(
                 f"{count} values of the control have neither a prior nor a regularisation. "
                 "Give the problem a Prior."
             )
-        numbers = first_index(controls.comm, int(bare.sum())) + np.cumsum(bare) - 1
+        numbers = (
+            first_index(controls.comm, int(unregularized.sum())) + np.cumsum(unregularized) - 1
+        )
         for number in range(count):
-            entry = bare & (numbers == number)
+            entry = unregularized & (numbers == number)
             self.diagonal[entry] = self._shift[entry] = np.abs(hessian(entry.astype(float))[entry])
 
     def _sparse(self, held: Mask) -> SparseGaussian:
@@ -80,10 +86,13 @@ class Reference:
         with Resources() as scratch:
             for index, (slot, prior) in enumerate(zip(self._slots, self._priors, strict=True)):
                 if prior is not None:
-                    white, negative = len(sizes), Matrix(-prior.mass.mat, scratch)
-                    terms += [(index, white, prior.operator), (white, index, prior.operator)]
-                    terms.append((white, white, negative))
-                    of_noise.append((white, white, prior.mass))
+                    auxiliary, negative = len(sizes), Matrix(-prior.mass.mat, scratch)
+                    terms += [
+                        (index, auxiliary, prior.operator),
+                        (auxiliary, index, prior.operator),
+                    ]
+                    terms.append((auxiliary, auxiliary, negative))
+                    of_noise.append((auxiliary, auxiliary, prior.mass))
                     sizes.append(sizes[index])
                     scale[slot], shift[slot] = prior.sigma, 0.0
             matrices = [BlockMatrix(self._comm, sizes, each) for each in (terms, of_noise)]
@@ -96,8 +105,8 @@ class Reference:
 class ReferenceGaussian:
     """The user's controls, if this group owns them, and then independent free levels."""
 
-    def __init__(self, users: SparseGaussian | None, precisions: Vector) -> None:
-        self._users, self._precisions = users, precisions
+    def __init__(self, count: SparseGaussian | None, precisions: Vector) -> None:
+        self._users, self._precisions = count, precisions
 
     def solve(self, rhs: Vector) -> Vector:
         first, rest = np.split(rhs, [rhs.size - self._precisions.size])

@@ -30,11 +30,11 @@ class Assessment:
     value: float
     shares: Vector
     """The gradient. It sums to one."""
-    softness: Vector
+    curvatures: Vector
     """The Hessian is diag(s) - s s^T / sum(s)."""
 
     def hessian(self, changes: Vector) -> Vector:
-        return self.softness * (changes - self.softness @ changes / self.softness.sum())
+        return self.curvatures * (changes - self.curvatures @ changes / self.curvatures.sum())
 
 
 @dataclass(frozen=True)

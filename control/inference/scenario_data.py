@@ -13,7 +13,7 @@ from ..compiled.sensors import Sensors
 from ..compiled.statement import Statement
 from ..errors import ModelError, refuse_if
 from ..unknowns.field import Field
-from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN, Role
+from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN, Role, is_among
 from ..unknowns.values import Interpolator, is_sequence
 from .scenarios import Scenarios, name_of
 from .usage import may_read
@@ -51,7 +51,7 @@ class ScenarioData:
         }
 
     def varies(self, source: object) -> bool:
-        return any(source is key for key in self._scenarios.data)
+        return is_among(source, self._scenarios.data)
 
     def present(self) -> Setting:
         """A solve overwrites `previous`, which may hold the initial state. So that is kept too."""

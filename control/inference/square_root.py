@@ -15,15 +15,15 @@ def times_root(space: Space, matrix: LinearMap, vector: Vector) -> Vector:
     """By Lanczos' method, until conjugate gradients would have solved with the matrix: the root
     converges sooner than the inverse. A second pass makes the basis again, so none is stored.
     """
-    diagonal, links, pivot, residual = [], [0.0], 1.0, 1.0
-    for _, entry, link in _lanczos(space, matrix, vector):
+    diagonal, off_diagonal, pivot, residual = [], [0.0], 1.0, 1.0
+    for _, entry, below in _lanczos(space, matrix, vector):
         diagonal.append(entry)
-        pivot = entry - links[-1] ** 2 / pivot
-        residual *= link / abs(pivot)
+        pivot = entry - off_diagonal[-1] ** 2 / pivot
+        residual *= below / abs(pivot)
         if not residual > RTOL:
             break
-        links.append(link)
-    values, vectors = eigh_tridiagonal(diagonal, links[1:])
+        off_diagonal.append(below)
+    values, vectors = eigh_tridiagonal(diagonal, off_diagonal[1:])
     shares = space.norm(vector) * vectors @ (np.sqrt(np.abs(values)) * vectors[0])
     steps = zip(shares, _lanczos(space, matrix, vector), strict=False)
     return sum((share * basis for share, (basis, _, _) in steps), space.zeros())
@@ -33,11 +33,11 @@ def _lanczos(
     space: Space, matrix: LinearMap, start: Vector
 ) -> Iterator[tuple[Vector, float, float]]:
     """Each basis vector, with its diagonal entry and the one below."""
-    before, residual, link = space.zeros(), start, space.norm(start)
+    before, residual, below = space.zeros(), start, space.norm(start)
     while True:
-        basis = residual / link
-        residual = matrix(basis) - link * before
+        basis = residual / below
+        residual = matrix(basis) - below * before
         entry = space.dot(basis, residual)
         residual -= entry * basis
-        before, link = basis, space.norm(residual)
-        yield basis, entry, link
+        before, below = basis, space.norm(residual)
+        yield basis, entry, below

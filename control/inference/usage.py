@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..compiled.statement import Statement
-from ..forms.calculus import inputs
+from ..design.dirichlet import value_of
 from ..unknowns.field import Source
-from ..unknowns.roles import Role, Roles
+from ..unknowns.roles import Role, Roles, sources_in
 
 
 def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -> bool:
@@ -23,21 +22,17 @@ def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -
         *statement.initial_state,
         *others,
     ]
-    if any(not isinstance(bc, fem.DirichletBC) for bc in statement.bcs) or any(_callables(values)):
+    if any(_callables(values)):
         return True
     roles = Roles()
     roles.add(Role.DATUM, [source])
-    return bool(roles.read_by([*statement.forms, *statement.bcs, *values]))
+    return bool(roles.read_by([*statement.forms, *map(value_of, statement.bcs), *values]))
 
 
 def data_checksum(statement: Statement) -> int:
     """Of this rank's data in the forms, the Dirichlet conditions and the sensors."""
-    roles = statement.roles()
-    sources = [source for form in statement.forms for source in inputs(form)]
-    data = [each for each in sources if not roles.read_by(each)]
-    data += [
-        bc.g for bc in statement.bcs if isinstance(bc, fem.DirichletBC) and not roles.read_by(bc)
-    ]
+    roles, read = statement.roles(), sources_in([*statement.forms, *map(value_of, statement.bcs)])
+    data = [each for each in read if not roles.read_by(each)]
     arrays = [each.x.array if hasattr(each, "x") else each.value for each in data]
     arrays += [
         np.asarray(a, float) for each in statement.sensors for a in (each.values, each.weights)

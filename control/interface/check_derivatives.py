@@ -81,14 +81,14 @@ def _check(model: UserModel) -> DerivativeCheck:
     linear, weights = model.linearize(x), model.states.random(seed=3)
     rows = np.concatenate([weights, model.sides.random(seed=4)])
     # The multiplier is scaled so that neither the objective nor the equation hides the other.
-    strength = norm(linear.gradient) + norm(linear.objective_hessian(direction)) or 1.0
-    multiplier = rows * strength / (norm(linear.jacobian.apply_transpose(rows)) or 1.0)
+    scale = norm(linear.gradient) + norm(linear.objective_hessian(direction)) or 1.0
+    multiplier = rows * scale / (norm(linear.jacobian.apply_transpose(rows)) or 1.0)
     hessian = linear.hessian(multiplier)
     slope, change = space.dot(linear.gradient, direction), linear.jacobian.apply(direction)
-    bend, pulled = hessian(direction), linear.jacobian.apply_transpose(multiplier)
+    product, transposed = hessian(direction), linear.jacobian.apply_transpose(multiplier)
     errors = {
-        "transpose": _mismatch(space, (change, multiplier), (direction, pulled)),
-        "symmetry": _mismatch(space, (bend, other), (direction, hessian(other))),
+        "transpose": _mismatch(space, (change, multiplier), (direction, transposed)),
+        "symmetry": _mismatch(space, (product, other), (direction, hessian(other))),
     }
     try:
         rhs = linear.state_jacobian.apply(other[: len(weights)])
@@ -107,7 +107,7 @@ def _check(model: UserModel) -> DerivativeCheck:
     orders = {
         "gradient": _order(objective, x, direction, np.array([slope]), norm),
         "jacobian": _order(lambda x: model.evaluate(x).residual, x, direction, change, norm),
-        "hessian": _order(lagrangian_gradient, x, direction, bend, norm),
+        "hessian": _order(lagrangian_gradient, x, direction, product, norm),
     }
     return DerivativeCheck(orders, errors, _disagreements(model, x, direction))
 

@@ -12,6 +12,7 @@ from ..compiled.written import Term
 from ..errors import ModelError
 from ..unknowns.field import Field
 from ..unknowns.layout import Layout
+from ..unknowns.roles import is_among
 from ..unknowns.timeline import Timeline, TimeSteps
 
 
@@ -37,7 +38,7 @@ def compile_transient(statement: Statement, memory_budget: float) -> CompiledTra
     )
     states, controls = _fields(statement)
     constant = [*statement.static, *initial]
-    static = [field for field in controls if any(field.source is each for each in constant)]
+    static = [field for field in controls if is_among(field.source, constant)]
     layout = Layout(timeline, states, controls, static)
     for state, before, value in zip(layout.states, statement.previous, initial, strict=True):
         control = next((each for each in layout.controls if each.field.source is value), None)
@@ -70,7 +71,7 @@ def _fields(statement: Statement) -> tuple[list[Field], list[Field]]:
 
 
 def _shared(statement: Statement, layout: Layout) -> dict[str, Any]:
-    limited = (
+    bounded = (
         (layout.controls, statement.bounds, "bounds"),
         (layout.states, statement.state_bounds, "state_bounds"),
     )
@@ -79,10 +80,10 @@ def _shared(statement: Statement, layout: Layout) -> dict[str, Any]:
         "equations": statement.equations,
         "bcs": statement.bcs,
         "bounds": [
-            limits.on(variable, keyword, layout.roles)
-            for variables, given, keyword in limited
-            for variable, limits in zip(variables, given, strict=True)
-            if limits is not None
+            pair.on(variable, keyword, layout.roles)
+            for variables, given, keyword in bounded
+            for variable, pair in zip(variables, given, strict=True)
+            if pair is not None
         ],
         "entity_maps": statement.entity_maps,
     }

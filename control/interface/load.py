@@ -53,7 +53,7 @@ def _read(directory: str | os.PathLike[str], problem: BaseProblem, on_stored_mes
 
     def target(unknown: Any) -> Target:
         source = unknown.displacement if isinstance(unknown, Shape) else unknown
-        trajectory = unknowns.trajectories.get(source)
+        trajectory = unknowns.trajectories.get(unknown)
         return unknowns.field(source), np.empty(0) if trajectory is None else trajectory.times
 
     targets = Targets(

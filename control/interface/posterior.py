@@ -11,9 +11,7 @@ from ..solvers.protocol import Breakdown
 from .optimum import at_optimum, require_own_controls, require_same_problem
 from .problem import BaseProblem
 from .result import Result
-from .solve import COUNTS
-
-STATE_TOLERANCE = 1e-10
+from .solve import COUNTS, STATE_TOLERANCE
 
 
 def posterior(

@@ -1,4 +1,4 @@
-"""Stationary optimal control problems."""
+"""`Problem`, and what it shares with `TransientProblem`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -10,9 +10,11 @@ from dolfinx import fem
 
 from ..compiled import checks
 from ..compiled.constraint import Constraint, constraints_of
+from ..compiled.layer import Opener
 from ..compiled.problem import CompiledProblem
 from ..compiled.sensors import Sensors
-from ..compiled.statement import Limits, Statement
+from ..compiled.statement import BoundPair, Statement
+from ..compiled.unknowns import Unknowns
 from ..design.layers import layers_for
 from ..design.shape import Shape
 from ..discrete.forward import solve_forward
@@ -30,7 +32,7 @@ from ..unknowns.transfer import transfer
 from .compilation import compile_stationary
 from .result import Result
 from .runtime import numerical_work
-from .user_model import Preparation, Unknowns, UserModel
+from .user_model import UserModel
 
 type States = fem.Function | Sequence[fem.Function]
 type Control = fem.Function | fem.Constant | Shape
@@ -57,12 +59,12 @@ class BaseProblem:
         self._layers += inference_layers(statement, scenarios, prior)
         self._statement = self._layers[-1].statement if self._layers else statement
         self._compiled = compile_statement(self._statement)
-        self._unknowns = Unknowns(self._compiled, {})
+        self._unknowns = Unknowns(self._compiled)
         self._comm = self._compiled.layout.comm
         for layer in self._layers:
             self._comm = layer.comm or self._comm
 
-    def _stated(
+    def _statement_of(
         self,
         *,
         objective: Cost | None,
@@ -91,9 +93,9 @@ class BaseProblem:
         return Statement(
             states=states,
             equations=checks.residual_forms(equation, states),
-            state_bounds=_limits(state_bounds, state, "state_bounds"),
+            state_bounds=_bound_pairs(state_bounds, state, "state_bounds"),
             controls=controls,
-            bounds=_limits(bounds, control, "bounds"),
+            bounds=_bound_pairs(bounds, control, "bounds"),
             objective=cost_form(objective, "The objective"),
             bcs=checks.listed(bcs or []),
             constraints=constraints_of(constraints),
@@ -102,32 +104,22 @@ class BaseProblem:
             previous=checks.listed(previous),
         )
 
-    def _open(
-        self,
-        resources: Resources,
-        petsc_options: Mapping[str, object] | None,
-        optimizing: bool = False,
-    ) -> Any:
+    def _open(self, resources: Resources, petsc_options: Mapping[str, object] | None) -> Any:
         """The model of one solve: a `UserModel`, in the wrappers of the layers."""
-        options, unprepared = user_options(petsc_options), list(self._layers) * optimizing
+        options = user_options(petsc_options)
 
-        def innermost() -> UserModel:
-            self._enter()
-            while unprepared:
-                unprepared.pop(0).prepare(Preparation(self._unknowns, options))
+        def innermost(resources: Resources) -> UserModel:
+            if self._layers:
+                self._compiled.refresh()
+            for layer in self._layers:
+                layer.load(self._unknowns)
             model = DiscreteModel(self._compiled, resources, options)
             return UserModel(model, self._unknowns, self._layers, self.state, self.control)
 
-        outermost: Callable[[], Any] = innermost
-        for layer in self._layers:
-            outermost = partial(layer.wrap, outermost, resources)
-        return outermost()
-
-    def _enter(self) -> None:
-        if self._layers:
-            self._compiled.refresh()
-        for layer in self._layers:
-            layer.enter(self._unknowns)
+        outermost: Opener = innermost
+        for layer in sorted(self._layers, key=lambda layer: layer.wraps_last):
+            outermost = partial(layer.wrap, outermost)
+        return outermost(resources)
 
     def solve_state(
         self, *, tol: float = 1e-10, petsc_options: Mapping[str, object] | None = None
@@ -153,14 +145,14 @@ class BaseProblem:
     def _solve_through_layers(model: UserModel, tol: float) -> float:
         try:
             x = model.solved(model.start, tol)
-            objective = model.evaluate(x).objective - model.surcharge(x)
+            objective = model.evaluate(x).objective - model.added_cost(x)
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None
         model.publish(x, is_iterate=False)
         return objective
 
     def start_from(self, result: Result) -> None:
-        """Take the start from the solution of a like problem, on any mesh and any time steps.
+        """Take the start from the solution of a similar problem, on any mesh and any time steps.
 
         A `Shape` stays as it is. To go on from another's, `move` the mesh.
         """
@@ -189,7 +181,7 @@ def cost_form(given: Cost | None, what: str) -> ufl.Form | None:
     return None if given is None else checks.scalar_form(form_of_integrals(given), what)
 
 
-def _limits(given: Any, unknowns: Any, keyword: str) -> list[Limits | None]:
+def _bound_pairs(given: Any, unknowns: Any, keyword: str) -> list[BoundPair | None]:
     """`given` is one pair, or, where the user's `unknowns` are a list, a pair or None for each."""
     count = len(checks.listed(unknowns))
     if given is None or not isinstance(unknowns, list | tuple):
@@ -200,7 +192,7 @@ def _limits(given: Any, unknowns: Any, keyword: str) -> list[Limits | None]:
         or not all(pair is None or isinstance(pair, list | tuple) for pair in given)
     ):
         raise ModelError(f"{keyword} must list {count} pairs (lower, upper), or None for one.")
-    return [None if pair is None else Limits(pair) for pair in given]
+    return [None if pair is None else BoundPair(pair) for pair in given]
 
 
 class Problem(BaseProblem):
@@ -240,7 +232,7 @@ class Problem(BaseProblem):
         scenarios: Scenarios | None = None,
         prior: Priors = None,
     ) -> None:
-        statement = self._stated(
+        statement = self._statement_of(
             objective=objective,
             equation=equation,
             state=state,

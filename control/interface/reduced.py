@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
+from ..discrete.reduction import Reduction
 from ..errors import ConvergenceError, abort_if_alone, together
-from ..inference.reduction import Reduction
 from ..inference.usage import data_checksum
 from ..linear.matrices import Resources
 from ..solvers.protocol import Breakdown, Values, split

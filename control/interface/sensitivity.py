@@ -10,11 +10,10 @@ from dolfinx import fem
 from ..errors import ModelError
 from ..inference.ensemble import Ensemble
 from ..inference.lagrangian import INDIRECT, Datum, Optimum, unit_directions
-from ..inference.prior_model import PriorModel
 from ..inference.usage import may_read
 from ..solvers.space import Space, Vector
 from ..unknowns.field import Source
-from ..unknowns.roles import UNKNOWN, Role
+from ..unknowns.roles import UNKNOWN, Role, is_among
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import describe
 from .optimum import at_optimum, require_same_problem
@@ -41,32 +40,33 @@ def sensitivity(problem: BaseProblem, result: Result, parameter: Source) -> Any:
         model.settings = optimum.settings
         _require_same_data(model, optimum, result)
         derivative = _Derivative(Datum(parameter, problem._statement, problem._compiled), problem)
-        ensemble = model.inner if isinstance(model, PriorModel) else model
-        if not isinstance(ensemble, Ensemble):
-            own = derivative.in_one_scenario(ensemble, optimum)
+        if not model.members:
+            own = derivative.in_one_scenario(model, optimum)
             return derivative.completed(own, open_model, optimum, model)
-        optima = _each_optimum(ensemble, optimum)
-        if ensemble.members[0].varies(parameter):
-            found = ensemble.each(
+        optima = _each_optimum(model, optimum)
+        if model.members[0].varies(parameter):
+            found = model.each(
                 lambda one, member, at: derivative.completed(
                     derivative.in_one_scenario(one, at), member.open_model, at, one
                 ),
-                ensemble.members,
+                model.members,
                 optima,
             )
-            return ensemble.groups.joined_fields(found)
-        own = ensemble.groups.sum(np.sum(ensemble.each(derivative.in_one_scenario, optima), axis=0))
+            return model.groups.joined_fields(found)
+        own = model.groups.sum(np.sum(model.each(derivative.in_one_scenario, optima), axis=0))
         return derivative.completed(own, open_model, optimum, model)
 
 
 class _Derivative:
-    """Differences give what a Constant does through the tables. For a Function, with its many
-    entries, the usual ways are known, and one difference checks that there is no other.
+    """A datum acts through the forms, and through the values that a solve tabulates.
+
+    For a Constant, the latter share is taken by differences. A Function has too many entries for
+    that: its direct uses are differentiated, and one difference checks that it has no others.
     """
 
     def __init__(self, datum: Datum, problem: BaseProblem) -> None:
         self._datum, self._statement = datum, problem._statement
-        self._is_series = any(datum.source is key for key in problem._statement.data)
+        self._is_series = is_among(datum.source, problem._statement.data)
         self._is_constant = isinstance(datum.source, fem.Constant)
 
     def in_one_scenario(self, model: Any, at: Optimum) -> Vector:
@@ -93,7 +93,7 @@ class _Derivative:
             slopes = np.array([along(direction) for direction in unit_directions(field)])
             total = field.snapshot(of_forms + slopes[: field.size], name)
             return total if datum.source.ufl_shape else float(total)
-        if isinstance(model, PriorModel):
+        if model.priors is not None:
             of_tables = of_tables + model.by_mean(datum.source, at.x)
         space = Space(field.comm, np.ones(field.size))
         error = abs(along(space.signs) - space.dot(of_tables, space.signs))
@@ -117,14 +117,14 @@ def _each_optimum(ensemble: Ensemble, whole: Optimum) -> list[Optimum]:
 
 def _require_datum(problem: BaseProblem, parameter: Source) -> None:
     statement, roles = problem._statement, problem._compiled.layout.roles
-    is_initial = any(parameter is each for each in statement.initial_state)
+    is_initial = is_among(parameter, statement.initial_state)
     for owner in roles.read_by(parameter, [*UNKNOWN, Role.TIME, Role.STEP_SIZE]):
         if not (owner.role is Role.PREVIOUS and is_initial):
             raise ModelError(f"Sensitivities are by data, and this is {owner}.")
     priors = [each for layer in problem._layers for each in getattr(layer, "priors", ())]
     if not may_read(statement, parameter, [(p.mean, p.sigma, p.length) for p in priors]):
         raise ModelError(f"The problem never reads this parameter, {describe(parameter)}.")
-    pairs = [each.pair for each in statement.bounds + statement.state_bounds if each]
+    pairs = [each.pair for each in problem._compiled.bounds]
     readers = roles.read_by([pairs, list(statement.data.values())], [Role.DATUM])
     if any(owner.source is parameter for owner in readers):
         raise ModelError("There is no sensitivity by a key of data that bounds or other data read.")
@@ -136,7 +136,7 @@ def _require_same_data(model: Any, optimum: Optimum, result: Result) -> None:
     residual = values.residual[: states.local_size]
     terms = model.linearize(x).jacobian.apply(model.variables.signs * x)[: states.local_size]
     slack = max(100 * result.infeasibility, 1e-10)
-    objective = values.objective - model.surcharge(x)
+    objective = values.objective - model.added_cost(x)
     is_feasible = states.norm(residual) <= slack * states.norm(terms)
     floor = 1e-12 * abs(result.history[0].objective)
     if not is_feasible or abs(objective - result.objective) > 1e-8 * abs(objective) + floor:

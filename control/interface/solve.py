@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from .runtime import numerical_work
 from .stop_requests import StopRequests
 from .user_model import UserModel
 
+STATE_TOLERANCE = 1e-10
 COUNTS = (
     "evaluations",
     "linearizations",
@@ -73,7 +73,7 @@ def solve(
 
     def observe(running: MethodState, history: list[Iteration]) -> None:
         row = history[-1]
-        history[-1] = replace(row, objective=row.objective - model.surcharge(running.x))
+        history[-1] = replace(row, objective=row.objective - model.added_cost(running.x))
         if prints:
             print_row(history)
         if checkpoints is not None:
@@ -91,7 +91,7 @@ def solve(
             model, checkpoints, saved = _opened(
                 problem, resources, petsc_options, checkpoint, options
             )
-            resources.enter_context(progress(partial(work_done, model.first.counts), prints))
+            resources.enter_context(progress(lambda: work_done(model.first.counts), prints))
             latest = run = Run(model, options)
             driver = Driver(tol, max_iterations, observe, saved.history if saved else [], clock)
             if saved:
@@ -130,7 +130,10 @@ def _opened(
     """The model of this solve, its checkpoints, and what they hold."""
 
     def opened() -> tuple[UserModel, Checkpoints | None]:
-        model = problem._open(resources, petsc_options, optimizing=True)
+        model = problem._open(resources, petsc_options)
+        if any(layer.needs_solved_start for layer in problem._layers):
+            with suppress(Breakdown):
+                model.start[:] = model.solved(model.start, STATE_TOLERANCE)
         model.first_round()
         return model, None if checkpoint is None else Checkpoints(checkpoint, model)
 
@@ -149,7 +152,7 @@ def _opened(
 
 
 def _audited(model: UserModel, method: MethodState, ending: Halt) -> tuple[Halt, float]:
-    """The ending and the objective that the model, as it was written, bears out."""
+    """The ending and the objective, corrected if the audit disagrees with the solver."""
     outcome = model.audit(method.x, method.measures.objective)
     if not outcome.disagreements:
         return ending, method.measures.objective
@@ -168,12 +171,12 @@ def _result(
 ) -> Result:
     x = method.x
     for layer in problem._layers if ending.status is Status.CONVERGED else ():
-        x = layer.settle(model, x, method.bound_multiplier, driver.tol)
+        x = layer.polish(model, x, method.bound_multiplier, driver.tol)
     return Result(
         status=ending.status,
         message=ending.message,
         method=method.name,
-        objective=objective - model.surcharge(method.x),
+        objective=objective - model.added_cost(method.x),
         iterations=driver.history[-1].iteration,
         optimality=method.measures.optimality,
         infeasibility=method.measures.infeasibility,

@@ -19,7 +19,7 @@ from ..compiled.transient import CompiledTransientProblem
 from ..errors import ModelError, refuse_if
 from ..inference.scenarios import Scenarios
 from ..unknowns.field import Source
-from ..unknowns.roles import Role
+from ..unknowns.roles import Role, is_among
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import Interpolator, require_double
 from .compilation import compile_transient
@@ -80,7 +80,7 @@ class TransientProblem(BaseProblem):
         scenarios: Scenarios | None = None,
         prior: Priors = None,
     ) -> None:
-        statement = self._stated(
+        statement = self._statement_of(
             objective=objective,
             equation=equation,
             state=state,
@@ -117,7 +117,7 @@ class TransientProblem(BaseProblem):
             raise ModelError("Only the problem's states and controls have trajectories.")
         if function in self._unknowns.trajectories:
             return self._unknowns.trajectories[function]
-        if any(function is control for control in checks.listed(self.control)):
+        if is_among(function, checks.listed(self.control)):
             raise ModelError("A static control has no trajectory: it holds its own value.")
         raise ModelError("Only the problem's states and controls have trajectories.")
 
@@ -137,7 +137,7 @@ class TransientProblem(BaseProblem):
         constant = [*statement.static, *statement.initial_state]
         for control in statement.controls:
             is_replaced = is_source(control) and control not in unknowns.variables
-            if is_replaced and not any(control is each for each in constant):
+            if is_replaced and not is_among(control, constant):
                 field, rows = unknowns.field(control), np.tile(unknowns[control], (len(ends), 1))
                 unknowns.trajectories[control] = Trajectory(field, ends, rows, field.function.name)
 
@@ -167,7 +167,7 @@ def _check(statement: Statement) -> None:
     for state, before in zip(statement.states, statement.previous, strict=True):
         if before.function_space != state.function_space:
             raise ModelError("previous must be a Function in the state's space.")
-    if not all(any(each is control for control in statement.controls) for each in statement.static):
+    if not all(is_among(each, statement.controls) for each in statement.static):
         raise ModelError("static lists something that is not one of the controls.")
     if not statement.costs and not statement.sensors:
         raise ModelError("Give an objective, a terminal_cost or sensors.")

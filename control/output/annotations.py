@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
-from ..solvers.box import Box
 from ..solvers.space import Vector
 from ..storage.fields import leaves
-from ..unknowns.layout import Variable
+from ..unknowns.field import Field
 from ..unknowns.timeline import TimeSteps
 
 UNNAMED = "f"  # DOLFINx's default
@@ -36,23 +35,20 @@ class Annotations:
 
 def annotations_of(state: Any, control: Any, compiled: CompiledProblem) -> Annotations:
     """For the user's `state` and `control`, with the bounds as they are now. Collective."""
-    box, timeline = compiled.box(), compiled.layout.timeline
+    timeline = compiled.layout.timeline
 
     def annotation(source: Any) -> Annotation:
-        name = getattr(source, "name", UNNAMED)
-        bounded = [
-            each.variable for each in compiled.bounds if each.variable.field.source is source
-        ]
+        name, rows = getattr(source, "name", UNNAMED), None
+        if bounds := next((each for each in compiled.bounds if each.source is source), None):
+            field, (lower, upper) = bounds.variable.field, bounds.evaluate(compiled.layout)
+            rows = _rows(field, lower), _rows(field, upper)
         points = [
-            _padded(each._sensors.points, each.state.field.space.mesh.geometry.dim)
+            np.pad(each.coordinates, [(0, 0), (0, 3 - each.coordinates.shape[1])])
             for each in compiled.observations
             if each.state.field.source is source
         ]
-        return Annotation(
-            "" if name == UNNAMED else name,
-            _rows(box, bounded[0]) if bounded else None,
-            np.concatenate([np.empty((0, 3)), *points]),
-        )
+        sensors = np.concatenate([np.empty((0, 3)), *points])
+        return Annotation("" if name == UNNAMED else name, rows, sensors)
 
     return Annotations(
         [annotation(source) for source in leaves(state)],
@@ -61,19 +57,7 @@ def annotations_of(state: Any, control: Any, compiled: CompiledProblem) -> Annot
     )
 
 
-def _rows(box: Box, variable: Variable) -> tuple[Vector, Vector]:
-    field = variable.field
-
-    def of(side: Vector) -> Vector:
-        rows = [side[slot] for slot in variable.slots.values()]
-        is_constant = all(np.array_equal(row, rows[0]) for row in rows)
-        kept = np.array(rows[:1] if all(field.comm.allgather(is_constant)) else rows)
-        return field.replicated(kept).reshape(len(kept), -1) if field.is_uniform else kept
-
-    return of(box.lower), of(box.upper)
-
-
-def _padded(points: Any, dimension: int) -> Vector:
-    points = np.array(points, dtype=float)
-    points = points if points.ndim == 2 else points.reshape(-1, dimension)
-    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+def _rows(field: Field, table: Vector) -> Vector:
+    is_constant = all(field.comm.allgather((table == table[0]).all()))
+    kept = np.array(table[:1] if is_constant else table)
+    return field.replicated(kept).reshape(len(kept), -1) if field.is_uniform else kept

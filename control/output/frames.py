@@ -40,7 +40,7 @@ def contact_of(values: Vector, bounds: tuple[Vector, Vector], comm: MPI.Comm) ->
         return -low, high
 
     low, high = extremes(values)
-    # A bound of zero has no size. It takes the box's, or 1 as the solvers do.
+    # For a bound of zero, the size is the box's width, or at most 1.
     size_of_zero = np.fmin(bounds[1] - bounds[0], 1.0)
     active, legends = [], []
     for side, bound in zip(SIDES, bounds, strict=True):

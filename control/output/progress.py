@@ -1,4 +1,4 @@
-"""A line on the terminal that shows that a long silence is work."""
+"""A progress line on the terminal, for long stretches without other output."""
 
 import sys
 import threading

@@ -31,7 +31,7 @@ class Label:
     scenario: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class Numbers:
     """A Constant's components, with a row for each time."""
 

@@ -1,6 +1,6 @@
 """Finds a mesh's cells among stored ones, however either is numbered and partitioned.
 
-Cells are told by their nodes' coordinates. DOLFINx's original cell indices would not do: they
+Cells are identified by their nodes' coordinates. DOLFINx's original cell indices would not do: they
 depend on the partition after `refine`, and submeshes have none.
 """
 

@@ -21,7 +21,7 @@ from .files import Archive, Format, require_writable, sync, write_pieces
 from .pieces import Pieces
 from .repartition import BOUND_NUMBERS, BY_BOUND, bound_numbers, carried_memory
 from .spaces import Numbering, StoredSpaces
-from .unknowns import Unknowns
+from .vector import VectorLayout
 
 FORMAT = Format("checkpoint", version=2, first_with_checksum=1, error=CheckpointError)
 OUR_FILE = re.compile(r"checkpoint-[0-9a-f]{16}((-spaces)?-\d+\.npz|\.json)")
@@ -51,16 +51,9 @@ class Checkpoints:
         self._archive = Archive(self._folder, self._comm, FORMAT)
         require_writable(self._folder, self._comm)
         self._sizes = self._comm.allgather([model.states.local_size, model.variables.local_size])
-        self._fingerprint = fingerprint.of_numbered_problem(model)
-        self._unknowns: Unknowns | None = None
-        if model.compiled.layout.comm.size == self._comm.size:  # or scenarios share out the ranks
-            self._unknowns = Unknowns(model)
-            positions = np.arange(model.variables.local_size)
-            self._fingerprint_on_any_ranks = fingerprint.of_problem(
-                self._unknowns,
-                fingerprint.probe_at(positions),
-                fingerprint.weights_at(self._comm.rank, positions),
-            )
+        is_one_group = model.compiled.layout.comm.size == self._comm.size
+        self._vector = VectorLayout(model) if is_one_group else None
+        self._take_fingerprints()
         self._numbering: dict[str, Any] | None = None
         self.is_current = False
         """Whether the last iterate was saved."""
@@ -75,8 +68,7 @@ class Checkpoints:
         self._archive.require(
             wanted in (None, options), f"was written with {options}, not {wanted}"
         )
-        if manifest.get("settings") is not None:
-            model.settings = manifest["settings"]
+        model.settings = manifest.get("settings")
         history = [Iteration(**row) for row in manifest["history"]]
         saved = manifest.get("objective", history[-1].objective)
         typical = max(abs(history[0].objective), abs(self._fingerprint["objectives"] or 0.0))
@@ -103,9 +95,10 @@ class Checkpoints:
                 "method": method.name,
                 "options": dataclasses.asdict(options),
                 "solvers": source_digest(),
-                "settings": getattr(self._model, "settings", None),
+                "settings": self._model.settings,
                 "sizes": self._sizes,
                 "fingerprint": self._fingerprint,
+                "fingerprint_settings": self._fingerprint_settings,
                 "objective": method.measures.objective,
                 "numbering": self._written_numbering(stem),
                 "files": write_pieces(self._folder, stem, arrays, comm),
@@ -121,18 +114,35 @@ class Checkpoints:
         with suppress(OSError, CheckpointError):
             self._remove_unlisted()
 
+    def _take_fingerprints(self) -> None:
+        """They depend on the round that the model is in."""
+        model = self._model
+        self._fingerprint_settings = model.settings
+        self._fingerprint = fingerprint.of_numbered_problem(model)
+        if self._vector is not None:
+            positions = np.arange(model.variables.local_size)
+            self._fingerprint_on_any_ranks = fingerprint.of_problem(
+                self._vector,
+                fingerprint.probe_at(positions),
+                fingerprint.weights_at(self._comm.rank, positions),
+            )
+
     def _read(self, manifest: Manifest, pieces: Pieces) -> tuple[Vector, dict[str, Any] | None]:
         """The iterate, and the memory's arrays if they can be had."""
         if manifest["format_version"] == 1:
             return self._read_format_1(manifest, pieces), None
         stored, ours = (np.sum(sizes, axis=0) for sizes in (manifest["sizes"], self._sizes))
-        numbering, unknowns = manifest.get("numbering"), self._unknowns
+        numbering, vector = manifest.get("numbering"), self._vector
         self._require_same(np.array_equal(stored, ours), "sizes")
-        if numbering is not None and unknowns is not None:
-            self._require_same(unknowns.is_laid_out_as(numbering["x"]), "unknowns")
+        settings = manifest.get("fingerprint_settings", self._fingerprint_settings)
+        if settings != self._fingerprint_settings:
+            self._model.settings = settings
+            self._take_fingerprints()
+        if numbering is not None and vector is not None:
+            self._require_same(vector.is_laid_out_as(numbering["x"]), "unknowns")
             spaces = StoredSpaces(self._archive, numbering)
-            if not unknowns.is_numbered_as(numbering["x"], spaces):
-                return self._read_renumbered(manifest, pieces, unknowns, spaces)
+            if not vector.is_numbered_as(numbering["x"], spaces):
+                return self._read_renumbered(manifest, pieces, vector, spaces)
         self._require_partition(manifest, self._sizes, "scenarios on groups of ranks")
         self._require_no(fingerprint.differences(manifest["fingerprint"], self._fingerprint))
         arrays = {name: np.array(array) for name, array in pieces.arrays(self._comm.rank)}
@@ -167,29 +177,29 @@ class Checkpoints:
         self._require_same(manifest["sizes"] == sizes, "sizes")
 
     def _read_renumbered(
-        self, manifest: Manifest, pieces: Pieces, unknowns: Unknowns, spaces: StoredSpaces
+        self, manifest: Manifest, pieces: Pieces, vector: VectorLayout, spaces: StoredSpaces
     ) -> tuple[Vector, dict[str, Any] | None]:
         numbering = manifest["numbering"]
-        lookup = unknowns.lookup(numbering["x"], spaces)
+        lookup = vector.lookup(numbering["x"], spaces)
         probe = lookup.matrix @ fingerprint.probe_at(lookup.places[1])
         weights = lookup.matrix @ fingerprint.weights_at(*lookup.places)
-        present = fingerprint.of_problem(unknowns, probe, weights)
+        present = fingerprint.of_problem(vector, probe, weights)
         self._require_no(fingerprint.differences(numbering["fingerprint"], present))
-        x = self._model.box.project(unknowns.pinned(lookup.read(pieces, ITERATE)))
+        x = self._model.box.project(vector.pinned(lookup.read(pieces, ITERATE)))
         if manifest["solvers"] != source_digest():
             return x, None
         return x, carried_memory(self._model, pieces, manifest["sizes"], lookup)
 
     def _written_numbering(self, stem: str) -> dict[str, Any] | None:
         """The meshes and dofmaps are written once in a solve, unless their files get lost."""
-        if self._unknowns is None:
+        if self._vector is None:
             return None
         files = self._numbering["files"] if self._numbering else None
         is_there = files is not None and (self._folder / files[self._comm.rank][0]).is_file()
         if not all(self._comm.allgather(is_there)):
             numbering = Numbering()
             self._numbering = {
-                "x": self._unknowns.describe(numbering),
+                "x": self._vector.describe(numbering),
                 **numbering.description,
                 "fingerprint": self._fingerprint_on_any_ranks,
                 "files": write_pieces(self._folder, f"{stem}-spaces", numbering.arrays, self._comm),

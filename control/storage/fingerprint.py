@@ -9,7 +9,7 @@ import numpy as np
 from ..solvers.protocol import Breakdown, ConstrainedModel
 from ..solvers.space import Vector
 from .pieces import Indices
-from .unknowns import Unknowns
+from .vector import VectorLayout
 
 type Fingerprint = dict[str, Any]
 """For each name: None, a sum, or a sum together with that of its terms' absolute values."""
@@ -43,12 +43,12 @@ def of_numbered_problem(model: ConstrainedModel, size: int | None = None) -> Fin
     return sums
 
 
-def of_problem(unknowns: Unknowns, probe: Vector, weights: Vector) -> Fingerprint:
+def of_problem(vector: VectorLayout, probe: Vector, weights: Vector) -> Fingerprint:
     """The same on every partition, as long as `probe` and `weights` are the same functions.
 
     The equations' sum is the residual form at `probe`, with `weights` as the test function.
     """
-    model, states = unknowns.model, unknowns.model.states.local_size
+    model, states = vector.model, vector.model.states.local_size
     space, box, sides = model.variables, model.box, model.side_box
     side_weights = weights_at(0, np.arange(model.sides.local_size))
 
@@ -64,8 +64,8 @@ def of_problem(unknowns: Unknowns, probe: Vector, weights: Vector) -> Fingerprin
     sums["bounds"] = total(shares * np.where(np.isfinite(limits), limits, 0.0))
     sums["places of the bounds"] = total(shares, box.fixed.astype(float))
     # Which entry of a free level is pinned depends on the partition, so all are left out.
-    is_tested = ~unknowns.in_free_levels()
-    rows = unknowns.dirichlet_rows[is_tested[unknowns.dirichlet_rows]]
+    is_tested = ~vector.in_free_levels()
+    rows = vector.dirichlet_rows[is_tested[vector.dirichlet_rows]]
     is_tested[rows] = False
     with suppress(Breakdown):
         x = box.project(probe)

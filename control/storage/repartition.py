@@ -1,4 +1,4 @@
-"""Carries a method's memory over to another partition, where that is a mere permutation."""
+"""Carries a method's memory over to another partition, where that only permutes its entries."""
 
 from collections.abc import Sequence
 from typing import Any

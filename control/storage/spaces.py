@@ -1,4 +1,4 @@
-"""Function spaces as they were numbered when values were stored, and the way back from there.
+"""Function spaces as they were numbered when values were stored, and the map to ours.
 
 Values are written as each rank holds them. With them go the mesh and the dofmap, from which a
 reader on any partition works out where its own values lie.

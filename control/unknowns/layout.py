@@ -88,6 +88,10 @@ class Layout:
     def unknowns(self) -> list[Variable]:
         return self.states + self.previous + self.controls
 
+    def distinct_slots(self, variable: Variable) -> list[slice]:
+        """One for each step, or one in all for a control that is constant in time."""
+        return list(variable.slots.values())[: 1 if variable.field in self.static else None]
+
     def rows(self, step: int) -> slice:
         """The entries of all states in a step."""
         return slice(step * self.step_size, (step + 1) * self.step_size)

@@ -1,4 +1,4 @@
-"""Keeps a mesh from being freed while an exception is on its way.
+"""Keeps a mesh from being freed while an exception propagates.
 
 mpi4py attaches a Python callback to a communicator, which deadlocks if DOLFINx frees that
 communicator at such a moment. A typo as in `solve(new_problem(), tols=1)` would hang the program.

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ..solvers.space import Vector
 
 NEWTON_STEPS = 20
-SETTLED = 1e-8  # after a Newton step this short, the error is its square
-LEEWAY = 1.5  # Newton's iterates stay in the reference cell, enlarged by this factor
+LAST_STEP = 1e-8  # after a Newton step this short, the error is its square
+ENLARGEMENT = 1.5  # Newton's iterates stay in the reference cell, enlarged by this factor
 
 
 class PointSet:
@@ -95,8 +95,10 @@ def _squared_distance(mesh: Mesh, cells: NDArray[np.int32], points: Vector) -> V
     for _ in range(NEWTON_STEPS):
         before = reference[moving]
         offset, jacobian = offset_and_jacobian(before, nodes[moving])
-        reference[moving] = within(before - (np.linalg.pinv(jacobian) @ offset)[..., 0], LEEWAY)
-        moving = moving[np.abs(reference[moving] - before).max(axis=1) > SETTLED]
+        reference[moving] = within(
+            before - (np.linalg.pinv(jacobian) @ offset)[..., 0], ENLARGEMENT
+        )
+        moving = moving[np.abs(reference[moving] - before).max(axis=1) > LAST_STEP]
         if not moving.size:
             break
     offset, _ = offset_and_jacobian(within(reference, 1.0), nodes)

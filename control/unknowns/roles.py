@@ -62,7 +62,7 @@ class Roles:
 
     def read_by(self, value: Any, among: Iterable[Role] = tuple(Role)) -> list[Owner]:
         """`value` is a form, an expression, a Dirichlet condition, or a list of such."""
-        read = list(_sources(value))
+        read = list(sources_in(value))
         return [
             owner
             for owner in self._owners
@@ -84,7 +84,7 @@ class Roles:
         """
         parts = {
             view: as_part_of(owner, view, what)
-            for view in _sources(form)
+            for view in sources_in(form)
             for owner in self.read_by(view, UNKNOWN)
             if view is not owner.source
         }
@@ -97,10 +97,19 @@ class Roles:
         if isinstance(value, list | tuple | np.ndarray):
             return [self.with_copies(entry, role) for entry in value]
         copies = {}
-        for view in _sources(value):
+        for view in sources_in(value):
             for owner in self.read_by(view, [role]):
                 copies[view] = fem.Function(view.function_space, owner.source.copy().x)
         return copies[value] if isinstance(value, fem.Function) else ufl.replace(value, copies)
+
+
+def is_among(item: object, items: Iterable[object]) -> bool:
+    """By identity, since == means something else for UFL's objects and for arrays."""
+    return any(item is each for each in items)
+
+
+def index_of(item: object, items: Iterable[object]) -> int:
+    return [item is each for each in items].index(True)
 
 
 def _is_whole_of(owner: Owner, value: Any) -> bool:
@@ -108,7 +117,9 @@ def _is_whole_of(owner: Owner, value: Any) -> bool:
     source = owner.source
     if not isinstance(value, fem.Function | fem.Constant) or not _overlap(source, value):
         return False
-    return isinstance(value, fem.Constant) or _is_alike(source.function_space, value.function_space)
+    return isinstance(value, fem.Constant) or is_same_space(
+        source.function_space, value.function_space
+    )
 
 
 def as_part_of(owner: Owner, view: Source, what: str) -> ufl.core.expr.Expr:
@@ -120,7 +131,7 @@ def as_part_of(owner: Owner, view: Source, what: str) -> ufl.core.expr.Expr:
     part = space
     for index in path:
         part = part.sub(index) if index < part.num_sub_spaces else part
-    if not _is_alike(part, view.function_space):
+    if not is_same_space(part, view.function_space):
         raise ModelError(
             f"{what} holds the Function {view.name!r}, which reads the values of {owner} in "
             "another space. Write it in terms of that function, with ufl.split for its parts."
@@ -131,7 +142,7 @@ def as_part_of(owner: Owner, view: Source, what: str) -> ufl.core.expr.Expr:
     return ufl.as_tensor(entries.tolist())
 
 
-def _is_alike(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+def is_same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     """Whether equal vectors are equal functions in both. Collective."""
     if first.mesh is not second.mesh or first.ufl_element() != second.ufl_element():
         return False
@@ -139,7 +150,7 @@ def _is_alike(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     return not first.mesh.comm.allreduce(int(differ))
 
 
-def _sources(value: Any) -> Iterator[Any]:
+def sources_in(value: Any) -> Iterator[Any]:
     """Functions and Constants. That of a Dirichlet condition comes as DOLFINx's C++ object."""
     if isinstance(value, ufl.Form):
         value = [*value.coefficients(), *value.constants()]
@@ -150,9 +161,9 @@ def _sources(value: Any) -> Iterator[Any]:
         yield from (each for each in terminals if isinstance(each, fem.Function | fem.Constant))
     elif isinstance(value, list | tuple):
         for entry in value:
-            yield from _sources(entry)
+            yield from sources_in(entry)
     elif isinstance(value, np.ndarray) and value.dtype == object:
-        yield from _sources(list(value.flat))
+        yield from sources_in(list(value.flat))
 
 
 def _overlap(first: Any, second: Any) -> bool:

@@ -15,9 +15,9 @@ from .trajectory import Trajectory
 
 def transfer(value: Any, variable: Variable, timeline: Timeline, x: Vector) -> None:
     """Write a result's Function, array or `Trajectory` into a variable's entries of x."""
-    carry = _Carrier(variable.field)
+    interpolate = _Interpolation(variable.field)
     if not isinstance(value, Trajectory):
-        values = carry(value)
+        values = interpolate(value)
         for slot in variable.slots.values():
             x[slot] = values
         return
@@ -25,12 +25,12 @@ def transfer(value: Any, variable: Variable, timeline: Timeline, x: Vector) -> N
     positions = np.interp(ends, value.times, np.arange(len(value)))
     for slot, position in zip(variable.slots.values(), positions, strict=True):
         before, share = int(position), position % 1
-        x[slot] = (1 - share) * carry(value._copy(before))
+        x[slot] = (1 - share) * interpolate(value._copy(before))
         if share:
-            x[slot] += share * carry(value._copy(before + 1))
+            x[slot] += share * interpolate(value._copy(before + 1))
 
 
-class _Carrier:
+class _Interpolation:
     def __init__(self, field: Field) -> None:
         self._field, self._target = field, fem.Function(field.space)
         self._located: dict[object, Any] = {}

@@ -1,4 +1,4 @@
-"""The solvers' vector x as functions, which is what lets it move to another partition."""
+"""Which function each entry of the solvers' vector x belongs to, so that it can be renumbered."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +11,7 @@ from ..unknowns.layout import Variable
 from .spaces import Lookup, Numbering, StoredSpaces
 
 
-class Unknowns:
+class VectorLayout:
     """x holds the layout's states, once for each scenario, and then its controls."""
 
     def __init__(self, model: Any) -> None:
@@ -76,6 +76,5 @@ class Unknowns:
                 for slot in state.slots.values():
                     yield state, slot.start + copy * layout.state_size
         for control in layout.controls:
-            slots = list(control.slots.values())
-            for slot in slots[:1] if control.field in layout.static else slots:
+            for slot in layout.distinct_slots(control):
                 yield control, slot.start + (self._copies - 1) * layout.state_size

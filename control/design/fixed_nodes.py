@@ -1,7 +1,7 @@
 """What must stay in place while a shape moves.
 
-The mesh carries along whatever is tied to it: tagged regions, sensors, and the nodal values of
-data. So each of these is held still, or shown not to mind, or refused.
+Tagged regions, sensors and the nodal values of data move with the mesh. So the nodes of each are
+held still, unless its values are constant there. Otherwise it is refused.
 """
 
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from dolfinx.mesh import MeshTags
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..compiled.dirichlet import Condition
+from ..compiled.observation import coordinates
 from ..compiled.problem import CompiledProblem
 from ..compiled.statement import Statement
 from ..errors import ModelError, refuse_if
@@ -27,14 +28,14 @@ from .dirichlet import ExpressionCondition, state_of
 from .entities import dofs_on, exterior_facets, facets_of_cells, marked, summed
 from .shape import Shape
 
-ROUND_OFF = 1e-12  # by which the interpolated values of a constant may differ, relatively
-RIDING_VALUE = (
+SAME_VALUE = 1e-12  # by which the interpolated values of a constant may differ, relatively
+MOVING_VALUE = (
     "A Dirichlet value varies along the Shape's facets, and would move with them. Write the "
     "state as y + g(x) in the forms, with y = 0 there."
 )
 
 
-class Anchors:
+class FixedNodes:
     def __init__(self, shape: Shape, statement: Statement) -> None:
         self._mesh, self._statement, self._moving = shape.domain, statement, shape._moving
         self._space, self._dimension = shape.displacement.function_space, shape.domain.topology.dim
@@ -53,63 +54,60 @@ class Anchors:
         self.held = dofs_on(self._space, self._dimension - 1, self._fixed)
         """The nodes of the displacement that stay at zero."""
         self._may_jump = self.held | self._moving_nodes
-        self._riding: list[tuple[fem.Function, Mask]] = []
+        self._moving_data: list[tuple[fem.Function, Mask]] = []
 
         for integral in integrals:
             if integral.integral_type() == "vertex":
                 self.held |= dofs_on(self._space, 0, self._entities(integral)) & ~self._moving_nodes
             for function, cells in self._data_in(integral):
                 if not self._hold(cells):
-                    self._riding.append((function, cells))
+                    self._moving_data.append((function, cells))
         for sensors in statement.sensors:
-            points = np.array(sensors.points, dtype=float, ndmin=2)
+            points = coordinates(sensors.points, self._dimension)
             if not self._hold(self._cell_mask(PointSet(self._mesh, points).cells)):
                 raise ModelError("A sensor lies in a cell at the Shape's facets, and would move.")
-        self._riding_values: list[tuple[fem.DirichletBC, Field, Mask]] = []
+        self._moving_conditions: list[tuple[fem.DirichletBC, Field, Mask]] = []
         for bc in statement.bcs:
-            self._anchor_condition(bc if isinstance(bc, Condition) else Condition(bc))
+            self._hold_condition(bc if isinstance(bc, Condition) else Condition(bc))
         if not self._anywhere(self._moving_nodes & ~self.held):
             raise ModelError("The Shape cannot move: each of its nodes is on a fixed facet too.")
 
     def check(self, compiled: CompiledProblem) -> None:
         """Refuse the present values that would move with the mesh."""
-        for function, cells in self._riding:
-            if self._roles.read_by(function, [Role.DATUM]) or not self._is_level(function, cells):
+        for function, cells in self._moving_data:
+            if self._roles.read_by(function, [Role.DATUM]) or not self._is_piecewise_constant(
+                function, cells
+            ):
                 raise ModelError(
                     f"The values of {describe(function)} would move with the Shape. Write a UFL "
                     "expression of SpatialCoordinate, or use it only in a dx(tag) away from the "
                     "Shape's facets."
                 )
-        for bc, field, on_moving in self._riding_values:
+        for bc, field, on_moving in self._moving_conditions:
             values = np.zeros_like(field.function.x.array)
             bc.set(values)
             values[~on_moving] = np.nan
             varies = [_varies_in_cells(space, values[at]).any() for space, at in field.components]
-            refuse_if(self._mesh.comm, any(varies), RIDING_VALUE)
-        layout, box = compiled.layout, compiled.box()
+            refuse_if(self._mesh.comm, any(varies), MOVING_VALUE)
         for bound in compiled.bounds:
-            variable = bound.variable
-            if variable.field.space is not self._space:
-                sides = [
-                    side[slot]
-                    for side in (box.lower, box.upper)
-                    for slot in variable.slots.values()
-                ]
-                _require_uniform(variable.field, sides, f"The {bound.name}")
-        for previous in layout.previous:
+            if (field := bound.variable.field).space is not self._space:
+                _require_uniform(
+                    field, np.vstack(bound.evaluate(compiled.layout)), f"The {bound.name}"
+                )
+        for previous in compiled.layout.previous:
             if 0 not in previous.slots and previous.initial is not None:
-                _require_uniform(previous.field, [previous.initial], "The initial state")
+                _require_uniform(previous.field, previous.initial, "The initial state")
 
     def _hold(self, cells: Mask) -> bool:
-        """Unless that would hold the shape itself."""
+        """Hold their nodes, unless some lie on the shape. Returns whether it did."""
         nodes = marked(self._space.dofmap.index_map, self._nodes_of_cells[cells])
         if self._anywhere(nodes & self._moving_nodes & ~self.held):
             return False
         self.held |= nodes
         return True
 
-    def _anchor_condition(self, condition: Condition) -> None:
-        """Hold its nodes inside the domain, and see to those on the moving facets."""
+    def _hold_condition(self, condition: Condition) -> None:
+        """Hold its nodes inside the domain, and note those on the moving facets for `check`."""
         statement, bc, facet = self._statement, condition.bc, self._dimension - 1
         if (state := state_of(bc, statement.states)) is None or state.ufl_element().is_real:
             return
@@ -126,11 +124,11 @@ class Anchors:
         if isinstance(condition, ExpressionCondition):
             expression = condition.expression
             if extract_type(expression, ufl.classes.GeometricQuantity) or self._data_of(expression):
-                raise ModelError(RIDING_VALUE)
+                raise ModelError(MOVING_VALUE)
         elif self._roles.read_by(bc, [Role.DATUM]):
-            raise ModelError(RIDING_VALUE)
+            raise ModelError(MOVING_VALUE)
         elif not self._roles.read_by(bc, [Role.CONTROL]):
-            self._riding_values.append((bc, field, on_moving))
+            self._moving_conditions.append((bc, field, on_moving))
 
     def _data_of(self, expression: ufl.core.expr.Expr) -> list[fem.Function]:
         return [
@@ -182,16 +180,17 @@ class Anchors:
                 facets = entities if function in derived else entities & ~self._fixed
                 yield function, facets[self._facets_of_cells].any(axis=1)
 
-    def _is_level(self, function: fem.Function, cells: Mask) -> bool:
+    def _is_piecewise_constant(self, function: fem.Function, cells: Mask) -> bool:
         """Whether it is constant on these cells, but for jumps at fixed or moving facets."""
         nodes, index_map = self._nodes_of_cells[cells], self._space.dofmap.index_map
         counts, varies = np.maximum(summed(index_map, nodes), 1), False
         for space, entries in Field(function, self._mesh).components:
             values = function.x.array[entries]
-            levels = values[space.dofmap.list[cells, :1]]
-            means = summed(index_map, nodes, levels) / counts
+            first_values = values[space.dofmap.list[cells, :1]]
+            means = summed(index_map, nodes, first_values) / counts
             jumps = (
-                ~np.isclose(means[nodes], levels, rtol=ROUND_OFF, atol=0) & ~self._may_jump[nodes]
+                ~np.isclose(means[nodes], first_values, rtol=SAME_VALUE, atol=0)
+                & ~self._may_jump[nodes]
             )
             varies |= bool(_varies_in_cells(space, values)[cells].any() or jumps.any())
         return not self._mesh.comm.allreduce(varies, MPI.LOR)
@@ -208,13 +207,13 @@ def _varies_in_cells(space: fem.FunctionSpace, values: Vector) -> Mask:
     by_cell = values[space.dofmap.list]
     low, high = np.fmin.reduce(by_cell, axis=1), np.fmax.reduce(by_cell, axis=1)
     size = np.fmax(abs(low), abs(high))
-    return high - low > ROUND_OFF * size if holds_point_values(space) else size > 0
+    return high - low > SAME_VALUE * size if holds_point_values(space) else size > 0
 
 
-def _require_uniform(field: Field, rows: list[Vector], what: str) -> None:
+def _require_uniform(field: Field, rows: Vector, what: str) -> None:
     for _, entries in field.components if not field.is_uniform else ():
-        values = np.array(rows)[:, entries[entries < field.size]]
+        values = np.atleast_2d(rows)[:, entries[entries < field.size]]
         low = np.min(field.comm.allgather(values.min(axis=1, initial=np.inf)), axis=0)
         high = np.max(field.comm.allgather(values.max(axis=1, initial=-np.inf)), axis=0)
-        if not np.allclose(low, high, rtol=ROUND_OFF, atol=0):
+        if not np.allclose(low, high, rtol=SAME_VALUE, atol=0):
             raise ModelError(f"{what} must not vary in space, or it would move with the Shape.")
