@@ -67,10 +67,24 @@ from dolfinx import fem
 assemble = fem.assemble_vector
 fem.assemble_vector = lambda *arguments: (fail(), assemble(*arguments))
 pc.solve(problem)""",
+    # These two restore the user's functions when they end, which is collective.
+    "reduced": """
+f = pc.reduced(problem)
+f(f.x0)
+f._model.linearize = lambda x, linearize=f._model.linearize: (fail(), linearize(x))[1]
+f.gradient(f.x0)""",
+    "sensitivity": """
+result, compiled = pc.solve(problem), problem._compiled
+(gamma,) = (c for c in problem._statement.objective.constants() if c.value == 1e-3)
+compiled.refresh = lambda refresh=compiled.refresh: (gamma.value != 1e-3 and fail(), refresh())
+pc.sensitivity(problem, result, gamma)""",
 }
 PRELUDE = """
 import pdecontrol as pc
 from mpi4py import MPI
+from pdecontrol import errors
+
+errors.PATIENCE = 0.1
 
 def fail():
     if MPI.COMM_WORLD.rank == 1:

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from dense import Heater
 from dolfinx import fem
 from models import WORLD, Square, semilinear, solve
 from scipy import optimize
 
 import pdecontrol as pc
+from pdecontrol.discrete.reduction import Reduction
+from pdecontrol.interface.runtime import numerical_work
 
 
 def heat():
@@ -100,3 +103,15 @@ def test_a_refused_control_loses_nothing():
     with pytest.raises(pc.ConvergenceError):
         f(f.x0 + 1e300)
     assert f(f.x0) == value
+
+
+@pytest.mark.parallel
+def test_the_factorized_inverse_of_the_reduced_hessian():
+    with numerical_work(WORLD) as resources:
+        model = Heater().heating()._open(resources, None)
+        x, controls = model.solved(model.start, 1e-12), model.controls
+        is_fixed = np.arange(controls.local_size) % 4 == 0
+        shift, step = 1e-3 * controls.weights, ~is_fixed * controls.random()
+        product = Reduction(model, x).hessian_product(step) + shift * step
+        inverse = model.linearize(x).reduced_inverse(np.where(is_fixed, np.inf, shift))
+        assert controls.norm(inverse(product) - step) < 1e-6 * controls.norm(step)

@@ -25,6 +25,10 @@ from .solve import COUNTS
 class Bounds(optimize.Bounds):
     """SciPy's, which also unpack as (lower, upper)."""
 
+    def __init__(self, lower: Vector, upper: Vector) -> None:
+        """SciPy's own refuses empty arrays, but a rank may own no entry of the control."""
+        self.lb, self.ub, self.keep_feasible = lower, upper, np.zeros(len(lower), dtype=bool)
+
     def __iter__(self) -> Iterator[Vector]:
         return iter((self.lb, self.ub))
 
