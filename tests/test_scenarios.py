@@ -99,6 +99,19 @@ def test_scenarios_with_one_operator_share_its_factorization():
     assert factorizations(16) <= factorizations(1)
 
 
+def test_experiments_share_the_factorizations_of_a_controlled_operator():
+    def solved(count):
+        s = Heater()
+        equation = (ufl.exp(s.u) * s.laplace - 20 * s.k * s.v) * s.dx
+        cost = ((s.y - s.k * s.x[0]) ** 2 + 1e-3 * (s.u**2 + ufl.grad(s.u) ** 2)) * s.dx
+        scenarios = pc.Scenarios({s.k: (-1.0) ** np.arange(count)})
+        return solve(s.problem(cost, equation, scenarios=scenarios))
+
+    one, many = solved(1), solved(16)
+    assert one.iterations == many.iterations > 3
+    assert many.counts["factorizations"] <= one.counts["factorizations"]
+
+
 @pytest.mark.parallel
 def test_each_scenario_has_its_own_free_level():
     s = Heater(comm=MPI.COMM_SELF)

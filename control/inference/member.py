@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.protocol import Breakdown, ConstrainedLinearization
+from ..solvers.protocol import Breakdown, ConstrainedLinearization, SingularJacobian
 from ..solvers.space import ROUND_OFF, Space, Vector, reduced
 from .scenario_data import ScenarioData
 
@@ -15,7 +15,7 @@ CHORD_STEPS = 3  # a linear equation takes one, and another to confirm it
 
 
 class Member:
-    """A model that assembles only inside `with member.active()`."""
+    """One scenario of an `Ensemble`. Its model assembles only inside `with member.active()`."""
 
     def __init__(self, index: int, data: ScenarioData, open_model: Callable[[], Any]) -> None:
         self.index, self.open_model, self._data = index, open_model, data
@@ -101,6 +101,8 @@ def _by_chords(
             state += correction
             if (sizes(correction) <= tol * sizes(state)).all():
                 return x
+    except SingularJacobian:
+        raise  # Newton's method would begin with the same matrix, once for each scenario
     except Breakdown:
         pass  # the damped method may still succeed
     return None
