@@ -1,4 +1,5 @@
 import os
+import runpy
 import sys
 from itertools import groupby
 from pathlib import Path
@@ -46,3 +47,15 @@ def pytest_exception_interact(report):
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     return Path(MPI.COMM_WORLD.bcast(tmp_path))
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    """Runs a demo with these environment variables, short of its solve. Returns its names."""
+
+    def load(name, **sizes):
+        for key, value in sizes.items():
+            monkeypatch.setenv(key, str(value))
+        return runpy.run_path(str(Path(__file__).parents[1] / "demos" / f"{name}.py"))
+
+    return load

@@ -1,7 +1,6 @@
 """The demos, run small."""
 
 import json
-import runpy
 
 import numpy as np
 import pytest
@@ -15,11 +14,11 @@ import pdecontrol as pc
 
 
 @pytest.fixture
-def demo(monkeypatch):
+def demo(demo):
+    """Also checks the derivatives, and solves."""
+
     def load(name, **sizes):
-        for key, value in sizes.items():
-            monkeypatch.setenv(key, str(value))
-        names = runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+        names = demo(name, **sizes)
         assert pc.check_derivatives(names["problem"], verbose=False)
         return names, solve(names["problem"])
 

@@ -1,25 +1,12 @@
 """The demos of shapes, sparsity and topology, run small."""
 
-import runpy
-
 import numpy as np
-import pytest
-from launch import ROOT
 from models import WORLD, largest, solve
 from pytest import approx
 
 
-@pytest.fixture
-def demo(monkeypatch):
-    def load(name, n):
-        monkeypatch.setenv("N", str(n))
-        return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
-
-    return load
-
-
 def test_the_obstacle_of_least_drag_has_pointed_ends(demo):
-    names = demo("least_drag", 12)
+    names = demo("least_drag", N=12)
     points = names["domain"].geometry.x
     on_obstacle = np.hypot(points[:, 0], points[:, 1]) < 1.01
     result = solve(names["problem"])
@@ -36,7 +23,7 @@ def test_the_obstacle_of_least_drag_has_pointed_ends(demo):
 
 def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
     for n in (16, 48):
-        result = solve(demo("sparse_control", n)["problem"])
+        result = solve(demo("sparse_control", N=n)["problem"])
         assert result.iterations <= 10
         assert np.mean(result.control.x.array == 0) == approx(0.62, abs=0.01)
         assert largest(result.control) == approx(30)
@@ -44,7 +31,7 @@ def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
 
 def test_the_mbb_beam(demo):
     """Optimality criteria end at 235.0 without the projection."""
-    names = demo("mbb_beam", 20)
+    names = demo("mbb_beam", N=20)
     assert names["problem"].solve_state() == approx(1007.0221, abs=1e-3)
     grey = solve(names["problem"], tol=1e-3)
     assert 230 < grey.objective < 1.01 * 235.0
@@ -55,14 +42,14 @@ def test_the_mbb_beam(demo):
 
 
 def test_the_mbb_beams_filter_stays_positive_on_a_coarse_mesh(demo):
-    names = demo("mbb_beam", 8)
+    names = demo("mbb_beam", N=8)
     solve(names["problem"], tol=1e-3)
     assert names["filtered"].x.array.min() > 0
 
 
 def test_the_diffuser(demo):
     """The method of moving asymptotes ends at 32.5442."""
-    names = demo("diffuser", 24)
+    names = demo("diffuser", N=24)
     for names["q"].value in (0.01, 0.1):
         result = solve(names["problem"])
     assert result.objective == approx(32.5442, abs=1e-4)

@@ -1,29 +1,20 @@
 """The demos of inverse problems and uncertainty, run small."""
 
-import runpy
-
 import numpy as np
 import pytest
 from dolfinx import fem
-from launch import ROOT
 from models import solve
 
 import pdecontrol as pc
 
 
-@pytest.fixture
-def demo(monkeypatch):
-    def load(name, **sizes):
-        for key, value in sizes.items():
-            monkeypatch.setenv(key, str(value))
-        names = runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
-        return names, solve(names["problem"])
-
-    return load
+def solved(demo, name, **sizes):
+    names = demo(name, **sizes)
+    return names, solve(names["problem"])
 
 
 def test_the_permeability_is_known_best_among_the_wells(demo):
-    names, result = demo("permeability", N=16)
+    names, result = solved(demo, "permeability", N=16)
     posterior = pc.posterior(names["problem"], result)
     points, deviation = names["V"].tabulate_dof_coordinates(), posterior.variance.x.array**0.5
     truth = [float(names["true_log_permeability"](point)) for point in points]
@@ -35,15 +26,15 @@ def test_the_permeability_is_known_best_among_the_wells(demo):
 
 
 def test_tomography_finds_the_inclusions(demo):
-    names, result = demo("tomography", N=10)
+    names, result = solved(demo, "tomography", N=10)
     truth = fem.Function(result.control.function_space)
     truth.interpolate(names["inclusions"])
     assert np.corrcoef(truth.x.array, result.control.x.array)[0, 1] > 0.9
-    assert result.counts["factorizations"] < len(names["patterns"]) * result.iterations / 2
+    assert result.counts["factorizations"] <= 2 * result.iterations
 
 
 def test_the_careful_heater_is_better_in_the_worst_case_only(demo):
-    names, careful = demo("robust_heater", N=6, SCENARIOS=10)
+    names, careful = solved(demo, "robust_heater", N=6, SCENARIOS=10)
     average = solve(names["design"](None))
     assert careful.objective == pytest.approx(careful.objectives.max())
     assert careful.objectives.max() < average.objectives.max()

@@ -47,7 +47,7 @@ def limits(constraint: Constraint) -> tuple[float, float]:
 
 
 def constraints_of(given: Any) -> list[Constraint]:
-    """Also takes (form, lower, upper), `form == value`, and `<=` or `>=` between expressions."""
+    """From `Constraint`s, triples, `form == value`, and `<=` or `>=` between expressions."""
     is_triple = isinstance(given, tuple) and len(given) == 3
     is_one = (
         is_triple and isinstance(given[0], ufl.Form | Expr) and not isinstance(given[0], LE | GE)

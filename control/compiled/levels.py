@@ -21,7 +21,7 @@ from .dirichlet import Condition
 class Level:
     state: Variable
     entries: Mask
-    """Those of its component, among one step's."""
+    """The entries of its component, among one step's."""
     matters: bool
     """Whether the objective, a constraint or a bound may depend on it."""
     imbalance: Vector
@@ -78,14 +78,14 @@ class Levels:
         return x
 
     def centred(self, x: Vector) -> Vector:
-        """With mean zero for those that do not matter."""
+        """x, with the levels that do not matter shifted to mean zero."""
         for level in self.free:
             if not level.matters:
                 x = self.raised(x, level, -self._means(x, level))
         return x
 
     def aligned(self, x: Vector, other: Vector) -> Vector:
-        """With the means of `other` for those that matter."""
+        """x, with the levels that matter shifted to the means of `other`."""
         for level in self.free:
             if level.matters:
                 x = self.raised(x, level, -self._means(x - other, level))

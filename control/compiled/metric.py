@@ -23,7 +23,7 @@ def cell_weights(compiler: Compiler, field: Field) -> Vector:
 
 
 def control_weights(compiler: Compiler, field: Field, forms: Sequence[ufl.Form]) -> Vector:
-    """Zero for values that no integral depends on."""
+    """The mass where the control acts: zero for values that no integral depends on."""
     integrals = [
         integral
         for form in forms

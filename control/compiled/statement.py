@@ -74,7 +74,7 @@ class Statement:
         return [*self.costs, *self.equations, *(each.form for each in self.constraints)]
 
     def roles(self) -> Roles:
-        """Those of the unknowns. Each call makes new ones, since a timeline adds its own."""
+        """The roles of the unknowns. Each call makes a new object, which a timeline adds to."""
         roles, controls = Roles(), self.controls + self.replaced
         roles.add(Role.STATE, self.states)
         roles.add(Role.PREVIOUS, self.previous)

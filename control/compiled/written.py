@@ -58,7 +58,7 @@ class WrittenModel:
         self.functions = [source for source in read if isinstance(source, fem.Function)]
 
     def assemble(self, step: int) -> StepValues:
-        """From what the user's objects now hold."""
+        """One step's values, from what the user's objects now hold."""
         layout = self._layout
         scalars = np.zeros(len(self._scalars))
         for index, terms in enumerate(self._scalars):

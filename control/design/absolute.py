@@ -47,7 +47,7 @@ def split_form(form: ufl.Form, statement: Statement) -> Split:
 
 
 def control_of(entry: Expr) -> Source:
-    """That of which `entry` is the whole or a component."""
+    """The control of which `entry` is the whole or a component."""
     return entry.ufl_operands[0] if isinstance(entry, classes.Indexed) else entry
 
 
@@ -105,7 +105,7 @@ def _is_negative(factor: Expr) -> bool:
 
 
 def _nodal_rule(entry: Expr, integral: ufl.Integral) -> dict[str, Any] | None:
-    """None up to degree 1, where the interpolant of |u| has positive weights as it is.
+    """A quadrature rule at the nodes of u. None up to degree 1, where any rule will do.
 
     A node's weight is the integral of its basis function. Where some of those are not positive,
     as for quadratic triangles, it is the mass matrix's diagonal, scaled to the cell's volume.
@@ -130,7 +130,7 @@ def _nodal_rule(entry: Expr, integral: ufl.Integral) -> dict[str, Any] | None:
 
 
 def _scalar_element(entry: Expr) -> Any:
-    """None if it has no basis functions."""
+    """The element of a control's component, or None if that has no basis functions."""
     control = control_of(entry)
     if isinstance(control, fem.Constant):
         return None

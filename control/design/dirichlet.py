@@ -182,7 +182,7 @@ def value_of(bc: Any) -> Any:
 
 
 def state_of(bc: fem.DirichletBC, states: list[fem.Function]) -> fem.Function | None:
-    """The first for which it holds."""
+    """The first state for which the condition holds."""
     space = bc.function_space
     return next((each for each in states if each.function_space._cpp_object.contains(space)), None)
 

@@ -31,7 +31,8 @@ class IntegralLayer(Layer):
         space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
         test = ufl.TestFunction(space)
         numbers = {
-            integral: fem.Function(space, name="Integral") for integral in _all(statement.forms)
+            integral: fem.Function(space, name="Integral")
+            for integral in _all_integrals(statement.forms)
         }
         statement = statement.with_forms(_with_abs_as_forms)
         for integral, number in numbers.items():
@@ -76,8 +77,8 @@ def _linear_factor(expression: ufl.core.expr.Expr, integral: Integral) -> ufl.co
     return slope if is_linear else None
 
 
-def _all(forms: list[ufl.Form]) -> list[Integral]:
-    """Those inside other integrals too."""
+def _all_integrals(forms: list[ufl.Form]) -> list[Integral]:
+    """The forms' Integrals, and those nested in them."""
     found = {integral for form in forms for integral in integrals_in(form)}
-    inner = _all([integral.form for integral in found]) if found else []
+    inner = _all_integrals([integral.form for integral in found]) if found else []
     return sorted(found.union(inner), key=Integral.count)

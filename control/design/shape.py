@@ -35,7 +35,7 @@ class Shape:
         self._moving = _facet_mask(domain, facets)
         space = fem.functionspace(domain, domain.ufl_domain().ufl_coordinate_element())
         self.displacement = fem.Function(space, name="displacement")
-        """Of each point of the mesh, as the last solve left it."""
+        """The displacement of each node of the mesh, as the last solve left it."""
         # The two sides of an interface have no names, so there a vector must give the direction.
         has_interface = domain.comm.allreduce(int((self._moving & ~exterior_facets(domain)).any()))
         scalars = fem.functionspace(domain, space.ufl_element().sub_elements[0])
@@ -43,7 +43,7 @@ class Shape:
 
     @property
     def quality(self) -> float:
-        """That of the worst displaced cell: 1 if it is regular, 0 if it is flat. Collective.
+        """The quality of the worst displaced cell: 1 if it is regular, 0 if flat. Collective.
 
         It is Knupp's mean ratio, taken at each node of the cell.
         """

@@ -145,7 +145,7 @@ class _PartBoundPair(BoundPair):
 
 
 class _PartBounds(Bounds):
-    """Those of one part, from the user's bounds on the control."""
+    """The bounds of one part, from the user's bounds on the control."""
 
     def __init__(
         self, variable: Variable, given: _PartBoundPair, keyword: str, roles: Roles

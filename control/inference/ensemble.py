@@ -24,12 +24,12 @@ from .stacking import Stacking
 
 
 @dataclass
-class Remembered:
+class WarmStart:
     """What one solve leaves for the next, since the user's functions hold one scenario only."""
 
     x: Vector | None = None
     round: Risk | None = None
-    """That of a solve which has not converged."""
+    """The risk in the last round of a solve that has not converged."""
 
 
 class Ensemble:
@@ -45,9 +45,9 @@ class Ensemble:
         weights: Vector,
         risk: CVaR | None,
         common_constraints: Mask,
-        remembered: Remembered,
+        warm_start: WarmStart,
     ) -> None:
-        self.members, self.groups, self._remembered = members, groups, remembered
+        self.members, self.groups, self._warm_start = members, groups, warm_start
         self._weights, self._level = weights, risk.level if risk else 0.0
         self.risk = Risk(weights / (1 - self._level), weights, 0.0 if self._level else math.inf)
         self.mine = groups.share(len(weights))
@@ -66,18 +66,18 @@ class Ensemble:
             stack.side_rows([model.side_box.lower for model in models]),
             stack.side_rows([model.side_box.upper for model in models]),
         )
-        self.start = self._warm_start(stack.point([model.start for model in models]))
+        self.start = self._continued(stack.point([model.start for model in models]))
         self._operators: list[list[int]] = []
 
     @property
     def counts(self) -> Counter[str]:
         """Summed over the scenarios. Collective."""
-        seconds = [
+        others = [
             vars(member)["second_model"]
             for member in self.members
             if "second_model" in vars(member)
         ]
-        models = [*seconds, *(member.model for member in self.members)]
+        models = [*others, *(member.model for member in self.members)]
         return sum(self.groups.joined([model.counts for model in models]), Counter())
 
     def each[T](self, function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
@@ -96,7 +96,7 @@ class Ensemble:
         return Values(self.risk.assess(objectives).value, residual)
 
     def objectives(self, x: Vector) -> Vector:
-        """Those of all scenarios."""
+        """The objectives of all scenarios."""
         values = self.each(lambda model, point: model.evaluate(point), self.stack.each_point(x))
         return np.array(self.groups.joined([each.objective for each in values]))
 
@@ -131,7 +131,7 @@ class Ensemble:
         return f"{names[np.argmax(totals)]} in scenario {np.argmax(totals)}"
 
     def each_bound_multiplier(self, bound_multiplier: Vector) -> list[Vector]:
-        """That of a control goes to the first of the scenarios whose bound is the tightest."""
+        """By scenario. A control's multiplier goes to the first whose bound is the tightest."""
         stack, multipliers = self.stack, self.stack.each_point(bound_multiplier)
         tightest = stack.each_point(np.where(bound_multiplier > 0, self.box.upper, self.box.lower))
         claims = [
@@ -145,13 +145,13 @@ class Ensemble:
 
     def first_round(self) -> None:
         """CVaR has kinks. The rounds approach it from the mean."""
-        unfinished = self._remembered.round
+        unfinished = self._warm_start.round
         goes_on = unfinished is not None and np.array_equal(unfinished.caps, self.risk.caps)
         self.risk = unfinished if unfinished and goes_on else replace(self.risk, smoothing=math.inf)
 
     def next_round(self, x: Vector, tol: float) -> bool:
         following = self.risk.sharpened(self.objectives(x), tol) if self._level else None
-        self._remembered.round = following
+        self._warm_start.round = following
         if following is not None:
             self.risk, self.start = following, x.copy()
         return following is not None
@@ -173,7 +173,7 @@ class Ensemble:
         point = self.stack.each_point(x)[0]
         with self.members[0].active() as model:
             model.publish(point, is_iterate=is_iterate)
-        self._remembered.x = x.copy()
+        self._warm_start.x = x.copy()
 
     def added_cost(self, x: Vector) -> float:
         return float(self._weights @ self._added_costs(x))
@@ -214,9 +214,9 @@ class Ensemble:
         own = self.each(lambda model, point: model.added_cost(point), self.stack.each_point(x))
         return np.array(self.groups.joined(own))
 
-    def _warm_start(self, given: Vector) -> Vector:
+    def _continued(self, given: Vector) -> Vector:
         """Each scenario goes on from its last state, unless the user has set another."""
-        last, first = self._remembered.x, self.first
+        last, first = self._warm_start.x, self.first
         if last is None or self.groups.comm.allreduce(last.size != given.size):
             return given
         states = slice(first.states.local_size)

@@ -52,7 +52,7 @@ class SparseGaussian:
         return self._solved()
 
     def variance(self) -> Vector:
-        """Exactly: MUMPS finds single entries of an inverse, if its first rank asks for them."""
+        """The exact diagonal of R^-1. MUMPS takes the list of wanted entries on rank 0 only."""
         comm, total = self._matrix.comm.tompi4py(), self._matrix.getSize()[0]
         wanted = comm.gather(self._matrix.getOwnershipRange()[0] + np.arange(self._scale.size))
         columns = np.concatenate(wanted or [[]]).astype(PETSc.IntType)

@@ -38,7 +38,7 @@ objective's share, 1 for the equations, and each constraint's multiplier.
 
 @dataclass(frozen=True)
 class Optimum:
-    """In the solver's layout."""
+    """A solution and its multipliers, as the solvers' vectors."""
 
     x: Vector
     multiplier: Vector
@@ -58,7 +58,7 @@ class Datum:
         self.kernels = [] if is_previous else self._derivatives(self.field)
 
     def through_forms(self, model: Any, at: Optimum) -> Vector:
-        """A row for each step."""
+        """The derivative of the forms, with a row for each step."""
         return self._assembled(self.kernels, model, at)
 
     def through_initial_state(self, model: Any, at: Optimum) -> Vector:
@@ -227,5 +227,5 @@ def is_alike(first: Source, second: Source) -> bool:
 
 
 def unit_directions(field: Field) -> Vector:
-    """Of a Constant, as rows of owned entries."""
+    """The unit vectors of a Constant, as rows of owned entries."""
     return np.eye(int(np.prod(field.function.ufl_shape)))[:, : field.size]

@@ -28,7 +28,7 @@ class Posterior:
     """A Gaussian around the optimal control. All that it computes is collective.
 
     Attributes:
-        eigenvalues: Those of the misfit's Hessian against the prior, in falling order, down to a
+        eigenvalues: Of the misfit's Hessian against the prior, in falling order, down to a
             magnitude of `tol`. Above 1, the data say more than the prior.
         held: How many values of the control lie on an active bound, or have equal bounds. They
             get no variance, and the rest are conditional on them.
@@ -73,12 +73,12 @@ class Posterior:
 
     @cached_property
     def variance(self) -> Any:
-        """Of each of the control's values, in the form of `result.control`."""
+        """The variance of each of the control's values, in the form of `result.control`."""
         return self._like_control(self._variance, "variance")
 
     @cached_property
     def covariance(self) -> Vector:
-        """Of the controls that are Constants, in their order, entry by entry and step by step."""
+        """The matrix for the controls that are Constants, in their order, and step by step."""
         layout, chosen = self._compiled.layout, np.zeros(self._space.local_size, dtype=bool)
         numbers = [each for each in layout.controls if each.field.is_uniform]
         if not numbers:
@@ -125,7 +125,7 @@ class Posterior:
         return np.maximum(self._prior.variance() - explained, 0)
 
     def _times_covariance(self, dual: Vector) -> Vector:
-        """What the eigenvectors span is taken apart, or a large eigenvalue would cancel digits."""
+        """The eigenvectors' span is treated apart, or a large eigenvalue would cancel digits."""
         pairs, comm = self._pairs, self._space.comm
         along = reduced(comm, pairs.vectors @ dual)
         rest = self._prior.solve(dual - along @ pairs.duals)

@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..forms.calculus import inputs
 from ..linear.matrices import Resources
 from ..unknowns.roles import Role, is_among
-from .ensemble import Ensemble, Remembered
+from .ensemble import Ensemble, WarmStart
 from .groups import Groups
 from .member import Member
 from .precision import CompiledPrior
@@ -43,7 +43,7 @@ def inference_layers(
 class ScenarioLayer(Layer):
     def __init__(self, statement: Statement, scenarios: Scenarios, groups: Groups) -> None:
         self.scenarios, self.groups, self.comm = scenarios, groups, groups.comm
-        self._data, self._remembered = ScenarioData(scenarios, statement), Remembered()
+        self._data, self._warm_start = ScenarioData(scenarios, statement), WarmStart()
         self.statement = replace(statement, data=self._data.in_time)
         self._common = np.array([self._is_common(c) for c in statement.constraints], dtype=bool)
         mine = groups.share(len(probabilities(scenarios)))
@@ -57,7 +57,7 @@ class ScenarioLayer(Layer):
         with groups.together():
             members = [Member(index, self._data, partial(open_inner, resources)) for index in mine]
         risk = self.scenarios.risk
-        return Ensemble(members, groups, weights, risk, self._common, self._remembered)
+        return Ensemble(members, groups, weights, risk, self._common, self._warm_start)
 
     def _is_common(self, constraint: Constraint) -> bool:
         """Whether it is the same in all scenarios. Copies of it would be linearly dependent."""

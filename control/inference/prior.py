@@ -58,7 +58,6 @@ def is_field(prior: Prior) -> bool:
 
 
 def correlation_length(prior: Prior) -> float:
-    """Its present value."""
     length = prior.length
     is_number = isinstance(length, Real) or (
         isinstance(length, fem.Constant) and not length.ufl_shape
@@ -69,7 +68,7 @@ def correlation_length(prior: Prior) -> float:
 
 
 def matern_coefficients(length: float, dimension: int) -> tuple[float, float, float]:
-    """Those of stiffness, mass and boundary mass in A, for which A^-1 M A^-1 has variance 1.
+    """The factors of stiffness, mass and boundary mass in A that give A^-1 M A^-1 variance 1.
 
     The length is the range of Lindgren, Rue and Lindstrom, as in hIPPYlib.
     """

@@ -12,8 +12,8 @@ RTOL = 1e-6
 
 
 def times_root(space: Space, matrix: LinearMap, vector: Vector) -> Vector:
-    """By Lanczos' method, until conjugate gradients would have solved with the matrix: the root
-    converges sooner than the inverse. A second pass makes the basis again, so none is stored.
+    """Lanczos' method. It stops where conjugate gradients would, since the root converges sooner
+    than the inverse. A second pass makes the basis again, so none is stored.
     """
     diagonal, off_diagonal, pivot, residual = [], [0.0], 1.0, 1.0
     for _, entry, below in _lanczos(space, matrix, vector):

@@ -14,7 +14,7 @@ from ..unknowns.roles import Role, Roles, sources_in
 
 
 def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -> bool:
-    """`others` are further expressions. A callable may read anything."""
+    """Whether the problem or the expressions `others` may read it. A callable always may."""
     values = [
         *(each.pair for each in statement.bounds + statement.state_bounds if each),
         *((each.lower, each.upper) for each in statement.constraints),
@@ -30,7 +30,7 @@ def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -
 
 
 def data_checksum(statement: Statement) -> int:
-    """Of this rank's data in the forms, the Dirichlet conditions and the sensors."""
+    """A checksum of this rank's data in the forms, the Dirichlet conditions and the sensors."""
     roles, read = statement.roles(), sources_in([*statement.forms, *map(value_of, statement.bcs)])
     data = [each for each in read if not roles.read_by(each)]
     arrays = [each.x.array if hasattr(each, "x") else each.value for each in data]

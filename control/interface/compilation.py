@@ -1,4 +1,4 @@
-"""From a statement that no layer rewrites further to the compiled problem."""
+"""Compiles the statement that the last layer leaves."""
 
 from typing import Any
 

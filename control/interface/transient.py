@@ -129,7 +129,7 @@ class TransientProblem(BaseProblem):
         trajectory.array[...] = Trajectory(field, trajectory.times, rows, "").array
 
     def _keep_trajectories(self, statement: Statement) -> None:
-        """Those of the compiled problem, and new ones for the controls that layers replaced."""
+        """Share the compiled problem's, and make new ones for controls that layers replaced."""
         unknowns, ends = self._unknowns, self.times[1:]
         for variable, trajectory in self._compiled.trajectories.items():
             if variable.field not in self._compiled.layout.static:

@@ -23,9 +23,9 @@ class UserModel(Wrapper):
     """
 
     members = ()
-    """Those of an `Ensemble`."""
+    """The scenarios, in an `Ensemble`."""
     priors = None
-    """Those of a `PriorModel`."""
+    """The priors, in a `PriorModel`."""
     settings = None
     """For checkpoints: the present round's parameters, if the model is solved in rounds."""
 
@@ -43,7 +43,7 @@ class UserModel(Wrapper):
 
     @property
     def first(self) -> "UserModel":
-        """Of the scenarios' models. Without scenarios, this is the only one."""
+        """The first scenario's model. Without scenarios, this is the only one."""
         return self
 
     def first_round(self) -> None:

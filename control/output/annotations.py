@@ -18,7 +18,7 @@ UNNAMED = "f"  # DOLFINx's default
 
 @dataclass(frozen=True)
 class Annotation:
-    """Of one state or control."""
+    """The name, bounds and sensors of one state or control."""
 
     name: str = ""
     bounds: tuple[Vector, Vector] | None = None

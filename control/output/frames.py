@@ -22,9 +22,9 @@ class Contact:
     """Where some values lie on their bounds."""
 
     values: Vector
-    """With those that do set to the bound, so that round-off does not show."""
+    """The values, with the active ones set to their bound, so that round-off does not show."""
     active: tuple[Vector, Vector]
-    """For each side, 1 where they do and 0 elsewhere."""
+    """For each side, 1 where the bound is active and 0 elsewhere."""
     legends: tuple[str, str]
     """Empty for a side that has no bound."""
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """Its numbers are the same on all ranks."""
+    """The data of a `Result`. Its numbers are the same on all ranks."""
 
     status: Status
     message: str

@@ -26,7 +26,7 @@ class Label:
     kind: str
     """State, control or adjoint."""
     stem: str
-    """Of its files."""
+    """The beginning of its files' names."""
     title: str
     scenario: int
 

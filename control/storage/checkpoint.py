@@ -149,7 +149,7 @@ class Checkpoints:
         return arrays[ITERATE][: self._model.variables.local_size], arrays
 
     def _read_format_1(self, manifest: Manifest, pieces: Pieces) -> Vector:
-        """It has no controls for free levels, and pinned only those that nothing depends on."""
+        """Format 1 has no controls for free levels, and pins only those that do not matter."""
         model, layout, levels = self._model, self._model.compiled.layout, self._model.first.levels
         self._require_same(model.states.size == model.first.states.size, "scenarios")
         sizes = self._comm.allgather([layout.state_size, layout.size])

@@ -26,7 +26,7 @@ def weights_at(ranks: Indices | int, positions: Indices) -> Vector:
 
 
 def of_numbered_problem(model: ConstrainedModel, size: int | None = None) -> Fingerprint:
-    """It changes with the order of the unknowns too. Bounds count for the first `size` of them."""
+    """Sums that also depend on the unknowns' order. Bounds count for the first `size` only."""
 
     def total(values: Vector) -> float:
         weights = weights_at(model.variables.comm.rank, np.arange(len(values)))
@@ -44,7 +44,7 @@ def of_numbered_problem(model: ConstrainedModel, size: int | None = None) -> Fin
 
 
 def of_problem(vector: VectorLayout, probe: Vector, weights: Vector) -> Fingerprint:
-    """The same on every partition, as long as `probe` and `weights` are the same functions.
+    """Sums that agree on all partitions, if `probe` and `weights` are the same functions.
 
     The equations' sum is the residual form at `probe`, with `weights` as the test function.
     """

@@ -195,7 +195,7 @@ def _another_mesh(*descriptions: dict[str, Any]) -> str:
 
 
 def _arrays(space: fem.FunctionSpace, mesh_number: int, number: int) -> dict[str, NDArray[Any]]:
-    """Of the owned nodes and cells, which run along the last axis."""
+    """The coordinates and dofmaps of the owned nodes and cells, which run along the last axis."""
     mesh, name = space.mesh, f"mesh{mesh_number}"
     cells, nodes = mesh.topology.index_map(mesh.topology.dim).size_local, mesh.geometry.index_map()
     # A Shape's result lives on a moved copy of the mesh, and is stored for the mesh itself.

@@ -54,7 +54,7 @@ class VectorLayout:
         return Lookup(places, sparse.block_diag(matrices, format="csr"))
 
     def pinned(self, x: Vector) -> Vector:
-        """With each free level shifted to where this partition pins it."""
+        """x, with each free level shifted to where this partition pins it."""
         *states, controls = np.split(x, self._layout.state_size * np.arange(1, self._copies + 1))
         shifted = [self._levels.pinned(np.concatenate([each, controls])) for each in states]
         if self._copies == 1:
@@ -62,7 +62,7 @@ class VectorLayout:
         return np.concatenate([*(each[: self._layout.state_size] for each in shifted), controls])
 
     def in_free_levels(self) -> Mask:
-        """For each entry of the states."""
+        """For each entry of the states, whether its component has a free level."""
         entries = np.zeros(self._layout.step_size, dtype=bool)
         for level in self._levels.free:
             entries |= level.entries
