@@ -7,8 +7,7 @@ from test_condensed import fixed_controls, in_other_units
 from test_transient import Heat
 
 import pdecontrol as pc
-from pdecontrol.linear.augmented import iterative, ldl, matrix
-from pdecontrol.linear.multigrid import lattice
+from pdecontrol.linear.augmented import krylov, ldl, matrix, multigrid
 
 SERIAL = pytest.mark.serial
 OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
@@ -17,16 +16,20 @@ OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
 @pytest.fixture
 def log(monkeypatch):
     """Lists each Krylov solve's method and iterations, and each factorisation."""
-    monkeypatch.setitem(lattice.COARSEST, 2, 100)
-    entries, krylov, renew = [], iterative.Krylov.solve, ldl.Ldl.renew
+    monkeypatch.setattr(multigrid, "COARSEST", 100)
+    entries, renew = [], ldl.Ldl.renew
 
-    def recording(self, method, *arguments):
-        before = self._counts["krylov_iterations"]
-        solution = krylov(self, method, *arguments)
-        entries.append((method, self._counts["krylov_iterations"] - before))
-        return solution
+    def recording(method):
+        def run(self, *arguments):
+            before = self._counts["krylov_iterations"]
+            solution = method(self, *arguments)
+            entries.append((method.__name__, self._counts["krylov_iterations"] - before))
+            return solution
 
-    monkeypatch.setattr(iterative.Krylov, "solve", recording)
+        return run
+
+    for method in (krylov.Krylov.cg, krylov.Krylov.gmres):
+        monkeypatch.setattr(krylov.Krylov, method.__name__, recording(method))
     monkeypatch.setattr(ldl.Ldl, "renew", lambda self: entries.append(("ldl", 0)) or renew(self))
     return entries
 
@@ -48,7 +51,7 @@ def test_multigrid_reaches_the_optimum_and_stays_good_as_the_barrier_falls(
     assert result.objective == approx(OPTIMUM, rel=1e-7)
     assert result.iterations <= 30
     assert methods_in(log) == {"gmres"}
-    assert max(iterations for _, iterations in log) <= 25
+    assert max(iterations for _, iterations in log) <= 15
 
 
 def in_time():
@@ -57,7 +60,7 @@ def in_time():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("build", "limits", "krylov"),
+    ("build", "limits", "method"),
     [
         (in_other_units, matrix.MULTIGRID_FROM, "gmres"),
         (fixed_controls, matrix.MULTIGRID_FROM, "gmres"),
@@ -65,19 +68,19 @@ def in_time():
         (in_time, matrix.AFFORDABLE, "cg"),
     ],
 )
-def test_they_agree_with_a_factorisation(build, limits, krylov, log, monkeypatch):
+def test_they_agree_with_a_factorisation(build, limits, method, log, monkeypatch):
     exact = solve(build())
     log.clear()
     for dimension in (2, 3):
         monkeypatch.setitem(limits, dimension, 0)
     assert solve(build()).objective == approx(exact.objective, rel=1e-7)
-    assert methods_in(log) == {krylov}
+    assert methods_in(log) == {method}
 
 
 def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
     exact = solve(semilinear(16, state_bounds=(None, 0.02)))
     log.clear()
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
-    monkeypatch.setattr(iterative, "MOST_ITERATIONS", 4)
+    monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 3)
     assert solve(semilinear(16, state_bounds=(None, 0.02))).objective == approx(exact.objective)
     assert (log[0][0], log[-1][0]) == ("gmres", "ldl")

@@ -47,6 +47,11 @@ class AugmentedSolvers:
             jacobian.blocks,
             compiled.dirichlet.rows,
             imposed,
+            [
+                block
+                for kernel, _, block in objective.second.entries()
+                if kernel.arguments[0] is kernel.arguments[1] in layout.controls
+            ],
         )
         states, variables = map(layout.comm.allreduce, kkt.shape)
         self.is_affordable = is_affordable(states, kkt.dimension)

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from ..solvers.space import Vector
-from .matrices import Matrix, Resources
+from .matrices import Matrix, Resources, diagonal_matrix
 
 type Placed = tuple[int, int, Matrix]
 """A matrix with its block row and column."""
@@ -14,7 +17,7 @@ type Placed = tuple[int, int, Matrix]
 class BlockMatrix:
     """A grid of blocks, each a sum of matrices, plus an optional diagonal."""
 
-    def __init__(self, comm: PETSc.Comm, sizes: Sequence[int], terms: Sequence[Placed]) -> None:
+    def __init__(self, comm: MPI.Comm, sizes: Sequence[int], terms: Sequence[Placed]) -> None:
         self._comm, self._sizes, self._terms = comm, sizes, terms
         self._shift: Vector | None = None
         self._shifts = 0
@@ -60,7 +63,8 @@ class BlockMatrix:
     def _block(self, row: int, column: int, scratch: Resources) -> PETSc.Mat | None:
         mats = [matrix.mat for *place, matrix in self._terms if place == [row, column]]
         if row == column and row not in self._has_diagonal:
-            mats.append(scratch.own(self._zero_diagonal(self._sizes[row])))
+            # Factorisations and Dirichlet rows need the diagonal in the pattern.
+            mats.append(scratch.own(diagonal_matrix(np.zeros(self._sizes[row]), self._comm)))
         if len(mats) < 2:
             return mats[0] if mats else None
         total = scratch.own(mats[0].copy())
@@ -69,15 +73,6 @@ class BlockMatrix:
         if row == column and _entries(total) == _entries(mats[0]):
             self._has_diagonal.add(row)
         return total
-
-    def _zero_diagonal(self, size: int) -> PETSc.Mat:
-        """Factorisations and Dirichlet rows need the diagonal in the pattern."""
-        mat = PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=(1, 0), comm=self._comm)
-        mat.assemble()
-        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        mat.shift(1.0)
-        mat.zeroEntries()
-        return mat
 
 
 def copy_values(source: PETSc.Mat, copy: PETSc.Mat) -> PETSc.Mat:

@@ -1,17 +1,21 @@
 """PETSc matrices that act on arrays, alone or as blocks of a larger operator."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..solvers.space import Vector
+from ..solvers.space import Vector, first_index
 
 # Of entries to trace. A mass matrix's entries sum to more than its trace; a stiffness' cancel.
 MASS_LIKE = 0.3
+DISTINCT_TERMS = 16  # in one time step, as a rule
 
 
 class Resources(ExitStack):
@@ -55,6 +59,13 @@ class Matrix:
         return sums
 
 
+def diagonal_matrix(values: Vector, comm: MPI.Comm) -> PETSc.Mat:
+    pointers = np.arange(len(values) + 1, dtype=PETSc.IntType)
+    columns = pointers[:-1] + first_index(comm, len(values))
+    sizes = ((len(values), None),) * 2
+    return PETSc.Mat().createAIJ(sizes, csr=(pointers, columns, values), comm=comm)
+
+
 @dataclass(frozen=True)
 class Block:
     rows: slice
@@ -91,4 +102,11 @@ class BlockOperator:
         out = np.zeros(self.shape[1])
         for block in self.blocks:
             block.matrix.add_product(vector[block.rows], out[block.columns], not block.transposed)
+        return out
+
+    def by_rows(self, of_matrix: Callable[[Matrix], Vector]) -> Vector:
+        """The sum of, say, the blocks' diagonals. None may be transposed."""
+        out, of_matrix = np.zeros(self.shape[0]), lru_cache(DISTINCT_TERMS)(of_matrix)
+        for block in self.blocks:
+            out[block.rows] += of_matrix(block.matrix)
         return out

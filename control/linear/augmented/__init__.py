@@ -1,1 +1,1 @@
-"""Factorisations of the optimality system's matrix."""
+"""Solvers for the optimality system's matrix."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...solvers.space import Mask, Vector, reduced
-from ..matrices import MASS_LIKE, Block
+from ..matrices import MASS_LIKE, Block, BlockOperator
 
 type Places = NDArray[np.intp]
 """The global row and column of each entry."""
@@ -27,11 +27,21 @@ class KktBlocks:
     dirichlet_rows: NDArray[np.intp]
     """The Jacobian's rows that the identity, less the blocks `imposed`, replaces."""
     imposed: list[Block]
+    of_controls: list[Block]
+    """The Hessian's blocks of a control with itself."""
 
     @property
     def own_hessians(self) -> list[Block]:
         """The blocks on the diagonal. Equal slices could be empty ones of two variables."""
         return [block for block in self.hessian if block.rows is block.columns]
+
+    def control_hessian(self, curved: bool) -> BlockOperator:
+        """Each control's own block, or nothing."""
+        states, variables = self.shape
+        blocks = self.of_controls if curved else []
+        return BlockOperator(
+            (variables - states,) * 2, (block.shifted(-states, -states) for block in blocks)
+        )
 
     def hessian_diagonal(self) -> Vector:
         diagonal = np.zeros(self.shape[1])

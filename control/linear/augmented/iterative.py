@@ -1,4 +1,4 @@
-"""The augmented matrix with a diagonal G, solved by a Krylov method in place of factorised."""
+"""The augmented matrix with a lumped Hessian of the state, solved by a Krylov method."""
 
 import math
 from collections import Counter
@@ -7,21 +7,40 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from petsc4py import PETSc
 
-from ...solvers.protocol import AugmentedSolver, LinearMap, Operator
+from ...solvers.protocol import AugmentedSolver, Operator
 from ...solvers.space import Space, Vector
-from ..matrices import Resources
+from ..matrices import BlockOperator, Matrix
 from .blocks import KktBlocks
+from .krylov import Krylov
 
 ACCURACY = 1e-3  # of the step, in the norm of G. The outer methods take no more steps for it.
 CANCELLING = 10.0  # by how much the step may be shorter than what its error is measured against
+# Richardson's factors after a first of 1. They leave an eighth of the error on [1/5, 1].
+RELAXATIONS = 1.55, 3.9
 MOST_ROUNDS = 3
-MOST_ITERATIONS = 200
 
 
-class NotConverged(ArithmeticError):
-    """The next solver must take over."""
+class Compliance:
+    """About the inverse of the control's Hessian H plus a diagonal.
+
+    That of the lumped H is off by a factor of up to 5 for linear elements, which the outer method
+    would pay for in solves. Richardson's iteration keeps it linear, and positive definite, since
+    absolute row sums bound H.
+    """
+
+    def __init__(self, hessian: BlockOperator, diagonal: Vector) -> None:
+        bound = hessian.by_rows(Matrix.absolute_row_sums)
+        self.lumped = 1 / (diagonal + bound)
+        self.off_diagonal_share = (bound - hessian.by_rows(Matrix.diagonal)) * self.lumped
+        self._hessian, self._diagonal = hessian, np.where(np.isfinite(diagonal), diagonal, 0.0)
+
+    def __call__(self, load: Vector) -> Vector:
+        solution = self.lumped * load
+        for factor in RELAXATIONS:
+            left = load - self._diagonal * solution - self._hessian.apply(solution)
+            solution += factor * self.lumped * left
+        return solution
 
 
 @dataclass(frozen=True)
@@ -38,12 +57,12 @@ class CondensedSystem:
     """G, of the state."""
     of_objective: Vector
     """The objective's share of it."""
-    compliance: Vector
+    compliance: Compliance
     """G_u^-1."""
     softness: Vector
 
     def control_term(self, multiplier: Vector) -> Vector:
-        pull = self.compliance * self.by_control.apply_transpose(multiplier)
+        pull = self.compliance(self.by_control.apply_transpose(multiplier))
         return self.by_control.apply(pull) + self.softness * multiplier
 
     def lumped_control_term(self) -> Vector:
@@ -55,7 +74,7 @@ type CondensedSolver = Callable[[Vector, Vector, float], tuple[Vector, Vector, f
 
 
 class Preconditioning(Protocol):
-    def solver_for(self, system: CondensedSystem, krylov: "Krylov") -> CondensedSolver: ...
+    def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver: ...
 
 
 class IterativeMatrix:
@@ -68,16 +87,18 @@ class IterativeMatrix:
     ) -> None:
         """`jacobians` are those by the state and by the control."""
         self._kkt, self._jacobians, self._method = kkt, jacobians, method
-        self._krylov = Krylov(kkt.comm, counts)
+        self._space = Space(kkt.comm, np.ones(kkt.shape[0]))
+        self._krylov = Krylov(self._space, counts)
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
         """None, if another solver must take over. The one returned may raise `NotConverged`."""
         states, (by_state, by_control) = self._kkt.shape[0], self._jacobians
-        space = Space(self._kkt.comm, np.ones(states))
+        space = self._space
         lumped = self._kkt.lumped_hessian() if curved else np.zeros_like(diagonal)
         if lumped is None or space.any(np.isinf(diagonal[:states])):
             return None
-        curvature, compliance = (diagonal + lumped)[:states], 1 / (diagonal + lumped)[states:]
+        curvature = (diagonal + lumped)[:states]
+        compliance = Compliance(self._kkt.control_hessian(curved), diagonal[states:])
         system = CondensedSystem(
             space, by_state, by_control, curvature, lumped[:states], compliance, softness
         )
@@ -86,13 +107,13 @@ class IterativeMatrix:
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             """Where a is mostly A^T p, as a gradient near the solution is, it takes rounds."""
             state, multiplier, rtol = space.zeros(), space.zeros(), ACCURACY
-            control, left = compliance * a[states:], a[:states]
+            control, left = compliance(a[states:]), a[:states]
             for _ in range(MOST_ROUNDS):
                 missing = b - by_control.apply(control) - by_state.apply(state)
                 y, p, size = solve_condensed(left, missing + softness * multiplier, rtol)
                 state, multiplier = state + y, multiplier + p
                 pull = a[states:] - by_control.apply_transpose(multiplier)
-                control = compliance * pull
+                control = compliance(pull)
                 length = math.sqrt(space.sum(np.array([curvature @ state**2, pull @ control])))
                 if rtol * size <= CANCELLING * ACCURACY * length:
                     break
@@ -101,71 +122,3 @@ class IterativeMatrix:
             return np.concatenate([state, control]), multiplier
 
         return solve
-
-
-class Krylov:
-    """PETSc's methods, for operators that are Python functions."""
-
-    def __init__(self, comm: PETSc.Comm, counts: Counter[str]) -> None:
-        self._comm, self._counts = comm, counts
-
-    def solve(
-        self, method: str, operator: LinearMap, inverse: LinearMap, rhs: Vector, rtol: float
-    ) -> Vector:
-        """`inverse` preconditions from the left, so that the tolerance is about the error's."""
-        with Resources() as scratch:
-            own, sizes, context = scratch.own, ((len(rhs), None),) * 2, _Shell(operator, inverse)
-            mat = own(PETSc.Mat().createPython(sizes, context, self._comm))
-            ksp = own(PETSc.KSP().create(self._comm))
-            ksp.setPC(own(PETSc.PC().createPython(context, self._comm)))
-            ksp.setOperators(mat)
-            ksp.setType(method)
-            ksp.setGMRESRestart(60)
-            if method == "cg":
-                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            else:
-                ksp.setConvergenceTest(_AgainstSolution(rtol, own(mat.createVecRight())))
-            ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MOST_ITERATIONS)
-            x, b = map(own, mat.createVecs())
-            b.array_w[:] = rhs
-            ksp.solve(b, x)
-            self._counts["krylov_iterations"] += ksp.getIterationNumber()
-            if context.error is not None or ksp.getConvergedReason() <= 0:
-                raise NotConverged from context.error
-            return x.array_r.copy()
-
-
-class _AgainstSolution:
-    """A test of convergence. PETSc's compares with the first residual, which a preconditioner may
-    have made far larger than the solution.
-    """
-
-    def __init__(self, rtol: float, work: PETSc.Vec) -> None:
-        self._rtol, self._work, self._size = rtol, work, math.inf
-
-    def __call__(self, ksp: PETSc.KSP, iteration: int, error: float) -> int:
-        reasons = PETSc.KSP.ConvergedReason
-        if not iteration:
-            self._size = error
-        elif error <= self._rtol * self._size:
-            self._size = ksp.buildSolution(self._work).norm()
-        return int(
-            reasons.CONVERGED_RTOL if error <= self._rtol * self._size else reasons.ITERATING
-        )
-
-
-class _Shell:
-    """An exception must not pass through PETSc. A NaN ends the solve instead."""
-
-    def __init__(self, operator: LinearMap, inverse: LinearMap) -> None:
-        self._operator, self._inverse = operator, inverse
-        self.error: ArithmeticError | None = None
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._operator(x.array_r.copy())
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        try:
-            y.array_w[:] = self._inverse(x.array_r.copy())
-        except ArithmeticError as error:
-            self.error, y.array_w[:] = error, math.nan

@@ -11,7 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from ...solvers.space import Vector
-from .iterative import CondensedSolver, CondensedSystem, Krylov
+from .iterative import CondensedSolver, CondensedSystem
+from .krylov import Krylov
 
 # The product with a second K amplifies the first solve's error: single multigrid cycles fail.
 INNER_TOLERANCE = 1e-6
@@ -42,7 +43,7 @@ class Matching:
 
         def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
             rhs = jacobian.apply(a / curvature) - b
-            p = krylov.solve("cg", schur, inverse, rhs, rtol)
+            p = krylov.cg(schur, inverse, rhs, rtol)
             y = (a - jacobian.apply_transpose(p)) / curvature
             return y, p, math.sqrt(abs(system.space.dot(p, rhs)))
 

@@ -17,7 +17,7 @@ from ..matrices import Resources
 from .blocks import KktBlocks
 from .condensed import CondensedMatrix
 from .full import FullMatrix
-from .iterative import NotConverged
+from .krylov import NotConverged
 
 # State unknowns up to which a factorisation beats state and adjoint solves, by dimension. Time
 # counts as one.

@@ -9,19 +9,23 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.space import Mask, Vector, first_index
-from ..matrices import Matrix, Resources
+from ...solvers.space import Mask, Vector
+from ..matrices import Matrix, Resources, diagonal_matrix
 from ..multigrid.cycles import preconditioner
 from ..multigrid.hierarchy import DEPENDENT
 from ..multigrid.lattice import interpolations
-from .iterative import CondensedSolver, CondensedSystem, Krylov
+from .iterative import CondensedSolver, CondensedSystem
+from .krylov import Krylov
 
 SWEEPS = 2  # before and after the coarse grid
 # Jacobi by absolute row sums is stable with any factor below 2.
 STIFFNESS_FACTOR, MASS_FACTOR = 1.5, 1.3
 # Of G C against A^2 at a node. Above it, C is not lumped, which would double the iterations.
 BARRIER_MATTERS = 1e-2
+# Of a mass matrix's off-diagonal part. M = 0.8 M L^-1 M + 0.2 L within a fifth, if L is M lumped.
+LUMPED_SHARE = 0.4
 FLOOR = 0.05  # the most that the cycle adds to C, against its size where the control is free
+COARSEST = 300  # nodes. Each new barrier takes a new factorisation, so they are few.
 COARSE_SOLVER = {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "mumps"}
 
 type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
@@ -44,7 +48,7 @@ class CollectiveMultigrid:
         if not self._lattices:
             points = self._points()
             self._dimension = points.shape[1]
-            mats = interpolations(space.comm, points, self._free[:, None])
+            mats = interpolations(space.comm, points, self._free[:, None], COARSEST)
             self._lattices = [Matrix(mat, self._resources) for mat in mats]
         lumped = system.lumped_control_term()
         a, b = self._jacobians(self._owned)
@@ -52,7 +56,7 @@ class CollectiveMultigrid:
         least = (2 * self._owned.own(a.getDiagonal()).array_r) ** 2 * space.size ** (
             -4 / self._dimension
         )
-        level = self._finest_level(system, (a, b), lumped, least)
+        grid = self._finest_grid(system, (a, b), lumped, least)
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
         weights = np.sqrt([curvature, lumped + least / curvature])
 
@@ -62,45 +66,49 @@ class CollectiveMultigrid:
             return np.concatenate([dual, jacobian.apply(y) - system.control_term(p)])
 
         def inverse(residual: Vector) -> Vector:
-            return (weights * level.cycle(residual.reshape(2, -1))).ravel()
+            return (weights * grid.cycle(residual.reshape(2, -1))).ravel()
 
         def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
-            weighted = krylov.solve("gmres", operator, inverse, np.concatenate([a, b]), rtol)
+            weighted = krylov.gmres(operator, inverse, np.concatenate([a, b]), rtol)
             y, p = weighted.reshape(2, -1) / weights
             return y, p, space.dot(weighted, weighted) ** 0.5
 
         return solve
 
-    def _finest_level(
+    def _finest_grid(
         self,
         system: CondensedSystem,
         jacobians: tuple[PETSc.Mat, PETSc.Mat],
         lumped: Vector,
         least: Vector,
-    ) -> "Level":
+    ) -> "Grid":
         own, (a, b) = self._owned.own, jacobians
         left, right = map(own, (b.createVecLeft(), b.createVecRight()))
         ratio = system.curvature * lumped / a.getDiagonal(left).array_r ** 2
         near = system.by_control.apply_transpose(1.0 * (ratio > BARRIER_MATTERS)) != 0
-        right.array_w[:] = np.sqrt(system.compliance)
+        compliance = system.compliance
+        spread = near * (1 - LUMPED_SHARE * compliance.off_diagonal_share) * compliance.lumped
+        right.array_w[:] = np.sqrt(spread)
         b.diagonalScale(R=right)
         columns = (b.getOwnershipRangeColumn()[0] + np.flatnonzero(near)).astype(PETSc.IntType)
         rows = own(PETSc.IS().createStride(len(lumped), b.getOwnershipRange()[0], 1, a.comm))
         part = own(b.createSubMatrix(rows, own(PETSc.IS().createGeneral(columns, a.comm))))
-        far = system.compliance * ~near * system.by_control.apply_transpose(np.ones_like(lumped))
+        rest = (compliance.lumped - spread) * system.by_control.apply_transpose(
+            np.ones_like(lumped)
+        )
         # Where bounds hold both state and control, coarse grids would find the multiplier free.
         # So C gets the least eigenvalue that the barrier took from A G^-1 A^T.
         free_curvature = np.where(system.of_objective > 0, system.of_objective, system.curvature)
         floor = least * (1 / free_curvature - 1 / system.curvature)
         floor = np.minimum(floor, FLOOR * system.space.max(lumped))
-        diagonal = np.abs(system.by_control.apply(far)) + system.softness + floor
-        c = own(_diagonal_matrix(diagonal, a.comm))
+        diagonal = np.abs(system.by_control.apply(rest)) + system.softness + floor
+        c = own(diagonal_matrix(diagonal, system.space.comm))
         c.axpy(1.0, own(part.matMult(own(part.transpose(PETSc.Mat())))))
-        g = _diagonal_matrix(system.curvature, a.comm)
-        return Level([g, a, c], self._lattices, self._free, self._owned)
+        g = diagonal_matrix(system.curvature, system.space.comm)
+        return Grid([g, a, c], self._lattices, self._free, self._owned)
 
 
-class Level:
+class Grid:
     """[G A^T; A -C] on one grid, and the coarser ones."""
 
     def __init__(
@@ -111,7 +119,7 @@ class Level:
         if not lattices:
             return
         coarse = [mat.ptap(lattices[0].mat) for mat in mats]
-        self._coarser = Level(coarse, lattices[1:], True, resources)
+        self._coarser = Grid(coarse, lattices[1:], True, resources)
         stiffness = np.copysign(self._a.absolute_row_sums(), self._a.diagonal())
         a = stiffness / np.where(free, STIFFNESS_FACTOR, 1.0)
         g, c = (
@@ -165,10 +173,3 @@ class Level:
         whole = own(nest.convert("aij", PETSc.Mat()))
         x, b = map(own, whole.createVecs())
         return preconditioner(whole, dict(COARSE_SOLVER), self._resources), b, x
-
-
-def _diagonal_matrix(values: Vector, comm: PETSc.Comm) -> PETSc.Mat:
-    pointers = np.arange(len(values) + 1, dtype=PETSc.IntType)
-    columns = pointers[:-1] + first_index(comm.tompi4py(), len(values))
-    sizes = ((len(values), None),) * 2
-    return PETSc.Mat().createAIJ(sizes, csr=(pointers, columns, values), comm=comm)

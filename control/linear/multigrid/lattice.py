@@ -21,10 +21,13 @@ COARSEST = {2: 5000, 3: 1000}  # unknowns that every rank factorises, by dimensi
 type Keys = NDArray[np.int64]
 
 
-def interpolations(comm: MPI.Comm, points: Vector, free: Mask) -> Iterator[PETSc.Mat]:
+def interpolations(
+    comm: MPI.Comm, points: Vector, free: Mask, coarsest: int = 0
+) -> Iterator[PETSc.Mat]:
     """From each lattice to the next finer grid, finest first.
 
-    `free` has a row for each point and a column for each component of the values there.
+    `free` has a row for each point and a column for each component of the values there. The last
+    lattice has at most `coarsest` unknowns, by default those of `COARSEST`.
     """
     dimension, components = points.shape[1], free.shape[1]
     positions, cells = _in_lattice_units(comm, points)
@@ -43,7 +46,7 @@ def interpolations(comm: MPI.Comm, points: Vector, free: Mask) -> Iterator[PETSc
             comm=comm,
         )
         yield mat
-        if mat.getSize()[1] <= COARSEST[dimension] or (cells == 1).all():
+        if mat.getSize()[1] <= (coarsest or COARSEST[dimension]) or (cells == 1).all():
             return
         *nodes, component = np.unravel_index(keys[owned], shape)
         positions, cells, is_free = np.array(nodes) / 2, (cells + 1) // 2, np.ones(count, bool)

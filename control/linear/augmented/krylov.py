@@ -1,0 +1,65 @@
+"""Krylov methods for operators that are Python functions."""
+
+from collections import Counter
+
+import numpy as np
+
+from ...solvers.protocol import LinearMap
+from ...solvers.space import Space, Vector, reduced
+from ...solvers.trust_region import Exit, truncated_cg
+
+MOST_ITERATIONS = {"gmres": 60, "cg": 200}
+# Little of a residual lies along the least singular vector. Five times this still served for a
+# discontinuous control under Neumann conditions, the hardest case seen; fifteen times did not.
+LENIENCY = 50.0
+LEAST_SINGULAR_VALUE = 0.2  # of a preconditioned operator, until a smaller one is seen
+
+
+class NotConverged(ArithmeticError):
+    """The next solver must take over."""
+
+
+class Krylov:
+    def __init__(self, space: Space, counts: Counter[str]) -> None:
+        self._space, self._counts = space, counts
+        self._least = LEAST_SINGULAR_VALUE
+
+    def cg(self, operator: LinearMap, inverse: LinearMap, rhs: Vector, rtol: float) -> Vector:
+        try:
+            found = truncated_cg(
+                self._space, -rhs, operator, inverse, rtol=rtol, limit=MOST_ITERATIONS["cg"]
+            )
+        except ArithmeticError as error:
+            raise NotConverged from error
+        self._counts["krylov_iterations"] += found.iterations
+        is_empty = not found.iterations and self._space.any(rhs != 0)
+        if found.exit is not Exit.CONVERGED or is_empty:
+            raise NotConverged
+        return found.step
+
+    def gmres(self, operator: LinearMap, inverse: LinearMap, rhs: Vector, rtol: float) -> Vector:
+        """With `inverse` on the left, the error is the residual over a singular value.
+
+        It is held against the solution, not as in PETSc against the first residual, which may be
+        far larger. The last residual is added to the solution, which spares an iteration.
+        """
+        comm, limit, new = self._space.comm, MOST_ITERATIONS["gmres"], inverse(rhs)
+        basis, hessenberg = np.empty((limit + 1, len(new))), np.zeros((limit + 1, limit))
+        if not (size := self._space.dot(new, new) ** 0.5):
+            return new
+        basis[0] = new / size
+        for k in range(1, limit + 1):
+            self._counts["krylov_iterations"] += 1
+            new, matrix = inverse(operator(basis[k - 1])), hessenberg[: k + 1, :k]
+            matrix[:k, -1] = reduced(comm, basis[:k] @ new)
+            new -= matrix[:k, -1] @ basis[:k]
+            matrix[k, -1] = self._space.dot(new, new) ** 0.5
+            if not np.isfinite(matrix).all():
+                break
+            basis[k], start = new / (matrix[k, -1] or 1.0), size * np.eye(1, k + 1)[0]
+            solution, _, _, singular = np.linalg.lstsq(matrix, start)
+            self._least = min(self._least, singular[-1])
+            residual = start - matrix @ solution
+            if np.linalg.norm(residual) <= LENIENCY * rtol * self._least * np.linalg.norm(solution):
+                return (np.append(solution, 0.0) + residual) @ basis[: k + 1]
+        raise NotConverged
