@@ -17,6 +17,7 @@ from ..forms.calculus import (
     fills_cells,
     has_kinks,
     inputs,
+    with_powers_as_products,
 )
 from ..forms.jit import compile_with_options
 from ..forms.quadrature import with_fewest_points
@@ -138,11 +139,10 @@ class Compiler:
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))
-            form_of_rest = self.compile(
-                ufl.adjoint(rest) if _needs_transposing(arguments) else rest, what
-            )
+            oriented = ufl.adjoint(rest) if _needs_transposing(arguments) else rest
+            compiled = self.compile(with_powers_as_products(oriented), what)
             kernels.append(
-                Kernel(form_of_rest, arguments, varies, classes, *traits, factor, _content(rest))
+                Kernel(compiled, arguments, varies, classes, *traits, factor, _content(rest))
             )
         return kernels
 

@@ -10,10 +10,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
 
 from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
 KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
+SMALL_POWERS = range(3, 9)  # compilers turn a square into a product themselves
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -28,7 +32,7 @@ def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
 class Factor:
     """A product of numbers and scalar Constants, each with the power 1 or -1."""
 
-    powers: tuple[tuple[ufl.core.expr.Expr, int], ...] = ()
+    powers: tuple[tuple[Expr, int], ...] = ()
 
     @property
     def value(self) -> float:
@@ -46,7 +50,7 @@ def factored(form: ufl.Form) -> tuple[Factor, ufl.Form]:
     return factor, ufl.Form([integral.reconstruct(rest)])
 
 
-def _powers(expression: ufl.core.expr.Expr) -> Iterator[tuple[ufl.core.expr.Expr, int]]:
+def _powers(expression: Expr) -> Iterator[tuple[Expr, int]]:
     operands = expression.ufl_operands
     if isinstance(expression, ufl.classes.Product):
         for operand in operands:
@@ -58,8 +62,22 @@ def _powers(expression: ufl.core.expr.Expr) -> Iterator[tuple[ufl.core.expr.Expr
         yield expression, 1
 
 
-def _is_number(expression: ufl.core.expr.Expr) -> bool:
+def _is_number(expression: Expr) -> bool:
     return isinstance(expression, ufl.classes.ScalarValue | fem.Constant)
+
+
+def with_powers_as_products(form: ufl.Form) -> ufl.Form:
+    """FFCx calls C's `pow` for y**3, which makes such a kernel three times slower."""
+    return map_integrand_dags(_PowersAsProducts(), form)
+
+
+class _PowersAsProducts(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, power: Expr, base: Expr, exponent: Expr) -> Expr:
+        if isinstance(exponent, ufl.classes.RealValue) and float(exponent) in SMALL_POWERS:
+            return reduce(mul, int(exponent) * [base])
+        return self.reuse_if_untouched(power, base, exponent)
 
 
 def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
