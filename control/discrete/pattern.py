@@ -134,10 +134,11 @@ class Patterns:
         self._known: dict[object, Pattern | InsertedPattern] = {}
 
     def of(self, kernel: Kernel) -> Pattern | InsertedPattern:
-        spaces = tuple(id(variable.field.space) for variable in kernel.arguments)
-        key = spaces if kernel.fills_cells else kernel
+        spaces = [variable.field.space for variable in kernel.arguments]
+        dofs = tuple((id(each.mesh), each.dofmap._cpp_object) for each in spaces)  # as of clones
+        key = dofs if kernel.fills_cells else kernel
         if key not in self._known:
-            rows, columns = (variable.field.space.dofmap.bs for variable in kernel.arguments)
+            rows, columns = (each.dofmap.bs for each in spaces)
             is_taken = rows == columns <= LARGEST_BLOCK
             kind = Pattern if is_taken else InsertedPattern
             self._known[key] = (TransposedPattern if kernel.is_transposed else kind)(kernel)
