@@ -26,7 +26,7 @@ from .preparation import prepare
 from .regularization import Regularization
 from .workspace import Workspace
 
-UNCHANGED = 1e-4  # a Hessian is kept while point and multiplier change by less, relatively
+UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
 BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
 
@@ -57,7 +57,7 @@ class DiscreteModel:
         self.jacobian = LevelledJacobian(compiled, self.residual.imposed, workspace, overrides)
         self.curvature = MatrixAssembler(compiled.equations.second, workspace)
         self._latest: tuple[Vector, Values] | None = None
-        self._curved_at: list[Vector] = []
+        self._curved_at: tuple[Vector, Vector] | None = None
         self.regularization = Regularization(
             compiled, self.objective.second, self.controls, workspace
         )
@@ -67,7 +67,7 @@ class DiscreteModel:
         self.sides = Space(layout.comm, np.ones(len(self.integrals) * (layout.comm.rank == 0)))
         pairs = np.reshape([limits(each) for each in compiled.constraints], (-1, 2))
         self.side_box = Box(*pairs[: self.sides.local_size].T)
-        self._compiled, self._resources = compiled, resources
+        self._compiled = compiled
         self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None
         self.augmented = AugmentedSolvers(
@@ -133,15 +133,16 @@ class DiscreteModel:
         """Assemble the equation's second derivative, unless it would hardly change."""
         if not self.curvature.matrices:
             return
-        parts = [multiplier, *(x[part] for part in self.variables.parts)]
-        if self._curved_at and all(
-            self.states.max(np.abs(new - old)) <= UNCHANGED * self.states.max(np.abs(old))
-            for new, old in zip(parts, self._curved_at, strict=True)
+        if self._curved_at is not None and all(
+            _is_near(*each)
+            for each in zip(
+                (self.variables, self.states), (x, multiplier), self._curved_at, strict=True
+            )
         ):
             return
         for step in self.layout.walk(x, multiplier):
             self.curvature.update(step)
-        self._curved_at = parts
+        self._curved_at = x.copy(), multiplier
 
     def linearize(self, x: Vector) -> "Linearization":
         self.counts["linearizations"] += 1
@@ -242,3 +243,8 @@ class Linearization:
             lambda step: np.concatenate([equation.apply(step), reduced(comm, rows @ step)[:owned]]),
             lambda y: equation.apply_transpose(y[:first]) + comm.bcast(y[first:]) @ rows,
         )
+
+
+def _is_near(space: Space, new: Vector, old: Vector) -> bool:
+    allowed = space.components.spread(UNCHANGED * space.components.sizes(old))
+    return not space.any(~(np.abs(new - old) <= allowed))
