@@ -14,7 +14,7 @@ from ..linear.matrices import Block, BlockOperator, Matrix, Resources
 from ..linear.options import Options
 from ..solvers.space import Vector
 from .assembly import MatrixAssembler, VectorAssembler
-from .multigrid import splits_of
+from .splits import splits_of
 from .sweeps import Sweeps
 from .workspace import Workspace
 

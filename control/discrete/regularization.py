@@ -14,13 +14,12 @@ from ..solvers.protocol import Breakdown, LinearMap
 from ..solvers.space import Space, Vector
 from ..unknowns.layout import Variable
 from .assembly import MatrixAssembler
-from .multigrid import splits_of
+from .splits import splits_of
 from .workspace import Workspace
 
 # The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1].
 CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
 LEAST_REPAIR = 1e-12  # well above the round-off in a singular block's least eigenvalue
-SOLVE_RTOL = 1e-4  # of an iterative inverse; tighter ones spared fewer solves than they cost
 REPAIR_GROWTH = 30.0
 
 
@@ -140,7 +139,7 @@ class _OwnBlock:
                 solution = rhs / diagonal
                 with suppress(Breakdown):
                     for index, slot in enumerate(slots):
-                        solution[slot] = self._pool.solve(index, rhs[slot], SOLVE_RTOL)
+                        solution[slot] = self._pool.precondition(index, rhs[slot])
                     if self._space.dot(rhs, solution) >= 0:
                         return solution
                 self._repair *= REPAIR_GROWTH

@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from ..discrete.multigrid import splits_of
+from ..discrete.splits import splits_of
 from ..errors import refuse_if
 from ..forms.jit import compile_with_options
 from ..linear.block_matrix import BlockMatrix

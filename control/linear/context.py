@@ -56,12 +56,10 @@ class Split:
 class SolverContext:
     resources: Resources
     dimension: int
-    multigrid_suits: bool = False
-    """For unknowns without `splits`: whether they are values of continuous Lagrange elements."""
+    splits: Sequence[Split]
     overrides: Options = field(default_factory=dict)
     fixed: NDArray[np.int32] | None = None
     """Owned rows and columns to leave out. Right-hand sides are zero there."""
-    splits: Sequence[Split] = ()
     counts: Counter[str] = field(default_factory=Counter)
     changes: bool = False
     given_up: set[str] = field(default_factory=set)

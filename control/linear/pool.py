@@ -8,6 +8,8 @@ from .multigrid.geometric import LatticeMultigrid
 from .settings import LATTICE_FROM, NOT_THE_USERS
 from .solver import LinearSolver
 
+AS_GOOD_AS_LINEAR = 1e-8  # a low-rank update of the inverse may cancel six of its digits
+
 
 class SolverPool:
     """Multigrid on lattices goes first, where it applies, and one instance serves all matrices.
@@ -15,11 +17,9 @@ class SolverPool:
     After that each matrix has its own solver. If memory is short, neighbours share one.
     """
 
-    def __init__(
-        self, context: SolverContext, sources: list[Source], budget: Budget | float
-    ) -> None:
+    def __init__(self, context: SolverContext, sources: list[Source], budget: Budget) -> None:
         self._context, self._sources = context, sources
-        self._budget = budget if isinstance(budget, Budget) else Budget(budget)
+        self._budget = budget
         order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
         self._order, self._distinct = [order[source] for source in sources], len(order)
         self._solvers = [LinearSolver(context)]
@@ -40,11 +40,22 @@ class SolverPool:
         if self._multigrid is not None:
             if (solution := self._multigrid.solve(*task)) is not None:
                 return solution
-            self._multigrid = None
-            self._lattices.close()
+            self._give_up_lattices()
         if not self._sized:
             self._fill()
         return self._solvers[self._order[index] * len(self._solvers) // self._distinct].solve(*task)
+
+    def precondition(self, index: int, rhs: Vector) -> Vector:
+        """A rough solution that is linear in `rhs`, as that of a Krylov method is not."""
+        if self._multigrid is not None:
+            if (solution := self._multigrid.precondition(self._sources[index], rhs)) is not None:
+                return solution
+            self._give_up_lattices()
+        return self.solve(index, rhs, AS_GOOD_AS_LINEAR)
+
+    def _give_up_lattices(self) -> None:
+        self._multigrid = None
+        self._lattices.close()
 
     def _fill(self) -> None:
         first = self._solvers[0]

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..solvers.space import EPSILON, Vector, reduced
 from .components import Components, equilibrating_factors
-from .context import Family, SolverContext, Source, Split
+from .context import SolverContext, Source
 from .matrices import Resources
 
 ASYMMETRY = 1e3 * EPSILON  # that assembly leaves in a symmetric form, against the size of a row
@@ -120,9 +120,7 @@ class WorkingMatrix:
         self.mat, self.comm = self._resources.own(mat), mat.comm.tompi4py()
         mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.renew_vectors()
-        family = Family.LAGRANGE if self._context.multigrid_suits else Family.OTHER
-        rows = np.arange(mat.getLocalSize()[0], dtype=np.int32)[:, None]
-        self.splits = self._context.splits or [Split("0", rows, family, mat.getSize()[0])]
+        self.splits = self._context.splits
         self.components = Components(self.comm, self.splits)
 
     def _scale(self, factors: Vector) -> None:

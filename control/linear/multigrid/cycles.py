@@ -9,7 +9,7 @@ from ...solvers.space import Mask, Space, Vector
 from ..context import Split
 from ..matrices import Resources
 from ..options import Options, installed
-from .hierarchy import JACOBI, PREFIX, Hierarchy
+from .hierarchy import JACOBI, PREFIX, PROBE_CYCLES, PROBE_TOLERANCE, Hierarchy
 from .lattice import interpolations
 
 # Components that are coupled at a node, and higher orders, need more than one step of Jacobi.
@@ -34,7 +34,6 @@ BOUNDED_SMOOTHER = CHEBYSHEV | {
     "mg_levels_ksp_chebyshev_eigenvalues": "0.1,1.0",
     "pc_gamg_use_sa_esteig": "false",
 }
-PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
 
 
 class Cycles:

@@ -17,6 +17,7 @@ JACOBI: Options = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
+PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
 DEPENDENT = 1e-11  # the relative shift of the coarsest matrix: nodes at a boundary may be dependent
 
 

@@ -38,10 +38,6 @@ def splits_of(fields: Sequence[Field]) -> list[Split]:
     return splits
 
 
-def multigrid_suits(field: Field) -> bool:
-    return _family(field.space) is Family.LAGRANGE
-
-
 def _unmixed(space: fem.FunctionSpace, rows: Rows) -> Iterator[tuple[fem.FunctionSpace, Rows]]:
     """The parts of a mixed space, each with the rows of the values that it owns."""
     if not space.ufl_element().is_mixed:
