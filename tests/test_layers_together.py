@@ -99,6 +99,27 @@ def test_scenarios_have_states_where_the_objective_has_no_derivative():
     assert problem.solve_state() == approx(2)
 
 
+def test_a_constraint_on_a_state_that_all_scenarios_share_counts_once(tmp_path):
+    def problem():
+        s = Tank()
+        z, load = fem.Function(s.V), s.constant(0)
+        return s.problem(
+            s.y**2 * s.dx,
+            [(s.y - z + load) * s.v * s.dx, (z - s.u) * s.v * s.dx],
+            state=[s.y, z],
+            bcs=[],
+            constraints=[z * s.dx == 1, (s.y * s.dx, None, 9)],
+            scenarios=pc.Scenarios({load: [1.0, 3.0, 5.0]}),
+        )
+
+    assert len(pc.reduced(problem()).constraints) == 1 + 3
+    assert solve(problem()).multipliers == approx([4, 0], abs=1e-6)
+    with (older := problem())._compiled.as_in_older_checkpoints(with_scenarios=True):
+        assert len(pc.reduced(older).constraints) == 3 + 3
+        pc.solve(older, checkpoint=tmp_path, max_iterations=0, verbose=False)
+    assert solve(problem(), checkpoint=tmp_path).objective == approx(20 / 3)
+
+
 def test_cvar_resumes_from_a_later_round_in_the_same_process(tmp_path):
     def problem():
         s = Tank()

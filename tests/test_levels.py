@@ -130,7 +130,7 @@ def test_in_time_each_step_has_its_own_level():
 
 def test_a_checkpoint_from_before_the_level_was_found_resumes(folder):
     s = tomography()
-    with s.task._compiled.without_levels():
+    with s.task._compiled.as_in_older_checkpoints(with_scenarios=False):
         first = pc.solve(s.task, "primal-dual", max_iterations=2, checkpoint=folder, verbose=False)
     resumed = pc.solve(s.task, max_iterations=1, checkpoint=folder, verbose=False)
     assert resumed.history[:3] == first.history

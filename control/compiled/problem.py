@@ -103,7 +103,7 @@ class CompiledProblem:
         )
         self._weights = self._metric(compiler)
         self.levels = Levels(layout, self._weights)
-        self.pins_levels = True
+        self.pins_levels = self.merges_constraints = True
 
     def with_levels(self, levels: Sequence[Level]) -> Self:
         """A copy in which they are pinned. Those that matter are further controls, in order."""
@@ -121,13 +121,15 @@ class CompiledProblem:
         return pinned
 
     @contextmanager
-    def without_levels(self) -> Iterator[None]:
-        """Solves that begin in this context pin no level, as some checkpoints in format 1 need."""
-        self.pins_levels = False
+    def as_in_older_checkpoints(self, with_scenarios: bool) -> Iterator[None]:
+        """Format 1 pinned fewer free levels. Early checkpoints of scenarios have a copy of every
+        constraint on a state for each.
+        """
+        self.pins_levels, self.merges_constraints = with_scenarios, False
         try:
             yield
         finally:
-            self.pins_levels = True
+            self.pins_levels = self.merges_constraints = True
 
     def refresh(self) -> None:
         """Take in the user's present data."""

@@ -181,10 +181,17 @@ def value_of(bc: Any) -> Any:
     return bc.expression if isinstance(bc, ExpressionCondition) else bc
 
 
+def holds_for(bc: Any, state: fem.Function) -> bool:
+    """Whether a condition of either kind is in the state's space."""
+    bc = bc.bc if isinstance(bc, Condition) else bc
+    return isinstance(bc, fem.DirichletBC) and state.function_space._cpp_object.contains(
+        bc.function_space
+    )
+
+
 def state_of(bc: fem.DirichletBC, states: list[fem.Function]) -> fem.Function | None:
     """The first state for which the condition holds."""
-    space = bc.function_space
-    return next((each for each in states if each.function_space._cpp_object.contains(space)), None)
+    return next((state for state in states if holds_for(bc, state)), None)
 
 
 def _terminals(expression: Expr) -> set[Any]:

@@ -44,14 +44,14 @@ class PenaltyRounds(Wrapper):
 
     def first_round(self) -> None:
         self.inner.first_round()
-        wanted = self._weight_at(self.inner.start)
+        wanted = self.inner.of_first(self._weight_at, self.inner.start)
         if not 1 / WEIGHT_TOLERANCE <= float(self._weight) / wanted <= WEIGHT_TOLERANCE:
             self._reopen(wanted, self.inner.start)
 
     def next_round(self, x: Vector, tol: float) -> bool:
         if self.inner.next_round(x, tol):
             return True
-        wanted, penalty = self._weight_at(x), self.inner.added_cost(x)
+        wanted, penalty = self._weight_at(self.inner, x), self.inner.added_cost(x)
         # A penalty that exceeds the objective may itself be what keeps that steep.
         dominates = penalty > abs(self.inner.evaluate(x).objective - penalty)
         if is_too_heavy := float(self._weight) > wanted * (1 if dominates else WEIGHT_TOLERANCE):
@@ -78,11 +78,11 @@ class PenaltyRounds(Wrapper):
         self.inner = self._open_inner(self._owned)
         self.inner.settings = settings
 
-    def _weight_at(self, x: Vector) -> float:
+    def _weight_at(self, model: Any, x: Vector) -> float:
         """A power of two, which round-off on another number of ranks does not change."""
         scale = 0.0
         with suppress(Breakdown):
-            scale = _objective_scale(self.inner, self.controls.parts[self._traction], x)
+            scale = _objective_scale(model, model.controls.parts[self._traction], x)
         return 2.0 ** round(math.log2(self._share * (scale or 1.0)))
 
 

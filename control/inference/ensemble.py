@@ -89,6 +89,12 @@ class Ensemble:
                     results.append(function(model, *own))
         return results
 
+    def of_first[T](self, function: Callable[[Any, Vector], T], x: Vector) -> T:
+        point = self.stack.each_point(x)[0]
+        with self.groups.together(), self.members[0].active() as model:
+            value = function(model, point)
+        return self.groups.joined([value])[0]
+
     def evaluate(self, x: Vector) -> Values:
         values = self.each(lambda model, point: model.evaluate(point), self.stack.each_point(x))
         objectives = np.array(self.groups.joined([each.objective for each in values]))

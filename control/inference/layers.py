@@ -4,14 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ..compiled.checks import listed
-from ..compiled.constraint import Constraint
 from ..compiled.layer import Layer, Opener
 from ..compiled.statement import Statement
 from ..errors import ModelError
-from ..forms.calculus import inputs
 from ..linear.matrices import Resources
 from ..unknowns.roles import Role, is_among
 from .ensemble import Ensemble, WarmStart
@@ -22,6 +18,7 @@ from .prior import Prior
 from .prior_model import PriorModel, Priors
 from .scenario_data import ScenarioData
 from .scenarios import Scenarios, probabilities
+from .usage import common_constraints
 
 
 def inference_layers(
@@ -45,7 +42,7 @@ class ScenarioLayer(Layer):
         self.scenarios, self.groups, self.comm = scenarios, groups, groups.comm
         self._data, self._warm_start = ScenarioData(scenarios, statement), WarmStart()
         self.statement = replace(statement, data=self._data.in_time)
-        self._common = np.array([self._is_common(c) for c in statement.constraints], dtype=bool)
+        self._statement = statement
         mine = groups.share(len(probabilities(scenarios)))
         with groups.together():
             for index in mine:
@@ -56,15 +53,11 @@ class ScenarioLayer(Layer):
         mine = groups.share(len(weights))
         with groups.together():
             members = [Member(index, self._data, partial(open_inner, resources)) for index in mine]
-        risk = self.scenarios.risk
-        return Ensemble(members, groups, weights, risk, self._common, self._warm_start)
-
-    def _is_common(self, constraint: Constraint) -> bool:
-        """Whether it is the same in all scenarios. Copies of it would be linearly dependent."""
-        statement = self.statement
-        varying = [*statement.states, *statement.previous, *statement.data, *self.scenarios.data]
-        read = [*inputs(constraint.form), constraint.lower, constraint.upper]
-        return not any(is_among(each, varying) for each in read)
+        first = members[0].model
+        own = [level.state.function for level in first.levels.free]
+        own = own if first.compiled.merges_constraints else self._statement.states
+        common = common_constraints(self._statement, self.scenarios.data, own)
+        return Ensemble(members, groups, weights, self.scenarios.risk, common, self._warm_start)
 
 
 class PriorLayer(Layer):

@@ -1,16 +1,17 @@
 """The data that a problem reads."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 
-from ..compiled.statement import Statement
-from ..design.dirichlet import value_of
+from ..compiled.statement import Statement, is_source
+from ..design.dirichlet import holds_for, value_of
+from ..solvers.space import Mask
 from ..unknowns.field import Source
-from ..unknowns.roles import Role, Roles, sources_in
+from ..unknowns.roles import Role, Roles, is_among, sources_in
 
 
 def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -> bool:
@@ -27,6 +28,29 @@ def may_read(statement: Statement, source: Source, others: Sequence[Any] = ()) -
     roles = Roles()
     roles.add(Role.DATUM, [source])
     return bool(roles.read_by([*statement.forms, *map(value_of, statement.bcs), *values]))
+
+
+def common_constraints(statement: Statement, keys: Iterable[Any], own: Sequence[Source]) -> Mask:
+    """Which are the same in all scenarios. Copies of those would be linearly dependent.
+
+    A state is the same too, if its equation and its conditions read nothing that varies, and it
+    is not among `own`. So it is with a filtered density, or a shape's displacement.
+    """
+    varying = Roles()
+    data = dict.fromkeys([*keys, *statement.data, *statement.previous])
+    varying.add(Role.DATUM, [each for each in data if is_source(each)])
+    readers = {
+        state: [equation, *(value_of(bc) for bc in statement.bcs if holds_for(bc, state))]
+        for state, equation in zip(statement.states, statement.equations, strict=True)
+    }
+    found = list(dict.fromkeys(own))
+    while True:
+        varying.add(Role.STATE, found)
+        readers = {state: read for state, read in readers.items() if not is_among(state, found)}
+        if not (found := [state for state, read in readers.items() if varying.read_by(read)]):
+            break
+    constraints = statement.constraints
+    return np.array([not varying.read_by([c.form, c.lower, c.upper]) for c in constraints], bool)
 
 
 def data_checksum(statement: Statement) -> int:

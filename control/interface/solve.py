@@ -23,6 +23,7 @@ from .stop_requests import StopRequests
 from .user_model import UserModel
 
 STATE_TOLERANCE = 1e-10
+POOR_QUALITY = 0.02  # that of a triangle about a hundred times as long as it is high
 COUNTS = (
     "evaluations",
     "linearizations",
@@ -141,11 +142,13 @@ def _opened(
     try:
         return model, checkpoints, checkpoints.load(options) if checkpoints else None
     except CheckpointError:
-        if not model.first.levels.free:
+        if not (model.first.levels.free or model.members):
             raise
-        # The first release found fewer free levels, and its checkpoints go on without them.
         problem._compiled.store(start)
-        with problem._compiled.without_levels(), suppress(CheckpointError):
+        with (
+            problem._compiled.as_in_older_checkpoints(bool(model.members)),
+            suppress(CheckpointError),
+        ):
             model, checkpoints = opened()
             return model, checkpoints, checkpoints.load(options) if checkpoints else None
         raise
@@ -172,17 +175,25 @@ def _result(
     x = method.x
     for layer in problem._layers if ending.status is Status.CONVERGED else ():
         x = layer.polish(model, x, method.bound_multiplier, driver.tol)
+    objective -= model.added_cost(method.x)
+    counts = {name: model.counts[name] for name in COUNTS}
+    fields, message = model.fields(x, method.multiplier, method.bound_multiplier), ending.message
+    if (quality := fields.get("mesh_quality", 1.0)) < POOR_QUALITY:
+        message += (
+            f" The worst cell's quality is {quality:.1e}, so the objective may be inaccurate."
+            " Remesh the moved domain, or bound the Shape."
+        )
     return Result(
         status=ending.status,
-        message=ending.message,
+        message=message,
         method=method.name,
-        objective=objective - model.added_cost(method.x),
+        objective=objective,
         iterations=driver.history[-1].iteration,
         optimality=method.measures.optimality,
         infeasibility=method.measures.infeasibility,
-        counts={name: model.counts[name] for name in COUNTS},
+        counts=counts,
         history=tuple(driver.history),
-        **model.fields(x, method.multiplier, method.bound_multiplier),
+        **fields,
         _iterate=(x, method.multiplier, method.bound_multiplier, model.settings),
         _annotations=annotations_of(problem.state, problem.control, model.compiled),
         seconds=driver.clock(),

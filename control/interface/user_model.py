@@ -1,6 +1,6 @@
 """The way between the solvers' vector and the user's objects, through the layers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,10 @@ class UserModel(Wrapper):
     def first(self) -> "UserModel":
         """The first scenario's model. Without scenarios, this is the only one."""
         return self
+
+    def of_first[T](self, function: Callable[[Any, Vector], T], x: Vector) -> T:
+        """function(first, its share of x)."""
+        return function(self, x)
 
     def first_round(self) -> None:
         """Begin a continuation, if the model stands for a sequence of smooth problems."""
