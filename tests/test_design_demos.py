@@ -27,6 +27,8 @@ def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
         assert result.iterations <= 10
         assert np.mean(result.control.x.array == 0) == approx(0.62, abs=0.01)
         assert largest(result.control) == approx(30)
+    legends = [axes.get_legend() for axes in result.plot().axes if axes.get_title() == "control"]
+    assert legends[0].texts[1].get_text() == "upper bound 30: 12% active"
 
 
 def test_the_mbb_beam(demo):

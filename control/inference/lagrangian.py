@@ -30,7 +30,7 @@ STEP = 1e-5  # of central differences, relative to the datum: about the cube roo
 
 INDIRECT = "A Function has a sensitivity where it stands by itself, or in the forms."
 
-type Term[T] = tuple[int, range, T]
+type WeightedTerm[T] = tuple[int, range, T]
 """A term of the Lagrangian: the index of its factor, its steps, and its form. The factors are the
 objective's share, 1 for the equations, and each constraint's multiplier.
 """
@@ -48,8 +48,8 @@ class Optimum:
     """The objective's factor."""
 
 
-class Datum:
-    """A Constant or a Function. Derivatives are by the entries that this rank owns."""
+class Parameter:
+    """A datum: a Constant or a Function. Derivatives are by the entries that this rank owns."""
 
     def __init__(self, source: Source, statement: Statement, compiled: CompiledProblem) -> None:
         self.source, self.field = source, Field(source, statement.mesh)
@@ -167,7 +167,7 @@ class Datum:
         return total.array[: self.field.size].copy()
 
     @cached_property
-    def _initial_kernels(self) -> list[Term[fem.Form]]:
+    def _initial_kernels(self) -> list[WeightedTerm[fem.Form]]:
         pairs = zip(self._layout.previous, self._statement.initial_state, strict=True)
         return [
             (factor, steps[:1] if 0 in steps else range(0), kernel)
@@ -176,7 +176,7 @@ class Datum:
             for factor, steps, kernel in self._derivatives(previous.field)
         ]
 
-    def _derivatives(self, by: Field) -> list[Term[fem.Form]]:
+    def _derivatives(self, by: Field) -> list[WeightedTerm[fem.Form]]:
         compiler = Compiler(self._layout, self._statement.entity_maps)
         return [
             (factor, steps, compiler.compile(piece, "A derivative"))
@@ -186,7 +186,7 @@ class Datum:
             )
         ]
 
-    def _terms(self) -> Iterator[Term[ufl.Form]]:
+    def _terms(self) -> Iterator[WeightedTerm[ufl.Form]]:
         compiled, layout = self._compiled, self._layout
         for form, steps in compiled.objective_terms:
             yield 0, steps, form
@@ -195,7 +195,7 @@ class Datum:
         for index, (form, steps) in enumerate(compiled.constraint_terms):
             yield 2 + index, steps, form
 
-    def _assembled(self, kernels: list[Term[fem.Form]], model: Any, at: Optimum) -> Vector:
+    def _assembled(self, kernels: list[WeightedTerm[fem.Form]], model: Any, at: Optimum) -> Vector:
         layout, field = model.layout, self.field
         adjoint, sides = np.split(at.multiplier.copy(), [layout.state_size])
         adjoint[model.dirichlet_rows] = 0.0

@@ -37,7 +37,7 @@ from .user_model import UserModel
 type States = fem.Function | Sequence[fem.Function]
 type Control = fem.Function | fem.Constant | Shape
 type Controls = Control | Sequence[Control]
-type Priors = Prior | Sequence[Prior] | None
+type OptionalPriors = Prior | Sequence[Prior] | None
 type Cost = ufl.Form | ufl.core.expr.Expr
 
 
@@ -52,7 +52,7 @@ class BaseProblem:
         statement: Statement,
         compile_statement: Callable[[Statement], CompiledProblem],
         scenarios: Scenarios | None,
-        prior: Priors,
+        prior: OptionalPriors,
     ) -> None:
         self._layers = layers_for(statement)
         statement = self._layers[-1].statement if self._layers else statement
@@ -230,7 +230,7 @@ class Problem(BaseProblem):
         sensors: Sensors | Sequence[Sensors] = (),
         entity_maps: Sequence[Any] | None = None,
         scenarios: Scenarios | None = None,
-        prior: Priors = None,
+        prior: OptionalPriors = None,
     ) -> None:
         statement = self._statement_of(
             objective=objective,

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ..errors import ModelError
 from ..inference.ensemble import Ensemble
-from ..inference.lagrangian import INDIRECT, Datum, Optimum, unit_directions
+from ..inference.lagrangian import INDIRECT, Optimum, Parameter, unit_directions
 from ..inference.usage import may_read
 from ..solvers.space import Space, Vector
 from ..unknowns.field import Source
@@ -39,7 +39,9 @@ def sensitivity(problem: BaseProblem, result: Result, parameter: Source) -> Any:
         require_same_problem(optimum, model.variables.local_size, problem)
         model.settings = optimum.settings
         _require_same_data(model, optimum, result)
-        derivative = _Derivative(Datum(parameter, problem._statement, problem._compiled), problem)
+        derivative = _Derivative(
+            Parameter(parameter, problem._statement, problem._compiled), problem
+        )
         if not model.members:
             own = derivative.in_one_scenario(model, optimum)
             return derivative.completed(own, open_model, optimum, model)
@@ -64,7 +66,7 @@ class _Derivative:
     that: its direct uses are differentiated, and one difference checks that it has no others.
     """
 
-    def __init__(self, datum: Datum, problem: BaseProblem) -> None:
+    def __init__(self, datum: Parameter, problem: BaseProblem) -> None:
         self._datum, self._statement = datum, problem._statement
         self._is_series = is_among(datum.source, problem._statement.data)
         self._is_constant = isinstance(datum.source, fem.Constant)

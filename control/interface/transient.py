@@ -23,7 +23,7 @@ from ..unknowns.roles import Role, is_among
 from ..unknowns.trajectory import Trajectory
 from ..unknowns.values import Interpolator, require_double
 from .compilation import compile_transient
-from .problem import BaseProblem, Controls, Cost, Priors, States, cost_form
+from .problem import BaseProblem, Controls, Cost, OptionalPriors, States, cost_form
 
 
 class TransientProblem(BaseProblem):
@@ -78,7 +78,7 @@ class TransientProblem(BaseProblem):
         entity_maps: Sequence[Any] | None = None,
         memory_budget: float = DEFAULT_MEMORY_BUDGET,
         scenarios: Scenarios | None = None,
-        prior: Priors = None,
+        prior: OptionalPriors = None,
     ) -> None:
         statement = self._statement_of(
             objective=objective,

@@ -117,7 +117,7 @@ def _is_whole_of(owner: Owner, value: Any) -> bool:
     source = owner.source
     if not isinstance(value, fem.Function | fem.Constant) or not _overlap(source, value):
         return False
-    return isinstance(value, fem.Constant) or is_same_space(
+    return isinstance(value, fem.Constant) or _is_same_space(
         source.function_space, value.function_space
     )
 
@@ -131,7 +131,7 @@ def as_part_of(owner: Owner, view: Source, what: str) -> ufl.core.expr.Expr:
     part = space
     for index in path:
         part = part.sub(index) if index < part.num_sub_spaces else part
-    if not is_same_space(part, view.function_space):
+    if not _is_same_space(part, view.function_space):
         raise ModelError(
             f"{what} holds the Function {view.name!r}, which reads the values of {owner} in "
             "another space. Write it in terms of that function, with ufl.split for its parts."
@@ -142,7 +142,7 @@ def as_part_of(owner: Owner, view: Source, what: str) -> ufl.core.expr.Expr:
     return ufl.as_tensor(entries.tolist())
 
 
-def is_same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+def _is_same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     """Whether equal vectors are equal functions in both. Collective."""
     if first.mesh is not second.mesh or first.ufl_element() != second.ufl_element():
         return False
