@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .curvature import Curvature, TangentModel, curvature_search, newton_decrement
+from .curvature import Curvature, TangentModel, curvature_search, hidden_steps, newton_decrement
 from .protocol import Breakdown, ControlLinearization, ControlModel, Values
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
 
@@ -99,13 +99,13 @@ class Iterate(Protocol):
 
 
 class Convergence:
-    def __init__(self, iterate: Iterate, largest: list[float] | Vector) -> None:
+    def __init__(self, iterate: Iterate, largest: list[float]) -> None:
         """`largest` holds the largest size so far of each component of x, and is updated."""
         self._iterate, self.largest = iterate, largest
         space, linear = iterate.model.variables, iterate.linearization
         self._space, self._states = space, iterate.model.states
         sizes = space.components.sizes(iterate.x)
-        vanished = np.maximum(sizes, largest if len(largest) else 0.0)
+        vanished = np.maximum(sizes, largest or 0.0)
         largest[:], vanished = vanished.tolist(), VANISHED * vanished
         self._sizes = (sizes + vanished)[: self._states.components.count]
         floor = space.components.spread(vanished)
@@ -162,7 +162,7 @@ class Convergence:
         `at_floor` says that steps no longer help; errors of round-off's size are then allowed.
         """
         if self._start_was_far(tol):
-            self.largest[:] = [0.0] * len(self.largest)
+            self.largest.clear()
             anew = Convergence(self._iterate, self.largest)
             if anew.measures().error > tol and not at_floor:
                 return Verdict(False)
@@ -177,17 +177,20 @@ class Convergence:
             return Verdict(False, better)
         # Along flat directions there is no bound, so the step is tried whatever it promises.
         is_bounded = curvature.least > curvature.flat
-        enough = 2 * allowed if is_bounded else 0.0
+        enough = 2 * allowed if is_bounded and model.releases_bound is None else 0.0
         bound, step = newton_decrement(model, curvature, enough, self._budget)
         if bound > enough and (better := self._descend(model, step, allowed)) is not None:
             return Verdict(False, better)
+        if model.releases_bound is not None and model.releases_bound(step):
+            return Verdict(False)
         if is_bounded and curvature.is_settled:
             return Verdict(bound <= 2 * attainable)
         is_level = (
             self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
         )
         if curvature.is_settled:
-            return Verdict(is_level)
+            better = self._descend_where_flat(model, allowed, second_order)
+            return Verdict(is_level and better is None, better)
         remark = (
             f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
             "the Hessian."
@@ -273,7 +276,24 @@ class Convergence:
                 gain = here - self._lagrangian(self._iterate.model.evaluate(x))
             except Breakdown:
                 continue
+            if model.slack_multipliers is not None:
+                gain += dot(model.slack_multipliers, taken)
             if gain > max(allowed + self._round_off_at(x), promised / 4):
+                return x
+        return None
+
+    def _descend_where_flat(
+        self, model: TangentModel, allowed: float, second_order: bool
+    ) -> Vector | None:
+        """A poor preconditioner can make any direction look flat.
+
+        Along one that is, the multipliers' error may bend the Lagrangian, so the objective must
+        fall as well.
+        """
+        iterate, (newton, concave) = self._iterate, hidden_steps(model, self._budget)
+        for step in [newton, concave, -concave] if second_order else [newton]:
+            x = self._descend(model, step, allowed)
+            if x is not None and iterate.model.evaluate(x).objective < iterate.values.objective:
                 return x
         return None
 

@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from .lanczos import KrylovSpace, Projection, krylov_spaces
+import numpy as np
+
+from .lanczos import KrylovSpace, Projection, basis_size, krylov_spaces
 from .protocol import LinearMap
-from .space import ROUND_OFF, Space, Vector
+from .space import EPSILON, ROUND_OFF, Space, Vector, reduced
 
 # A random unit vector holds less than MISS / sqrt(n) of a given direction with about this chance.
 MISS = 0.03
@@ -42,6 +44,10 @@ class TangentModel:
     """By how much P's norm may exceed that of this covariance."""
     is_regularization: bool = False
     """Whether P is the objective's own curvature in the control, and so no estimate."""
+    slack_multipliers: Vector | None = None
+    """For each entry of a step that is a slack, the multiplier of its constraint."""
+    releases_bound: Callable[[Vector], bool] | None = None
+    """Whether a Newton step would give a bound's multiplier the wrong sign."""
 
     @property
     def decrement(self) -> float:
@@ -109,3 +115,30 @@ def newton_decrement(
         if bound <= enough or tail <= TAIL * known:
             break
     return bound, step if last is None else -last[0].first_norm * last[1] @ last[0].basis
+
+
+def hidden_steps(model: TangentModel, budget: int) -> tuple[Vector, Vector]:
+    """Newton's step, and a direction that is not convex or else zero, among those that look flat.
+
+    Lanczos' basis mixes all modes, so it resolves curvatures only to FLAT of the largest. Conjugate
+    directions each have a product of their own, which resolves them whatever P is.
+    """
+    space, residual, concave = model.space, model.probe, model.space.zeros()
+    least = (MISS / model.unevenness) ** 2 / space.size
+    directions, products = np.empty((2, basis_size(space, budget), space.local_size))
+    for count in range(len(directions)):
+        known = directions[:count]
+        direction, residual = model.project(residual)
+        # The residual may grow as the condition number does. Beyond all precision, it diverges.
+        if not least < space.dot(direction, residual) < space.size / EPSILON**2:
+            break
+        for _ in range(2):  # one pass of classical Gram-Schmidt is not enough
+            direction = direction - reduced(space.comm, products[:count] @ direction) @ known
+        product = model.hessian(direction)
+        if not (curvature := space.dot(direction, product)) > 0:
+            concave = direction
+            break
+        directions[count], products[count] = np.array([direction, product]) / math.sqrt(curvature)
+        shares = reduced(space.comm, directions[: count + 1] @ residual)
+        residual = residual - shares @ products[: count + 1]
+    return -reduced(space.comm, known @ model.gradient) @ known, concave

@@ -56,11 +56,15 @@ class KrylovSpace:
         return coordinates, self.next_norm * abs(coordinates[-1])
 
 
+def basis_size(space: Space, wanted: int) -> int:
+    return max(min(space.room_for_pairs(MOST_BYTES), wanted), FEWEST_VECTORS)
+
+
 def krylov_spaces(
     space: Space, start: Vector, hessian: LinearMap, project: Projection, limit: int
 ) -> Iterator[KrylovSpace]:
     """Each is one larger than the last, and fully orthogonal. There is none for a zero start."""
-    limit = max(min(space.room_for_pairs(MOST_BYTES), limit), FEWEST_VECTORS)
+    limit = basis_size(space, limit)
     primal, dual = np.empty((2, limit, space.local_size))
     diagonal, norms = np.zeros((2, limit))
 

@@ -30,6 +30,7 @@ class PointIterate:
         slope = point.linear.gradient + point.linear.apply_transpose(point.multiplier)
         is_held = (slope * pull <= 0) | (point.curvature < metric)
         self._holding = is_held * np.minimum(np.abs(pull) / room, point.curvature)
+        self._away = -np.sign(pull) * is_held / room
         self._gradient = np.where(is_held, point.dual_residual, slope)
         costs = np.where(is_held, np.abs(pull) * room, slope**2 / metric)
         self.gap = self._unit * point.space.sum(costs)
@@ -68,6 +69,11 @@ class PointIterate:
                 step *= point.barrier.longest_step(point.x, step)
             return step, program.without_slacks(program.box.keep_inside(point.x + step))
 
+        def releases_bound(step: Vector) -> bool:
+            """Newton's multiplier is zero where the distance from the bound has doubled."""
+            return space.any(self._away * step > 1)
+
+        of_slacks = np.concatenate([0 * self.x, self.multipliers[program.sides]])
         is_factorized = self.model.states.size and not program.eliminates
         return TangentModel(
             space,
@@ -77,4 +83,6 @@ class PointIterate:
             moved=moved,
             probe=probe,
             unevenness=UNEVEN if is_factorized else 1.0,
+            slack_multipliers=of_slacks,
+            releases_bound=releases_bound if point.barrier.total_weight else None,
         )

@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..lanczos import FEWEST_VECTORS, MOST_BYTES
+from ..lanczos import basis_size
 from ..protocol import LinearMap
 from ..space import ROUND_OFF, Space, Vector, quotient, reduced
 from .point import Point
@@ -159,7 +159,7 @@ def gmres(
     space: Space, apply: LinearMap, precondition: LinearMap, rhs: Vector
 ) -> Iterator[tuple[Vector, Vector]]:
     """Each iterate of right-preconditioned GMRES, with its true residual, for callers to test."""
-    restart = max(min(space.room_for_pairs(MOST_BYTES), CONSTANTS.iterations), FEWEST_VECTORS)
+    restart = basis_size(space, CONSTANTS.iterations)
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):

@@ -84,6 +84,8 @@ class ReducedPoint:
         linear, sides, before = self.linearization, self.sides, self.multiplier
         gradient = _plus(linear.gradient, self.row_multipliers, sides.gradients)
         by_state, by_control = split(self.model, gradient)
+        if not self.model.states.any(by_state != 0):  # a correction would leave its round-off
+            before = 0 * before
         defect = by_state + linear.state_jacobian.apply_transpose(before)
         self.multiplier = before + linear.solve_adjoint(-defect, rtol)
         gradient = by_control + linear.control_jacobian.apply_transpose(self.multiplier)
