@@ -14,6 +14,8 @@ from .space import Space, Vector, quotients
 FEW_COMPONENTS = 32  # up to here, one product each costs less than equilibration
 SWEEPS, PROBES = 12, 4  # a sweep halves the logarithm of a scale's error
 SETTLED = 2.0  # the factor by which random probes leave a scale uncertain anyway
+# A curvature over the least. Beyond it, the stiff modes' round-off defeats Krylov methods.
+STIFFNESS_LIMIT = 1e12
 FAR_WORSE = 100.0  # leaving a bound by a small share should not multiply the objective by this
 RETREAT = 0.01  # two digits for each evaluation
 

@@ -69,6 +69,7 @@ TURNING_POINTS = {
     "primal-dual, step 3": (lambda t: primal_dual.is_successful(-t), -0.01),
     "primal-dual (3.18)": (lambda t: barrier.is_complementary(t, 2), 6),
     "primal-dual (3.16)": (lambda t: barrier.is_stationary(3, t, 25), 4),
+    "primal-dual (3.20)": (lambda t: barrier.is_finished(t, 30), 3),
     "primal-dual (3.19)": (lambda t: barrier.is_stationary(t, 4, 25), 3),
     "dci 1.3.1": (lambda t: dci.needs_restoration(3, t), 3),
     "dci 3.2": (lambda t: dci.narrows_cylinder(3, t), 6),
@@ -156,7 +157,7 @@ def test_omega_follows_the_line_search():
 
 
 def test_the_radii_of_dci():
-    assert (dci.cylinder_radius(1, 3, 8), dci.cylinder_radius(9, 9, 8)) == (2, 6)
+    assert (dci.cylinder_radius(1, 3, 1, 8), dci.cylinder_radius(9, 9, 1, 8)) == (2, 6)
     assert [dci.next_vertical_radius(4, 4, ratio) for ratio in (9e-4, 0.49, 0.5)] == [1, 4, 8]
     assert [dci.next_horizontal_radius(4, 4, ratio) for ratio in (0.7, 0.71)] == [4, 10]
     assert dci.next_horizontal_radius(1e-9, 1e-9, 1) == 1e-5

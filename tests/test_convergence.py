@@ -15,7 +15,12 @@ from ufl import dot, grad
 import pdecontrol as pc
 from pdecontrol.solvers import convergence
 from pdecontrol.solvers.box import Box
-from pdecontrol.solvers.curvature import TangentModel, curvature_search, newton_decrement
+from pdecontrol.solvers.curvature import (
+    TangentModel,
+    curvature_search,
+    hidden_steps,
+    newton_decrement,
+)
 from pdecontrol.solvers.space import Space
 from pdecontrol.solvers.trip.admissible import Admissible
 
@@ -51,6 +56,21 @@ def test_a_search_that_runs_out_says_so():
     assert found.direction @ model.hessian(found.direction) < 0
 
 
+@given(generators)
+def test_conjugate_directions_resolve_what_a_poor_preconditioner_makes_flat(rng):
+    eigenvalues = np.r_[10 ** rng.uniform(-1, 0, 5), 1e-20 * 10 ** rng.uniform(-1, 0, 5)]
+    gradient = np.sqrt(eigenvalues) * rng.standard_normal(10)
+    model = diagonal_model(eigenvalues, gradient)
+    *_, curvature = curvature_search(model, 10)
+    assert curvature.least < curvature.flat
+    newton, concave = hidden_steps(model, 20)
+    assert not concave.any()
+    assert -gradient @ newton > gradient[:5] @ (gradient / eigenvalues)[:5] * (1 + 1e-6)
+    eigenvalues[-1] *= -1
+    concave = hidden_steps(model, 20)[1]
+    assert concave @ model.hessian(concave) < 0
+
+
 def test_an_open_question_is_named_in_the_result(monkeypatch):
     for name, products in (("FIRST_BUDGET", 10), ("BUDGET", 11), ("EXHAUSTIVE_UP_TO", 0)):
         monkeypatch.setattr(convergence, name, products)
@@ -61,8 +81,10 @@ def test_an_open_question_is_named_in_the_result(monkeypatch):
 
 
 @parallel
-@pytest.mark.parametrize("insulation", [1e-5, 1e-9])
-def test_an_insulating_inclusion_hides_no_other_mode(insulation):
+@pytest.mark.parametrize(
+    ("insulation", "method"), [(1e-5, None), (1e-9, None), (1e-9, "primal-dual"), (1e-9, "trins")]
+)
+def test_an_insulating_inclusion_hides_no_other_mode(insulation, method):
     def model(comm):
         s = Square(domain=mesh.create_unit_square(comm, 12, 12))
         k = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
@@ -75,7 +97,7 @@ def test_an_insulating_inclusion_hides_no_other_mode(insulation):
     A, M, load = A[np.ix_(free, free)], -M[np.ix_(free, free)], -M.sum(axis=1)[free]
     y = np.linalg.solve(np.block([[M, A], [A, -M / 1e-3]]), np.r_[load, 0 * load])[: len(free)]
     s, J, F = model(WORLD)
-    result = solve(s.problem(J, F), max_iterations=15)
+    result = solve(s.problem(J, F), method, max_iterations=15)
     assert result.objective == approx(1 - load @ y, rel=1e-8)
 
 

@@ -29,7 +29,7 @@ def solved(problem, iterations):
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
-        pytest.param(lambda: transient.steel(steps=15), 60, id="state bound"),
+        pytest.param(lambda: transient.steel(steps=15), 40, id="state bound"),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
 )
@@ -45,6 +45,13 @@ def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
     found = solved(inverse.neumann(8), 30).control
     truth = function(found.function_space, inverse.planted_conductivity)
     np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
+
+
+@pytest.mark.parallel
+def test_an_unstable_model_whose_start_breaks_its_state_bound():
+    """The linearisation at the guess grows by 1e13. The value is an augmented Lagrangian's."""
+    result = solved(transient.fisher(10, 30, most=0.68), 30)
+    assert result.objective == pytest.approx(46.617, rel=2e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*overshoot")

@@ -4,7 +4,9 @@ import runpy
 
 import numpy as np
 import pytest
+import ufl
 from launch import ROOT
+from models import Square, solve
 from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from test_full_space import FULL_SPACE, each_method
@@ -20,8 +22,8 @@ verdicts = runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py"))
 def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     _, method, natural, wild = verdicts["draw"](seed)
     found = verdicts["faults"](natural, wild)
-    assert "false" not in found
-    assert method == "trip" or not found
+    assert not {"false", "no verdict"} & set(found)
+    assert method == "trip" or not found  # its solves are loose, and as exact as luck has it
 
 
 @pytest.mark.parametrize(
@@ -34,6 +36,20 @@ def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
 )
 def test_linear_solves_are_as_good_in_any_units(seed):
     assert not verdicts["faults"](*verdicts["draw"](seed)[2:])
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        pytest.param(889, "dci", id="a budget that is nearly met makes a unit tiny"),
+        pytest.param(1546, "primal-dual", id="a stiff mode makes the objective's unit vast"),
+        pytest.param(1668, "trins", id="inexact projections blur the curvature"),
+        pytest.param(769, "dci", id="an inactive constraint has a multiplier"),
+    ],
+)
+@pytest.mark.parametrize("wild", [False, True])
+def test_poor_scales_make_no_verdict_false(seed, method, wild):
+    assert not verdicts["pde"](seed, method, wild).is_false
 
 
 def test_entries_next_to_their_bounds_do_not_hide_a_saddle():
@@ -81,6 +97,14 @@ def test_units_follow_the_iterate_down_a_steep_slope(method):
         method=method,
     )
     assert (result.success, result.fun, result.nit < 50) == (True, approx(1), True)
+
+
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+def test_an_objective_that_becomes_exactly_zero(method):
+    s = Square(8)
+    s.u.x.array[:] = 30
+    J, F = ufl.max_value(s.y - 0.3, 0) ** 2 * s.dx, (s.laplace + (s.y**3 - s.u) * s.v) * s.dx
+    assert solve(s.problem(J, F), method).objective < 1e-30
 
 
 @each_method

@@ -19,7 +19,7 @@ from .common import (
 )
 
 
-def fisher(n=20, end=45):
+def fisher(n=20, end=45, most=None):
     """A harvest holds an invading population at 0.7. Longer steps than 0.75 may have no state."""
     V, dx = lagrange(interval(n, 20)), ufl.dx
     (y, previous, harvest), v = functions(V, 3), ufl.TestFunction(V)
@@ -35,6 +35,7 @@ def fisher(n=20, end=45):
         dt=dt,
         initial_state=0.1 * exp(-(x**2)),
         bounds=(0, 0.5),
+        state_bounds=None if most is None else (None, most),
     )
 
 

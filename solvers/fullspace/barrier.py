@@ -52,6 +52,11 @@ def is_stationary(dual_error: float, distance: float, aim: float) -> bool:
     return dual_error**2 + distance**2 <= aim
 
 
+def is_finished(unfinished: float, aim: float) -> bool:
+    """In place of (3.20): negative curvature, or a direction that bounds cut, is worth little."""
+    return unfinished <= CONSTANTS.fall * aim
+
+
 def aim_for(dual_error: float) -> float:
     """A gap that is a little too small for (3.19) to hold with this error."""
     return dual_error**2 / CONSTANTS.gap_ratio

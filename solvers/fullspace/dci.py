@@ -12,7 +12,7 @@ import numpy as np
 
 from ..driver import StepReport
 from ..space import EPSILON, ROUND_OFF, quotient
-from ..trust_region import decrease_ratio, truncated_cg
+from ..trust_region import Exit, decrease_ratio, truncated_cg
 from . import dci_conditions as conditions
 from .dci_conditions import CONSTANTS
 from .interior import InteriorMethod
@@ -80,7 +80,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         gradient = point.lagrangian_gradient(point.multiplier)
         projected = math.sqrt(abs(point.space.dot(gradient, point.project(gradient))))
         cylinder = conditions.cylinder_radius(
-            projected, point.space.dual_norm(point.gradient), self.memory.own.widest
+            projected, point.space.dual_norm(point.gradient), point.at_stake, self.memory.own.widest
         )
         # Once the measures see the violation, it tells how small rho has any use in being.
         useful = 0.1 * self._tol * quotient(point.violation, self.measures.infeasibility)
@@ -139,7 +139,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         """Step 4. Returns the decrease that the last trial promised, and the CG iterations."""
         old, own, iterations, gain = self.point, self.memory.own, 0, 0.0
         space, multiplier, noise = old.space, old.multiplier, self._lagrangian_noise()
-        gradient, hessian = old.lagrangian_gradient(multiplier), old.hessian(multiplier)
+        gradient, hessian = (
+            old.lagrangian_gradient(multiplier),
+            old.hessian(self._trusted_multiplier()),
+        )
         root, may_correct = np.sqrt(space.weights), True
         for _ in range(CONSTANTS.attempts):
             found = truncated_cg(
@@ -152,8 +155,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
                 embed=lambda step: root * step / own.horizontal_radius,
             )
             iterations += found.iterations
-            step = self.barrier.longest_step(old.x, found.step) * found.step
+            share = self.barrier.longest_step(old.x, found.step)
+            step = share * found.step
             gain, length = -space.dot(gradient + hessian(step) / 2, step), space.norm(step)
+            self._note_unfinished(gain, share, is_newton=found.exit is Exit.CONVERGED)
             trial = trial_at(old, step)
             if trial is None:  # nearer the constraints, the model may be finite
                 own.widest *= CONSTANTS.alpha_r

@@ -6,6 +6,8 @@ trust cylinder's radius.
 
 from dataclasses import dataclass
 
+from ..space import quotient
+
 
 @dataclass(frozen=True)
 class Constants:
@@ -37,9 +39,12 @@ class Constants:
 CONSTANTS = Constants()
 
 
-def cylinder_radius(projected: float, gradient: float, widest: float) -> float:
-    """Step 1.3.3, with (1.7) and the rule of section 5.1.1, from the two gradients' norms."""
-    return min(projected / (gradient + 1), CONSTANTS.widest_share) * widest
+def cylinder_radius(projected: float, gradient: float, unit: float, widest: float) -> float:
+    """Step 1.3.3, with (1.7) and the rule of section 5.1.1, from the two gradients' norms.
+
+    The paper adds 1 to the gradient, which has the objective's `unit`.
+    """
+    return min(quotient(projected, gradient + unit), CONSTANTS.widest_share) * widest
 
 
 def needs_restoration(violation: float, cylinder: float) -> bool:

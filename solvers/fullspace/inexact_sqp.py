@@ -141,7 +141,7 @@ class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
         point = self.point
         dual = point.space.dual_norm(point.lagrangian_gradient(point.multiplier))
         return InexactSqpMemory(
-            self._first_multiplier(),
+            self._trusted_multiplier(),
             first_beta(dual, point.violation),
             CONSTANTS.first_penalty * point.at_stake,
         )

@@ -15,11 +15,11 @@ from ..space import ROUND_OFF, Vector, quotient
 from . import barrier as barrier_rules
 from .barrier import Barrier, BarrierMemory
 from .iterate import PointIterate
-from .line_search import acceptable_trials
+from .line_search import Trial, acceptable_trials, trial_at
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .start import first_point, on_the_state_equation
+from .start import FORWARD_TOL, MARGIN, first_point, solved_start
 from .units import Units, are_outdated, units_of
 
 
@@ -27,11 +27,11 @@ from .units import Units, are_outdated, units_of
 class Constants:
     first_parameter: float = 0.1
     """Of the barrier, as in Ipopt."""
-    margin: float = 1e-2
-    """The share of its natural size by which a start keeps from a bound, as in Ipopt."""
     blocked: float = 0.05
     patience: int = 6
     """Phase 1 starts after so many steps in a row that remove less of the violation."""
+    cut: float = 0.5
+    """A step counts as cut if less of it is taken."""
     loosest_forcing: float = 0.03
     """Any looser, and a few nodes of a fine mesh block many steps."""
     tightest_forcing: float = 1e-6
@@ -39,8 +39,6 @@ class Constants:
     """The share of an allowed error that solves and the barrier aim at."""
     slow_step: int = 100
     """A step of so many Krylov iterations costs more than a factorisation."""
-    wild: float = 1e6
-    """A solved state that makes a control's natural size so much smaller is no place to start."""
 
 
 CONSTANTS = Constants()
@@ -54,10 +52,12 @@ class InteriorMemory[Own]:
     units: Units
     barrier: BarrierMemory
     own: Own
-    largest: Vector
+    largest: list[float]
     """For each component of x, its largest size so far."""
     blocked: int = 0
     """The number of successive steps that were blocked."""
+    unfinished: float = 0.0
+    """What the last step promised uncut, unless it was taken as a Newton step."""
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
     must_solve: bool = False
@@ -91,10 +91,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self._use(memory.units, memory.barrier, memory.factorizes)
             self._settle(memory.x, self.program.evaluate(memory.x))
             return
-        self._largest = np.zeros(model.variables.components.count)
-        start, units = first_point(model, CONSTANTS.margin, factorize=options.factorize)
+        start, units = first_point(model, factorize=options.factorize)
+        # A control that stays zero has no size of its own, and gets that of a start on a bound.
+        is_control = np.arange(len(units.sizes)) >= model.states.components.count
+        self._largest = (is_control * MARGIN * units.sizes).tolist()
         self._use(units, BarrierMemory(0.0, np.empty(0)), factorizes=False)
-        self._start_from(start, CONSTANTS.first_parameter, CONSTANTS.margin)
+        self._start_from(start, CONSTANTS.first_parameter, MARGIN)
         self.memory = InteriorMemory(
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
@@ -135,14 +137,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
-        found = self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
-        np.minimum(self._largest, self.convergence.largest, out=self._largest)  # it may drop them
-        return found
+        return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
 
     def jump(self, x: Vector) -> StepReport:
         gain = abs(self.measures.objective - self._model.evaluate(x).objective)
         # The way to another minimum passes other bounds, where so low a barrier would jam.
-        gap = CONSTANTS.margin * gain / self.program.units.objective
+        gap = MARGIN * gain / self.program.units.objective
         return self._restart(x, gap / (self.barrier.total_weight or 1.0), iterations=0)
 
     def step(self) -> StepReport:
@@ -187,32 +187,38 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self._settle(self.point.x, self.point.values)
 
     def _start_on_the_state_equation(self) -> None:
-        memory, solved = self.memory, on_the_state_equation(self._model, self.x, CONSTANTS.margin)
+        memory = self.memory
         memory.must_solve = memory.may_solve = False
-        if solved is None:
-            return
         with suppress(Breakdown):
-            units = units_of(self._model, solved, factorize=self._options.factorize)
-            # Where no state exists, Newton's method may end far out, with a singular Jacobian.
-            shrinkage = (memory.units.sizes / units.sizes)[self._model.states.components.count :]
-            if not units.singular and shrinkage.max(initial=0.0) < CONSTANTS.wild:
-                self._use(units, replace(memory.barrier), memory.factorizes)
-                self._start_from(solved, CONSTANTS.first_parameter, CONSTANTS.margin)
-                memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
-                memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
-                return
+            x, units = solved_start(self.program, self.x, self._options.factorize)
+            self._use(units, replace(memory.barrier), memory.factorizes)
+            self._start_from(x, CONSTANTS.first_parameter, MARGIN)
+            memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
+            memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
+            return
         self._use(memory.units, memory.barrier, memory.factorizes)
         self._settle(memory.x, self.program.evaluate(memory.x))
 
     def _return_to_the_state_equation(self) -> None:
-        solved = on_the_state_equation(self._model, self.x, margin=0.0)
-        self.memory.may_solve = False
-        if solved is not None:
-            x = np.concatenate([solved, self.point.x[self.program.slacks]])
-            with suppress(Breakdown):
-                values = self.program.evaluate(x)
-                helps = self.program.equations.norm(values.residual) < self.point.violation
-                self.memory.may_solve = helps and self._move(x, values, None)
+        trial = self._solved_trial(self.point.space.zeros())
+        self.memory.may_solve = (
+            trial is not None
+            and trial.violation < self.point.violation
+            and self._move(trial.x, trial.values, None)
+        )
+
+    def _solved_trial(self, step: Vector) -> Trial | None:
+        """The end of a step, with the state solved for, as far as its bounds allow."""
+        point, program, x = self.point, self.program, self.point.x + step
+        if not (self.memory.may_solve and self._model.states.size):
+            return None
+        try:
+            solved = self._model.solved(program.without_slacks(x), FORWARD_TOL)
+        except Breakdown:
+            return None
+        x[: len(solved)] = solved
+        inside = program.box.steps_from(point.x, 1 - MARGIN)
+        return trial_at(point, inside.project(x - point.x))
 
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""
@@ -229,21 +235,28 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _lower_barrier(self) -> None:
         """Once a barrier problem is solved about as well as it stands for the real one."""
-        barrier, point = self.barrier, self.point
+        barrier, parameter = self.barrier, self.barrier.memory.parameter
         if not barrier.total_weight:
             return
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
-        least, parameter = (
-            CONSTANTS.safety * allowed / barrier.total_weight,
-            barrier.memory.parameter,
-        )
-        aim = parameter * barrier.total_weight
-        is_solved = barrier_rules.is_complementary(
-            barrier.gap(point.x), aim
-        ) and barrier_rules.is_stationary(point.dual_error, point.space.norm(point.newton), aim)
-        if is_solved and parameter > 2 * least:
+        least = CONSTANTS.safety * allowed / barrier.total_weight
+        if parameter > 2 * least and self._is_centred(parameter * barrier.total_weight):
             barrier.memory.parameter = max(least, barrier_rules.next_parameter(parameter))
             self._barrier_lowered()
+
+    def _is_centred(self, aim: float) -> bool:
+        """Near the central path's point whose gap is `aim`."""
+        point = self.point
+        return (
+            barrier_rules.is_complementary(self.barrier.gap(point.x), aim)
+            and barrier_rules.is_stationary(point.dual_error, point.space.norm(point.newton), aim)
+            and barrier_rules.is_finished(self.memory.unfinished, aim)
+        )
+
+    def _note_unfinished(self, gain: float, share: float, *, is_newton: bool) -> None:
+        """After a step of which this share was taken, with this promise."""
+        is_whole = is_newton and share >= CONSTANTS.cut
+        self.memory.unfinished = 0.0 if is_whole else quotient(abs(gain), share)
 
     def _raise_barrier(self) -> None:
         """On the long way down from a saddle, a low barrier would meet bound after bound."""
@@ -268,7 +281,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory.x = x
         return True
 
-    def _first_multiplier(self) -> Vector:
+    def _trusted_multiplier(self) -> Vector:
         """Far from feasible, an adjoint is large and wrong, and its curvature misleads."""
         return self.program.equations.zeros() if self._is_far else self.point.multiplier
 
@@ -315,18 +328,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self.program.units.singular = True
 
     def _examine(self, x: Vector, values: Values, guess: Vector | None) -> None:
-        point, largest, natural = (
-            Point(self.program, self.barrier, x, values, guess),
-            self._largest,
-            self.program.units.sizes,
-        )
-        sizes = self._model.variables.components.sizes(self.program.without_slacks(x))
-        np.maximum(largest, sizes, out=largest)
-        # A component that holds nothing but the steps' round-off has no size of its own.
-        is_noise = largest < ROUND_OFF / CONSTANTS.tightest_forcing * natural
-        self.convergence = Convergence(
-            PointIterate(point), np.where(is_noise, CONSTANTS.margin * natural, largest)
-        )
+        point = Point(self.program, self.barrier, x, values, guess)
+        self.convergence = Convergence(PointIterate(point), self._largest)
         self.point, self.measures = point, self.convergence.measures()
 
     def _start_from(self, x: Vector, parameter: float, margin: float) -> None:
@@ -344,7 +347,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         before = self.x
         parameter = max(self.barrier.memory.parameter, min(parameter, CONSTANTS.first_parameter))
         # On the central path, an active bound is about as far away as the parameter is large.
-        self._start_from(x, parameter, inside * CONSTANTS.margin * parameter)
+        self._start_from(x, parameter, inside * MARGIN * parameter)
         self.memory.x, self.memory.own = self.point.x, self._fresh_memory()
         return StepReport(True, self._model.variables.norm(self.x - before), iterations)
 
@@ -353,7 +356,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         infeasibility, found = self.measures.infeasibility, phase_one(self.program, self.x)
         report = self._restart(found.x, infeasibility**2, found.iterations, not found.culprit)
         self.memory.blocked = -CONSTANTS.patience
-        if found.culprit and self.measures.infeasibility > math.sqrt(self._tol) * CONSTANTS.margin:
+        if found.culprit and self.measures.infeasibility > math.sqrt(self._tol) * MARGIN:
             raise Halt(
                 Status.INFEASIBLE,
                 f"No nearby point meets the constraints: {found.culprit} stays violated. Relax "

@@ -4,6 +4,7 @@ It works along the linearised constraints, and in the preconditioner's norm.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,25 +39,28 @@ class LanczosStep:
 
 def gltr(
     point: Point, gradient: Vector, hessian: LinearMap, radius: float, rtol: float
-) -> LanczosStep:
-    """Minimise gradient . s + s . hessian(s) / 2. Unlike Steihaug's, it goes on at the boundary."""
-    found, spaces = (
-        None,
-        krylov_spaces(point.space, gradient, hessian, point.projection, CONSTANTS.iterations),
-    )
-    for found in spaces:
-        values, vectors = eigh_tridiagonal(found.diagonal, found.off_diagonal)
-        coordinates, on_boundary = _small_problem(values, found.first_norm * vectors[0], radius)
-        coordinates = vectors @ coordinates
-        enough = max(rtol, CONSTANTS.boundary_rtol * on_boundary) * found.first_norm
-        if found.next_norm * abs(coordinates[-1]) <= enough:
+) -> Callable[[float], LanczosStep]:
+    """Minimise gradient . s + s . hessian(s) / 2. Unlike Steihaug's, it goes on at the boundary.
+
+    It returns the step as a function of the radius, since any smaller one takes no further solve.
+    """
+    krylov, limit = None, CONSTANTS.iterations
+    for krylov in krylov_spaces(point.space, gradient, hessian, point.projection, limit):
+        values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
+        slopes = krylov.first_norm * vectors[0]
+        coordinates, on_boundary = _small_problem(values, slopes, radius)
+        enough = max(rtol, CONSTANTS.boundary_rtol * on_boundary) * krylov.first_norm
+        if krylov.next_norm * abs(vectors[-1] @ coordinates) <= enough:
             break
-    if found is None:
-        return LanczosStep(point.space.zeros(), 0.0, 0, on_boundary=False)
-    length = float(np.linalg.norm(coordinates))
-    return LanczosStep(
-        coordinates @ found.basis, length, len(coordinates), on_boundary, bool(values[0] < 0)
-    )
+
+    def within(radius: float) -> LanczosStep:
+        if krylov is None:
+            return LanczosStep(point.space.zeros(), 0.0, 0, on_boundary=False)
+        coordinates, on_boundary = _small_problem(values, slopes, radius)
+        step, length = vectors @ coordinates @ krylov.basis, float(np.linalg.norm(coordinates))
+        return LanczosStep(step, length, len(coordinates), on_boundary, bool(values[0] < 0))
+
+    return within
 
 
 def _small_problem(values: Vector, slopes: Vector, radius: float) -> tuple[Vector, bool]:

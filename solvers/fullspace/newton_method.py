@@ -43,5 +43,5 @@ class NewtonMethod[Options: InteriorOptions, Own: NewtonMemory](InteriorMethod[O
     def _next_multiplier(self, change: Vector, length: float) -> Vector:
         """After a very short step, Newton's multiplier is worth less than the least-squares one."""
         if length < CONSTANTS.hard_cut:
-            return self._first_multiplier()
+            return self._trusted_multiplier()
         return self.memory.own.multiplier + change

@@ -11,7 +11,6 @@ from ..protocol import Breakdown
 from ..space import Vector
 from ..trip import Trip, TripOptions
 from .program import Program
-from .start import feasible_on_the_way_back
 from .violation import Violation
 
 
@@ -26,6 +25,10 @@ class Constants:
     patience: int = 15
     progress: float = 1e-4
     """Less of a fall in so many iterations counts as none."""
+    halvings: int = 5
+    """Of the way back to a feasible start."""
+    met: float = 1e-8
+    """The violation, in natural units, up to which a start counts as feasible."""
 
 
 CONSTANTS = Constants()
@@ -42,7 +45,7 @@ class Restoration:
 def phase_one(program: Program, x: Vector) -> Restoration:
     """A violation that no step lowers proves nothing, if the user's start is feasible."""
     found = _least_violation(program, x)
-    if found.culprit and (feasible := feasible_on_the_way_back(program, x)) is not None:
+    if found.culprit and (feasible := _feasible_on_the_way_back(program, x)) is not None:
         return Restoration(feasible, found.iterations)
     if found.culprit and not program.model.states.size:
         return _in_given_units(program, found)
@@ -94,3 +97,24 @@ def _minimise(violation: Violation) -> Restoration:
     if not values:
         raise Breakdown("the state equation could not be met")
     return Restoration(trip.x, CONSTANTS.iterations)
+
+
+def _feasible_on_the_way_back(program: Program, x: Vector) -> Vector | None:
+    """If the user's start is feasible once its state is solved for: a feasible point towards x."""
+    model = program.model
+    start = _feasible(program, model.box.project(model.start))
+    if start is None:
+        return None
+    trials = (start + 0.5**k * (x - start) for k in range(1, CONSTANTS.halvings + 1))
+    return next((y for y in (_feasible(program, t) for t in trials) if y is not None), start)
+
+
+def _feasible(program: Program, x: Vector) -> Vector | None:
+    model = program.model
+    try:
+        solved = model.solved(x, CONSTANTS.met)
+        whole = np.concatenate([solved, model.evaluate(solved).residual[program.sides]])
+    except Breakdown:
+        return None
+    excess = np.abs(whole - program.box.project(whole)) / program.sizes
+    return solved if model.variables.max(excess) <= CONSTANTS.met else None

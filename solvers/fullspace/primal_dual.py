@@ -6,6 +6,7 @@ Here a normal step and a penalty cope with those that do not; both vanish once t
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..driver import StepReport
@@ -86,14 +87,14 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
-        hessian = point.hessian(point.multiplier)
+        hessian = point.hessian(self._trusted_multiplier())
         normal = normal_step(point, own.normal_radius)
-        gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
-        tangential = gltr(point, gradient, hessian, own.radius, self.forcing)  # step 2
+        tangential = self._tangential_step(normal, hessian)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
+        reduction = point.reduction(step)  # before a move overwrites the Jacobian
         trial, ratio = self._try(step, predicted, hessian)
         if trial and is_successful(ratio) and not self._move(trial.x, trial.values, whole, offsets):
             ratio = -math.inf
@@ -102,7 +103,25 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
         if share < CONSTANTS.cut and tangential.is_concave:
             self._raise_barrier()
-        return self._report(point, step, point.reduction(step), predicted, tangential.iterations)
+        self._note_unfinished(predicted, share, is_newton=not tangential.on_boundary)
+        return self._report(point, step, reduction, predicted, tangential.iterations)
+
+    def _tangential_step(self, normal: Vector, hessian: LinearMap) -> LanczosStep:
+        """Step 2. If the bounds cut a step short, a smaller radius may leave more of its gain."""
+        point = self.point
+        gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
+        within = gltr(point, gradient, hessian, self.memory.own.radius, self.forcing)
+        best = found = within(self.memory.own.radius)
+        most = -math.inf
+        for _ in range(CONSTANTS.backtracks if found.on_boundary else 0):
+            share = self.barrier.longest_step(point.x, normal + found.step)
+            step = share * found.step
+            if (gain := -point.space.dot(gradient + hessian(step) / 2, step)) > most:
+                best, most = found, gain
+            if share > CONSTANTS.long_enough:
+                break
+            found = within(found.length / 2)
+        return best
 
     def _prediction(
         self, whole: Vector, share: float, hessian: LinearMap
@@ -138,7 +157,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
 
         def bend(push: Vector) -> Vector:
             if tangential.iterations > CONSTANTS.quick:
-                return gltr(point, push, hessian, own.radius, CONSTANTS.corrector_rtol).step
+                within = gltr(point, push, hessian, own.radius, CONSTANTS.corrector_rtol)
+                return within(own.radius).step
             downhill = -point.project(push)
             curvature = point.space.dot(downhill, hessian(downhill))
             return downhill * (-point.space.dot(push, downhill) / curvature if curvature > 0 else 0)
@@ -161,11 +181,18 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _try(
         self, step: Vector, predicted: float, hessian: LinearMap
     ) -> tuple[Trial | None, float]:
-        """Step 3, with second-order corrections if the constraints' curvature spoils it."""
+        """Step 3. If the constraints' curvature spoils it, it is corrected, or else solved for."""
         point, penalty = self.point, self.memory.own.penalty
         noise = merit_noise(point, penalty) + point.unpriced_cost
         best, best_ratio = None, -math.inf
-        for trial in corrected_trials(point, step, hessian):
+
+        def trials() -> Iterator[Trial]:
+            yield from corrected_trials(point, step, hessian)
+            is_near = point.space.norm(point.newton) <= point.space.norm(step)
+            if not is_successful(best_ratio) and is_near and (trial := self._solved_trial(step)):
+                yield trial
+
+        for trial in trials():
             ratio = decrease_ratio(merit_decrease(point, trial, penalty), predicted, noise)
             if ratio > best_ratio:
                 best, best_ratio = trial, ratio
@@ -178,8 +205,6 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     ) -> None:
         """Step 4, for each part of the step."""
         own, least = self.memory.own, CONSTANTS.minor * max(tangential.length, normal_length)
-        if share < CONSTANTS.cut and tangential.on_boundary:  # the bounds cut it anyway
-            own.radius = max(2 * share, CONSTANTS.minor) * tangential.length
         if ratio >= GOOD_RATIO or tangential.length >= least:
             own.radius = next_radius(own.radius, share * tangential.length, ratio)
         if ratio >= GOOD_RATIO or normal_length >= least:

@@ -32,6 +32,8 @@ class Constants:
 
     Most of that curvature is compact, and belongs to a few smooth modes only.
     """
+    beside_regularization: float = 0.1
+    """One digit."""
     softening: float = 1e-8
     """Of dependent rows: the root of the precision, which balances its error with round-off."""
 
@@ -66,7 +68,8 @@ class Program:
                 model.controls.size > CONSTANTS.few_controls
                 or model.states.size < CONSTANTS.few_states
             )
-            factorize = has_state_bounds(model) and pays and model.factorization_is_cheap
+            needs = (has_state_bounds(model) and pays) or units.is_stiff
+            factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
         self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
 
@@ -112,7 +115,7 @@ class ProgramLinearization:
         A slack's row is eliminated, which softens its constraint.
         """
         program, unit = self._program, self._program.units.objective
-        diagonal = np.where(program.free, barrier_curvature + program.least_curvature, np.inf)
+        diagonal = np.where(program.free, barrier_curvature + self._least_curvature(), np.inf)
         softness = program.equations.zeros()
         softness[program.sides] = 1 / diagonal[program.slacks]
         solve = self._model_solver(unit * program.without_slacks(diagonal), softness / unit)
@@ -126,6 +129,14 @@ class ProgramLinearization:
             return program.free * np.concatenate([step, slacks]), multiplier
 
         return solve_with_slacks
+
+    def _least_curvature(self) -> Vector:
+        """What is added to a regularisation stays below it, or stiff modes would hide the rest."""
+        program, least = self._program, self._program.least_curvature.copy()
+        of_controls = least[program.sides.start : program.slacks.start]
+        most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped
+        np.minimum(of_controls, most / program.units.objective, out=of_controls, where=most > 0)
+        return least
 
     def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
         program = self._program

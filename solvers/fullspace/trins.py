@@ -38,7 +38,9 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
     name = "trins"
 
     def _fresh_memory(self) -> TrinsMemory:
-        return TrinsMemory(self._first_multiplier(), CONSTANTS.first_penalty * self.point.at_stake)
+        return TrinsMemory(
+            self._trusted_multiplier(), CONSTANTS.first_penalty * self.point.at_stake
+        )
 
     def _barrier_lowered(self) -> None:
         self.memory.own.previous_error = math.inf

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..protocol import ConstrainedLinearization, ConstrainedModel, SingularJacobian, split
-from ..scaling import curvatures
+from ..scaling import STIFFNESS_LIMIT, curvatures
 from ..space import Space, Vector
 
 
@@ -44,6 +44,8 @@ class Units:
     rows: Vector
     terms: float
     """`objective_terms` where these units were measured."""
+    is_stiff: bool
+    """Whether a control curves the objective far more than its regularisation does."""
     singular: bool = False
     """Whether the state Jacobian was found singular."""
 
@@ -84,28 +86,35 @@ class _Survey:
     def __init__(self, model: ConstrainedModel, x: Vector) -> None:
         self._model, self._x, self._first = model, x, model.states.local_size
         self._values, self._linear = model.evaluate(x), model.linearize(x)
+        self._terms_here = objective_terms(model, self._linear, x)
 
     def units(self, shifted: bool) -> Units:
         model, linear = self._model, self._linear
+        state, box = split(model, self._x)[0], model.box[: self._first]
+        size_of = model.states.components.sizes
         with linear.state_jacobian_shifted() if shifted else nullcontext():
-            newton = self._solve(-self._values.residual[: self._first])
-            state = split(model, self._x)[0]
-            of_states = np.maximum(*map(model.states.components.sizes, (state, state + newton)))
-            objective, of_controls, step = self._controls(newton, of_states)
-            response = model.states.components.sizes(self._lifted(step)[: self._first])
+            # An unstable linearisation overshoots by many orders, and bounds say by how many.
+            aim = box.project(state + self._solve(-self._values.residual[: self._first]))
+            of_states = np.maximum(size_of(state), size_of(aim))
+            objective, of_controls, step, bends = self._controls(aim - state, of_states)
+            response = size_of(self._lifted(step)[: self._first])
+            response = np.minimum(response, size_of(box.upper - box.lower))
             of_states = self._resolved(np.maximum(of_states, response))
             of_equations = self._equation_weights(of_states)
         sizes = np.concatenate([of_states, of_controls])
         of_sides = _or(self._side_sizes(sizes), 1.0) ** -2
+        regularization = model.controls.components.sums(linear.control_block.lumped)
+        stiffness = _finite(_over(bends, regularization))
         return Units(
             objective,
             sizes,
             np.concatenate([of_equations, of_sides]),
-            objective_terms(model, linear, self._x),
+            self._terms_here,
+            bool((stiffness > STIFFNESS_LIMIT).any()),
         )
 
-    def _controls(self, newton: Vector, of_states: Vector) -> tuple[float, Vector, Vector]:
-        """The objective's unit, the controls' sizes, and a natural step of them.
+    def _controls(self, newton: Vector, of_states: Vector) -> tuple[float, Vector, Vector, Vector]:
+        """The objective's unit, the controls' sizes, a natural step of them, and their curvatures.
 
         The unit is the most that a Cauchy step of any component changes the objective by. A size
         is the length that changes the objective or a side constraint by its unit.
@@ -120,31 +129,35 @@ class _Survey:
         bends = components.volumes * curvatures(controls, gradient, self._along, self._product)
         widths = components.sizes(box.upper - box.lower)
         present = components.sizes(split(model, self._x)[1])
+        of_normal = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
 
         def reach(sizes: Vector) -> Vector:
             return self._reach(np.concatenate([of_states, sizes]))[len(of_states) :]
 
-        cauchy = np.where(bends > 0, _over(slopes, bends), _over(value, slopes))
-        lengths = np.maximum(_finite(np.minimum.reduce([cauchy, widths, reach(present)])), present)
-        of_normal = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
+        def change(lengths: Vector) -> float:
+            return max(of_normal, *(slopes * lengths), *(bends * lengths**2))
 
-        def natural(lengths: Vector) -> tuple[float, Vector]:
-            unit = max(of_normal, *(slopes * lengths), *(bends * lengths**2)) or value or 1.0
+        def natural(steps: Vector) -> tuple[float, Vector]:
+            lengths = np.maximum(steps, present)
+            # The control as it stands is no step along the gradient, which may be a stiff mode.
+            unit = min(change(lengths), max(change(steps), self._terms_here)) or value or 1.0
             own = np.minimum.reduce([np.sqrt(_over(unit, bends)), _over(unit, slopes), widths])
             sizes = np.maximum(lengths, _finite(np.minimum(own, reach(lengths))))
             for _ in range(CONSTANTS.sweeps * (not sizes.all())):
                 sizes = _or(sizes, _finite(reach(sizes)))
             return unit, _or(sizes, 1.0)
 
-        objective, sizes = natural(lengths)
+        cauchy = np.where(bends > 0, _over(slopes, bends), _over(value, slopes))
+        steps = _finite(np.minimum.reduce([cauchy, widths, reach(present)]))
+        objective, sizes = natural(steps)
         if model.sides.size:
             needed = self._restoring(np.concatenate([of_states, sizes]))[len(of_states) :]
-            objective, sizes = natural(
-                np.maximum(lengths, np.minimum.reduce([needed, widths, reach(lengths)]))
-            )
-        per_slope = components.spread(_finite(_over(sizes, components.sizes(downhill))))
-        step = np.where(per_slope > 0, per_slope * downhill, components.spread(sizes))
-        return objective, sizes, np.where(box.fixed, 0.0, step)
+            most = np.minimum(widths, reach(np.maximum(steps, present)))
+            objective, sizes = natural(np.maximum(steps, np.minimum(needed, most)))
+        lengths = np.minimum(sizes, np.sqrt(_over(objective, bends)))
+        per_slope = components.spread(_finite(_over(lengths, components.sizes(downhill))))
+        step = np.where(per_slope > 0, per_slope * downhill, components.spread(lengths))
+        return objective, sizes, np.where(box.fixed, 0.0, step), bends
 
     def _side_sizes(self, sizes: Vector) -> Vector:
         """What a step of these sizes changes each by, or how far it is from its bound."""

@@ -4,13 +4,13 @@ import numpy as np
 
 from ..protocol import Breakdown, LinearMap
 from ..recycling import LowRankCurvature
+from ..scaling import STIFFNESS_LIMIT
 from ..space import Space, Vector, reduced
 from .point import ReducedPoint
 
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
 FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
 FACTORIZATION_COST = 100  # in products with the reduced Hessian, on two-dimensional meshes
-STIFFNESS_LIMIT = 1e12  # beyond it, round-off in the stiff modes swamps what products can teach
 
 
 class Preconditioner:
