@@ -112,7 +112,6 @@ class Reassembled(Matrix):
 
     def __init__(self, shared: Stored) -> None:
         self._shared, self.vectors, self.version = shared, shared.vectors, 0
-        self._resources, self._batches = shared._resources, {}
         self._inputs: Inputs | None = None
 
     @property

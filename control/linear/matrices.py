@@ -1,6 +1,5 @@
 """PETSc matrices that act on arrays, alone or as blocks of a larger operator."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -16,7 +15,6 @@ from ..solvers.space import Vector, first_index
 
 # Of entries to trace. A mass matrix's entries sum to more than its trace; a stiffness' cancel.
 MASS_LIKE = 0.3
-BATCH = 8  # vectors in one product; they stay in the cache
 DISTINCT_TERMS = 16  # in one time step, as a rule
 
 
@@ -31,8 +29,7 @@ class Resources(ExitStack):
 class Matrix:
     def __init__(self, mat: PETSc.Mat, resources: Resources, like: "Matrix | None" = None) -> None:
         """`like` is a matrix of the same layout, whose work vectors this one shares."""
-        self._mat, self._resources = resources.own(mat), resources
-        self._batches: dict[bool, _Batch] = {}
+        self._mat = resources.own(mat)
         self.version = 0
         """Counts the changes of its values."""
         self.vectors: tuple[PETSc.Vec, ...] = (
@@ -52,17 +49,6 @@ class Matrix:
         source.resetArray()
         target.resetArray()
 
-    def add_products(self, pairs: list[tuple[Vector, Vector]], transpose: bool) -> None:
-        """For each vector and its `out`. A batch reads the matrix once, and takes one call."""
-        while len(pairs) >= BATCH:
-            batch = self._batches.get(transpose)
-            if batch is None:
-                batch = self._batches[transpose] = _Batch(self, transpose, self._resources)
-            batch.add_products(pairs[:BATCH])
-            pairs = pairs[BATCH:]
-        for vector, out in pairs:
-            self.add_product(vector, out, transpose)
-
     def diagonal(self) -> Vector:
         return self.mat.getDiagonal(self.vectors[1]).array.copy()
 
@@ -71,36 +57,6 @@ class Matrix:
         sums, filled = np.zeros(len(pointers) - 1), np.diff(pointers) > 0
         sums[filled] = np.add.reduceat(np.abs(values, out=values), pointers[:-1][filled])
         return sums
-
-
-class _Batch:
-    def __init__(self, matrix: Matrix, transpose: bool, resources: Resources) -> None:
-        self._matrix, self._transpose = matrix, transpose
-        self._owned = resources.enter_context(Resources())
-        self._version: int | None = None
-
-    def add_products(self, pairs: list[tuple[Vector, Vector]]) -> None:
-        if self._version != self._matrix.version:
-            self._renew()
-        for line, (vector, _) in zip(self._lines, pairs, strict=True):
-            line[:] = vector
-        self._mat.matMult(self._vectors, self._products)
-        for line, (_, out) in zip(self._results, pairs, strict=True):
-            out += line
-
-    def _renew(self) -> None:
-        self._owned.close()
-        own, mat, self._version = self._owned.own, self._matrix.mat, self._matrix.version
-        # PETSc's transposed product with a dense matrix is slower than single ones.
-        self._mat = mat = own(mat.transpose(PETSc.Mat())) if self._transpose else mat
-        sizes = mat.getSizes()[1], (None, BATCH)
-        self._vectors = own(PETSc.Mat().createDense(sizes, comm=mat.comm))
-        self._vectors.assemble()
-        self._products = own(mat.matMult(self._vectors))
-        self._products.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self._lines, self._results = (
-            each.getDenseArray().T for each in (self._vectors, self._products)
-        )
 
 
 def diagonal_matrix(values: Vector, comm: MPI.Comm) -> PETSc.Mat:
@@ -135,20 +91,17 @@ class BlockOperator:
 
     def __init__(self, shape: tuple[int, int], blocks: Iterable[Block]) -> None:
         self.shape, self.blocks = shape, list(blocks)
-        self._by_matrix: dict[tuple[Matrix, bool], list[Block]] = defaultdict(list)
-        for block in self.blocks:
-            self._by_matrix[block.matrix, block.transposed].append(block)
 
     def apply(self, vector: Vector) -> Vector:
         out = np.zeros(self.shape[0])
-        for (matrix, transposed), blocks in self._by_matrix.items():
-            matrix.add_products([(vector[b.columns], out[b.rows]) for b in blocks], transposed)
+        for block in self.blocks:
+            block.matrix.add_product(vector[block.columns], out[block.rows], block.transposed)
         return out
 
     def apply_transpose(self, vector: Vector) -> Vector:
         out = np.zeros(self.shape[1])
-        for (matrix, transposed), blocks in self._by_matrix.items():
-            matrix.add_products([(vector[b.rows], out[b.columns]) for b in blocks], not transposed)
+        for block in self.blocks:
+            block.matrix.add_product(vector[block.rows], out[block.columns], not block.transposed)
         return out
 
     def by_rows(self, of_matrix: Callable[[Matrix], Vector]) -> Vector:

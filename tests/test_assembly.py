@@ -1,43 +1,16 @@
-"""The shortcuts in assembly and in products with matrices change no value."""
+"""The shortcuts in assembly change no value."""
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import WORLD, Square
-from petsc4py import PETSc
+from models import Square
 from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
 from pdecontrol.forms.calculus import with_powers_as_products
-from pdecontrol.linear.matrices import BATCH, Block, BlockOperator, Matrix, Resources
-
-
-@pytest.mark.parallel
-@pytest.mark.three_ranks
-@pytest.mark.parametrize("steps", [BATCH - 1, 2 * BATCH + 3])
-def test_batches_of_steps_give_the_single_products(steps):
-    rows, columns = (0, 0) if WORLD.rank == 2 else (3, 5)
-    random = np.random.default_rng(WORLD.rank)
-    with Resources() as resources:
-        mat = PETSc.Mat().createAIJ(((rows, None), (columns, None)), comm=WORLD)
-        for row in range(*mat.getOwnershipRange()):
-            mat[row, :] = random.random(mat.getSize()[1])
-        mat.assemble()
-        matrix = Matrix(mat, resources)
-        blocks = [
-            Block(slice(k * rows, (k + 1) * rows), slice(k * columns, (k + 1) * columns), matrix)
-            for k in range(steps)
-        ]
-        shape = steps * rows, steps * columns
-        whole, singles = BlockOperator(shape, blocks), [BlockOperator(shape, [b]) for b in blocks]
-        for _ in range(2):
-            y, x = map(random.random, shape)
-            assert whole.apply(x) == approx(sum(each.apply(x) for each in singles))
-            assert whole.apply_transpose(y) == approx(sum(s.apply_transpose(y) for s in singles))
-            mat.scale(3.0)
-            matrix.version += 1
+from pdecontrol.linear.matrices import Resources
 
 
 def test_whole_powers_become_products():
