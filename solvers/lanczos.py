@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,8 @@ class KrylovSpace:
     """Of the vector that it started from."""
     next_norm: float
     """Of what the last product leaves outside the space. Zero if that is round-off."""
+    next_step: Vector
+    """That rest itself, preconditioned."""
 
     @cached_property
     def lowest(self) -> tuple[float, Vector]:
@@ -44,6 +46,16 @@ class KrylovSpace:
     @property
     def norm(self) -> float:
         return float(np.abs(self.diagonal).max() + self.off_diagonal.max(initial=0.0))
+
+    def extended(self, space: Space, hessian: LinearMap) -> "KrylovSpace":
+        """One larger, without the projection that would tell what is left outside it."""
+        step = self.next_step / self.next_norm
+        return replace(
+            self,
+            basis=np.vstack([self.basis, step]),
+            diagonal=np.append(self.diagonal, space.dot(step, hessian(step))),
+            off_diagonal=np.append(self.off_diagonal, self.next_norm),
+        )
 
     def solve(self, shift: float) -> tuple[Vector, float]:
         """What conjugate gradients reach with the shifted Hessian, for the start's unit vector:
@@ -88,6 +100,6 @@ def krylov_spaces(
         is_broken, norm = norm < 0, abs(norm)
         is_complete = norm <= LOST * np.abs(diagonal).max() or k + 1 >= space.size
         norms[k] = norm = 0.0 if is_complete else norm
-        yield KrylovSpace(primal[: k + 1], diagonal[: k + 1], norms[:k], first_norm, norm)
+        yield KrylovSpace(primal[: k + 1], diagonal[: k + 1], norms[:k], first_norm, norm, step)
         if is_complete or is_broken:
             return

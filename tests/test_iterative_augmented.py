@@ -1,13 +1,18 @@
 """State bounds without a factorisation of the optimality system."""
 
+from functools import partial
+
+import numpy as np
 import pytest
-from models import semilinear, solve
+from models import WORLD, semilinear, solve
 from pytest import approx
 from test_condensed import fixed_controls, in_other_units
 from test_transient import Heat
 
 import pdecontrol as pc
 from pdecontrol.linear.augmented import krylov, ldl, matrix, multigrid
+from pdecontrol.solvers.lanczos import krylov_spaces
+from pdecontrol.solvers.space import Space
 
 SERIAL = pytest.mark.serial
 OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
@@ -84,3 +89,14 @@ def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
     monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 3)
     assert solve(semilinear(16, state_bounds=(None, 0.02))).objective == approx(exact.objective)
     assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
+
+
+@pytest.mark.parallel
+def test_a_krylov_space_grows_alike_without_its_last_projection():
+    space = Space(WORLD, np.ones(9))
+    curvatures = 1 + space.random(1) ** 2
+    hessian = partial(np.multiply, curvatures)
+    spaces = krylov_spaces(space, space.random(), hessian, lambda g: (g / 2, g), limit=5)
+    guessed, true = next(spaces).extended(space, hessian), next(spaces)
+    for name in ("basis", "diagonal", "off_diagonal"):
+        assert getattr(guessed, name) == approx(getattr(true, name))

@@ -25,6 +25,8 @@ class Constants:
     most_left: float = 0.01
     least_left: float = 1e-8
     """The range of varsigma in (3.15). The lower end keeps half of a distance's digits."""
+    blocked_left: float = 0.2
+    """Of the share of a step that is cut: what the blocking entry keeps of its distance besides."""
     gap_ratio: float = 3.0
     """In place of epsilon^C."""
     least_product: float = 0.1
@@ -125,9 +127,14 @@ class Barrier:
         return self._space.dot(self.memory.duals, self._distances(x))
 
     def longest_step(self, x: Vector, step: Vector) -> float:
-        """The share of a step that meets (3.15)."""
+        """The share of a step that meets (3.15).
+
+        The other products fall little in a short step. An entry that went on to its bound would
+        be left far off centre, and block the next step too.
+        """
         fraction = fraction_to_boundary(self.memory.parameter * self.total_weight, self.gap(x))
-        return min(1.0, fraction * self._box.longest_step(self._space, x, step))
+        longest = self._box.longest_step(self._space, x, step)
+        return min(1.0, (fraction - CONSTANTS.blocked_left * max(1 - longest, 0.0)) * longest)
 
     def recentring(
         self, x: Vector, step: Vector, offsets: Vector | float, share: float

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..lanczos import krylov_spaces
+from ..lanczos import KrylovSpace, krylov_spaces
 from ..protocol import LinearMap
 from ..space import EPSILON, Vector
 from .point import Point
@@ -44,23 +44,31 @@ def gltr(
 
     It returns the step as a function of the radius, since any smaller one takes no further solve.
     """
-    krylov, limit = None, CONSTANTS.iterations
+    krylov, limit, left = None, CONSTANTS.iterations, 1.0
     for krylov in krylov_spaces(point.space, gradient, hessian, point.projection, limit):
-        values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
-        slopes = krylov.first_norm * vectors[0]
-        coordinates, on_boundary = _small_problem(values, slopes, radius)
-        enough = max(rtol, CONSTANTS.boundary_rtol * on_boundary) * krylov.first_norm
-        if krylov.next_norm * abs(vectors[-1] @ coordinates) <= enough:
+        coordinates, on_boundary, _ = _minimiser(krylov, radius)
+        before, left = left, krylov.next_norm * abs(coordinates[-1]) / krylov.first_norm
+        if left <= max(rtol, CONSTANTS.boundary_rtol * on_boundary):
+            break
+        if left**2 <= rtol * before and not on_boundary:  # at this rate, one more product will do
+            krylov = krylov.extended(point.space, hessian)
             break
 
     def within(radius: float) -> LanczosStep:
         if krylov is None:
             return LanczosStep(point.space.zeros(), 0.0, 0, on_boundary=False)
-        coordinates, on_boundary = _small_problem(values, slopes, radius)
-        step, length = vectors @ coordinates @ krylov.basis, float(np.linalg.norm(coordinates))
-        return LanczosStep(step, length, len(coordinates), on_boundary, bool(values[0] < 0))
+        coordinates, *traits = _minimiser(krylov, radius)
+        length = float(np.linalg.norm(coordinates))
+        return LanczosStep(coordinates @ krylov.basis, length, len(coordinates), *traits)
 
     return within
+
+
+def _minimiser(krylov: KrylovSpace, radius: float) -> tuple[Vector, bool, bool]:
+    """Its coordinates, whether it lies on the boundary, and whether the model is concave."""
+    values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
+    coordinates, on_boundary = _small_problem(values, krylov.first_norm * vectors[0], radius)
+    return vectors @ coordinates, on_boundary, bool(values[0] < 0)
 
 
 def _small_problem(values: Vector, slopes: Vector, radius: float) -> tuple[Vector, bool]:
