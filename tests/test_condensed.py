@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import ufl
-from models import Square, largest, semilinear, solve
+from models import WORLD, Square, largest, semilinear, solve
+from petsc4py import PETSc
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.linear.augmented import condensed, matrix
+from pdecontrol.linear.augmented import condensed, ldl, matrix
+from pdecontrol.linear.matrices import Resources
 from pdecontrol.problems import heat_probe
 
 pytestmark = pytest.mark.parallel
@@ -87,3 +89,19 @@ def test_it_steps_aside_when_slow_or_inexact(limit, value, whole_factorizations,
     result = solve(pc.problems.semilinear(32, state_upper=0.02))
     assert result.objective == approx(0.1118341704899, rel=1e-7)
     assert whole_factorizations
+
+
+def test_negative_pivots_are_counted_in_a_root_that_the_ranks_share():
+    root, leaf = 900, 150  # MUMPS shares no root below 800
+    size = root + 4 * leaf
+    dense = np.random.default_rng(0).standard_normal((size, size))
+    dense[root:, root:] *= np.kron(np.eye(4), np.ones((leaf, leaf)))
+    dense[root:, :root] *= np.kron(np.eye(4), np.ones((leaf, root // 4)))
+    dense = np.tril(dense) + np.tril(dense).T
+    with Resources() as resources:
+        mat = resources.own(PETSc.Mat().createAIJ((size, size), nnz=(size, size), comm=WORLD))
+        first, stop = mat.getOwnershipRange()
+        mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+        mat[first:stop, :] = dense[first:stop]
+        mat.assemble()
+        assert ldl.Ldl(mat, 3, resources).renew() == np.sum(np.linalg.eigvalsh(dense) < 0)

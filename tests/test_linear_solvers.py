@@ -80,6 +80,7 @@ def test_inexact_solves_spend_fewer_krylov_iterations():
         {"ksp_type": "preonly", "pc_type": "jacobi"},
         {"pc_type": "hypre", "pc_hypre_type": "no_such"},
         {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "bicg", "pc_type": "sor", "pc_sor_local_forward": None},  # raises in the solve
     ],
 )
 def test_a_solver_that_fails_is_replaced_with_a_warning(options, recwarn):

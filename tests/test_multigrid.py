@@ -9,7 +9,7 @@ from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
-from pdecontrol.linear import settings
+from pdecontrol.linear import pool, settings
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import lattice
 from pdecontrol.linear.multigrid.geometric import LatticeMultigrid
@@ -129,3 +129,17 @@ def test_a_forward_solve(served):
         problem.solve_state(petsc_options=options)
     assert served[0]
     assert distance(problems[0].state, problems[1].state) < 1e-9
+
+
+def test_a_seminorm_is_inverted_by_a_symmetric_linear_map(monkeypatch):
+    """A low-rank update of anything else is indefinite."""
+    monkeypatch.setattr(pool.LinearSolver, "solve", None)
+    s = Square(32)
+    J = (s.y**2 + s.u**2 + s.u.dx(0) ** 2 + s.u.dx(1) ** 2) * s.dx
+    with Resources() as resources:
+        model = DiscreteModel(s.problem(J, (s.laplace - s.u * s.v) * s.dx)._compiled, resources, {})
+        space, block = model.controls, model.linearize(model.start).control_block
+        inverse, a, b = block.preconditioner(space.zeros()), space.random(1), space.random(2)
+        assert inverse(a + 3 * b) == approx(inverse(a) + 3 * inverse(b), rel=1e-8)
+        assert space.dot(a, inverse(b)) == approx(space.dot(b, inverse(a)), rel=1e-8)
+        assert space.dot(a, inverse(block.apply(np.ones_like(a)))) == approx(space.sum(a), rel=0.2)

@@ -7,7 +7,9 @@ from .. import mumps
 from ..matrices import Resources
 
 NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
-MINIMUM_FILL_UP_TO = 200_000  # unknowns in 2D, beyond which a nested dissection pays
+MINIMUM_FILL_UP_TO = (
+    40_000  # unknowns in 2D; beyond, a nested dissection pays in ten factorisations
+)
 
 
 class Ldl:

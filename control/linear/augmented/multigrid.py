@@ -44,7 +44,7 @@ class CollectiveMultigrid:
 
     def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
         self._owned.close()
-        space, jacobian, curvature = system.space, system.by_state, system.curvature
+        space, curvature = system.space, system.curvature
         if not self._lattices:
             points = self._points()
             self._dimension = points.shape[1]
@@ -62,8 +62,9 @@ class CollectiveMultigrid:
 
         def operator(weighted: Vector) -> Vector:
             y, p = weighted.reshape(2, -1) / weights
-            dual = curvature * y + jacobian.apply_transpose(p)
-            return np.concatenate([dual, jacobian.apply(y) - system.control_term(p)])
+            product = np.array([curvature * y, -system.control_term(p)])
+            grid.add_jacobian(y, p, product)
+            return product.ravel()
 
         def inverse(residual: Vector) -> Vector:
             return (weights * grid.cycle(residual.reshape(2, -1))).ravel()
@@ -144,14 +145,17 @@ class Grid:
             x += self._smooth(self._residual(rhs, x))
         return x
 
+    def add_jacobian(self, y: Vector, p: Vector, out: Vector) -> None:
+        self._a.add_product(p, out[0], transpose=True)
+        self._a.add_product(y, out[1])
+
     def _smooth(self, residual: Vector) -> Vector:
         return np.einsum("ijn,jn->in", self._inverse, residual)
 
     def _residual(self, rhs: Vector, x: Vector) -> Vector:
         (y, p), residual = -x, rhs.copy()
         self._g.add_product(y, residual[0])
-        self._a.add_product(p, residual[0], transpose=True)
-        self._a.add_product(y, residual[1])
+        self.add_jacobian(y, p, residual)
         self._c.add_product(x[1], residual[1])
         return residual
 

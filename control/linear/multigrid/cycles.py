@@ -9,10 +9,11 @@ from ...solvers.space import Mask, Space, Vector
 from ..context import Split
 from ..matrices import Resources
 from ..options import Options, installed
-from .hierarchy import JACOBI, PREFIX, PROBE_CYCLES, PROBE_TOLERANCE, Hierarchy
+from .hierarchy import PREFIX, PROBE_CYCLES, PROBE_TOLERANCE, Hierarchy
 from .lattice import interpolations
 
-# Components that are coupled at a node, and higher orders, need more than one step of Jacobi.
+# Components that are coupled at a node, and higher orders, need more than one step of Jacobi. In a
+# system it pays for any field, since each iteration also takes a product with all the blocks.
 CHEBYSHEV: Options = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": "2",
@@ -52,8 +53,7 @@ class Cycles:
     ) -> PETSc.PC:
         """`units` are the factors by which equilibration multiplied the components' columns."""
         split = self._split
-        smoothers = [JACOBI if split.linear is None and not split.is_vector else CHEBYSHEV]
-        smoothers += [] if is_symmetric else [GMRES]
+        smoothers = [CHEBYSHEV] if is_symmetric else [CHEBYSHEV, GMRES]
         for smoother in smoothers if self._lattices else []:
             trial = resources.enter_context(Resources())
             hierarchy = Hierarchy(mat, self._lattices, trial)

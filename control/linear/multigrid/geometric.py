@@ -79,7 +79,7 @@ class LatticeMultigrid:
 
     def _cost_of_next_solver(self, rtol: float) -> float:
         dimension = self._context.dimension
-        if self._space.size <= DIRECT_LIMIT[dimension]:
+        if self._working.mat.getSize()[0] <= DIRECT_LIMIT[dimension]:
             return BACK_SUBSTITUTION[dimension]
         return ALGEBRAIC_DIGIT * (1 - math.log10(rtol))
 

@@ -17,6 +17,12 @@ JACOBI: Options = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
+# One step, as "preonly" is. That one asks all ranks in each cycle whether the solve has failed.
+COARSE_SOLVER: Options = {
+    f"mg_coarse_{inner}ksp_{key}": value
+    for inner in ("", "redundant_")
+    for key, value in {"type": "richardson", "max_it": "1", "norm_type": "none"}.items()
+}
 PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
 DEPENDENT = 1e-11  # the relative shift of the coarsest matrix: nodes at a boundary may be dependent
 
@@ -42,7 +48,7 @@ class Hierarchy:
             pc.setMGInterpolation(level, interpolation)
 
     def set_up(self, options: Options) -> None:
-        with installed(options, PREFIX):
+        with installed(COARSE_SOLVER | options, PREFIX):
             self.pc.setFromOptions()
             self.pc.setUp()
 
