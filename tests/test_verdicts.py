@@ -52,6 +52,10 @@ def test_poor_scales_make_no_verdict_false(seed, method, wild):
     assert not verdicts["pde"](seed, method, wild).is_false
 
 
+def test_trip_follows_weak_negative_curvature_beside_a_stiff_mode():
+    assert not verdicts["faults"](*verdicts["draw"](290)[2:])
+
+
 def test_entries_next_to_their_bounds_do_not_hide_a_saddle():
     outcome = verdicts["pde"](137, "inexact-sqp", False)
     assert outcome.status == "converged"

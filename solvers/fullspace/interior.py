@@ -11,6 +11,7 @@ import numpy as np
 from ..convergence import Convergence, Verdict
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ConstrainedModel, LinearMap, SingularJacobian, Values
+from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
 from . import barrier as barrier_rules
 from .barrier import Barrier, BarrierMemory
@@ -19,7 +20,7 @@ from .line_search import Trial, acceptable_trials, trial_at
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .start import FORWARD_TOL, MARGIN, first_point, solved_start
+from .start import FORWARD_TOL, MARGIN, solved_start
 from .units import Units, are_outdated, units_of
 
 
@@ -91,7 +92,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self._use(memory.units, memory.barrier, memory.factorizes)
             self._settle(memory.x, self.program.evaluate(memory.x))
             return
-        start, units = first_point(model, factorize=options.factorize)
+        start = inner_start(model, MARGIN)
+        units = units_of(model, start, factorize=options.factorize)
         # A control that stays zero has no size of its own, and gets that of a start on a bound.
         is_control = np.arange(len(units.sizes)) >= model.states.components.count
         self._largest = (is_control * MARGIN * units.sizes).tolist()

@@ -2,36 +2,15 @@
 
 import numpy as np
 
-from ..protocol import Breakdown, ConstrainedModel
-from ..scaling import inner_start
+from ..protocol import Breakdown
 from ..space import Vector
 from .phase_one import phase_one
 from .program import Program
 from .units import Units, units_of
 
 MARGIN = 1e-2  # the share of its natural size by which a start keeps from a bound, as in Ipopt
-RETREATS = 8  # of a start towards its bounds, each by about that share
 FORWARD_TOL = 1e-4  # the next step squares it
 SPURIOUS = 1e6  # a state that makes a control's natural size so much smaller is no solution
-
-
-def first_point(model: ConstrainedModel, *, factorize: bool | None) -> tuple[Vector, Units]:
-    """The start, off its bounds by about the share MARGIN of its units.
-
-    Zero has no size, so the first guess may be far too large. The units then are that guess's.
-    """
-    components, box = model.variables.components, model.box
-    on_bounds, x = box.project(model.start), inner_start(model, MARGIN)
-    first = None
-    for _ in range(RETREATS):
-        units = units_of(model, x, factorize=factorize)
-        excess = components.sizes(x - on_bounds) / (MARGIN * units.sizes)
-        if (excess <= MARGIN**-0.5).all():
-            return x, units
-        first = first or (x, units)
-        x = box.keep_inside(on_bounds + (x - on_bounds) / components.spread(np.maximum(excess, 1)))
-    assert first is not None
-    return first  # the model has no scale of its own near these bounds
 
 
 def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[Vector, Units]:

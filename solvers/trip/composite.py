@@ -22,10 +22,11 @@ def composite_step(
     to_boundary: float,
     normal_share: float,
     convexity: float,
+    first_convexity: float,
     forcing: float,
     floor: float,
 ) -> tuple[CompositeStep, float]:
-    """And the `convexity` that it took: the multiple of `_own_curvature` in its model.
+    """The step, and its convexity: the multiple of `_own_curvature` that its model needed.
 
     Following negative curvature to the region's edge would drive a few values to their bounds for
     good, and end in a poor minimum.
@@ -48,9 +49,7 @@ def composite_step(
             # The state responds so strongly that round-off hides the control's own curvature.
             raise SingularJacobian("the linearised state equation is nearly singular")
         down /= point.metric.dot(direction, own * direction)
-        convexity = max(
-            convexity + 2 * down, TRIP.convexity_growth * convexity, TRIP.first_convexity
-        )
+        convexity = max(convexity + 2 * down, TRIP.convexity_growth * convexity, first_convexity)
         if tangential.decrease:
             break
     else:

@@ -59,6 +59,8 @@ class TripConstants:
     """The least known curvature's share in the region's norm, for what is not regularised."""
     satisfying_ratio: float = 0.5
     """Below it, a parabola through the trial has its minimum well short of it."""
+    fair_prediction: float = 0.1
+    """Of a gain. Within it, a Gauss-Newton model serves better than a convexified one."""
     relaxation: float = 4.0
     """The factor by which the penalty and the damping fall after a good step."""
     first_convexity: float = 0.25

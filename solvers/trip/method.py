@@ -43,6 +43,8 @@ class TripMemory:
     penalty: float = 0.0
     forcing: float = TRIP.first_forcing
     convexity: float = 0.0
+    first_convexity: float = TRIP.first_convexity
+    """The least that negative curvature calls for. It falls each time that convexity runs out."""
     gauss_newton: bool = False
     """Whether the model leaves out the equation's curvature."""
     tolerated: float = TRIP.contraction
@@ -76,8 +78,10 @@ class Trip:
             self.memory, self._preconditioner.factorizes = memory, memory.factorizes
             self._settle(self.x, model.evaluate(self.x))
             return
-        on_bound = model.variables.any(model.box.touched_by(model.start))
-        for margin in TRIP.start_margins if on_bound else TRIP.start_margins[-1:]:
+        # An earlier result is tried as it is, which costs a linearisation.
+        start, anywhere = model.start, model.variables.any
+        may_be_optimal = anywhere(model.box.touched_by(start)) and anywhere(start != 0)
+        for margin in TRIP.start_margins if may_be_optimal else TRIP.start_margins[-1:]:
             self.memory, self._drift = (
                 TripMemory(inner_start(model, margin), Scales()),
                 math.inf,
@@ -219,6 +223,7 @@ class Trip:
             to_boundary=conditions.fraction_to_boundary(self.measures.error),
             normal_share=conditions.quasi_normal_share(radius, point.violation),
             convexity=memory.convexity,
+            first_convexity=memory.first_convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
         )
@@ -237,7 +242,10 @@ class Trip:
             other = promised - bend if memory.gauss_newton else promised + bend
             # Without a misfit, Gauss and Newton's model knows nothing of the state.
             has_misfit = old.metric.any(split(self._model, of_objective)[0] != 0)
-            memory.gauss_newton ^= abs(attempt.gain - other) < error / 2 and has_misfit
+            enough = error / 2
+            if memory.convexity and not memory.gauss_newton:  # that model is convex as it is
+                enough = max(enough, TRIP.fair_prediction * attempt.gain)
+            memory.gauss_newton ^= abs(attempt.gain - other) < enough and has_misfit
         if memory.gauss_newton != was_gauss_newton:
             self._quadratic, memory.convexity = None, 0.0
 
@@ -247,7 +255,9 @@ class Trip:
         memory, ratio = self.memory, attempt.ratio
         # The penalty may fall again, or one wild early iterate would shorten all later steps.
         memory.penalty = merit.needed_penalty / (TRIP.relaxation if ratio >= GOOD_RATIO else 1)
-        memory.convexity *= (memory.convexity > TRIP.last_convexity) / TRIP.convexity_growth
+        if 0 < memory.convexity <= TRIP.last_convexity:
+            memory.first_convexity, memory.convexity = memory.convexity / TRIP.convexity_growth, 0.0
+        memory.convexity /= TRIP.convexity_growth
         memory.factorizes = self._preconditioner.factorizes
         change = min(step.state_length, attempt.trial.contraction if attempt.trial else math.inf)
         if not attempt.is_accepted or change > TRIP.small_change or step.tangential.truncated:

@@ -195,13 +195,13 @@ class ReducedPoint:
         return self.linearization.solve_state(-violations[: len(self.residual)], 1e-2)
 
     def relative(self, *changes: Vector) -> Space:
-        """The norm that holds each component of the state against its size, or its changes'."""
+        """The norm that holds each component of the state against its size or its changes', on average."""
         states = self.model.states
         components, sizes = states.components, self.convergence.state_sizes
         for change in changes:
             sizes = np.maximum(sizes, components.sizes(change))
         factors = quotients(np.sign(sizes), components.volumes * sizes**2)
-        return states.scaled(components.spread(factors))
+        return states.scaled(components.spread(factors / components.count))
 
     @cached_property
     def violation(self) -> float:

@@ -113,10 +113,10 @@ class TangentialProblem:
                 trial = self._projected_newton(site, rtol)
             except _Concave as found:
                 return replace(best, iterations=self._iterations, concave=found.args)
-            truncated = trial.truncated
             cauchy = 0.0 if best.decrease else self._cauchy_estimate(site)
             if not conditions.has_cauchy_decrease(trial.decrease - best.decrease, cauchy):
                 trial = max(self._cauchy(site), trial, key=_decrease)
+            truncated = trial.truncated
             if not trial.decrease > best.decrease:
                 break
             best = trial
