@@ -131,11 +131,14 @@ class ProgramLinearization:
         return solve_with_slacks
 
     def _least_curvature(self) -> Vector:
-        """What is added to a regularisation stays below it, or stiff modes would hide the rest."""
+        """A stiff control's natural curvature would hide its other modes. Its regularisation's
+        does not.
+        """
         program, least = self._program, self._program.least_curvature.copy()
-        of_controls = least[program.sides.start : program.slacks.start]
-        most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped
-        np.minimum(of_controls, most / program.units.objective, out=of_controls, where=most > 0)
+        if program.units.is_stiff:
+            of_controls = least[program.sides.start : program.slacks.start]
+            most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped
+            np.minimum(of_controls, most / program.units.objective, out=of_controls, where=most > 0)
         return least
 
     def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:

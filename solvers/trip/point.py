@@ -195,7 +195,7 @@ class ReducedPoint:
         return self.linearization.solve_state(-violations[: len(self.residual)], 1e-2)
 
     def relative(self, *changes: Vector) -> Space:
-        """The norm that holds each component of the state against its size or its changes', on average."""
+        """The root mean square over the state's components, each against its size or changes."""
         states = self.model.states
         components, sizes = states.components, self.convergence.state_sizes
         for change in changes:
