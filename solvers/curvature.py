@@ -16,7 +16,7 @@ from .space import EPSILON, ROUND_OFF, Space, Vector, reduced
 
 # A random unit vector holds less than MISS / sqrt(n) of a given direction with about this chance.
 MISS = 0.03
-MARGIN = 0.1  # the search proves this share of the least Ritz value, which is only an estimate
+PROVED = 0.1  # the search proves this share of the least Ritz value, which is only an estimate
 FLAT = 1e-13  # of the largest curvature: what round-off in the products leaves uncertain
 TAIL = 0.01  # the share of a decrement that conjugate gradients may leave to its bound
 
@@ -81,7 +81,7 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
     yield Curvature(math.inf, 0.0, is_settled=True)  # if the constraints leave no step at all
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
         (value, vector), flat, direction = krylov.lowest, FLAT * krylov.norm, None
-        least = value - (1 - MARGIN) * abs(value) - flat
+        least = value - (1 - PROVED) * abs(value) - flat
         # Where P is less than the probe's covariance, those directions crowd out the others.
         rtol = MISS / max(math.sqrt(space.size), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol

@@ -193,7 +193,7 @@ def breakdown_at_iterate(error: Breakdown) -> Halt:
 class _ProgressWatch:
     """Tells when more iterations cannot help."""
 
-    SUSPECTED, PATIENCE = 3, 8  # idle steps, after which round-off is suspected, and hope is lost
+    SUSPECTED, PATIENCE = 3, 8  # idle steps, after which round-off is suspected, and the run ends
     PROGRESS = 0.9  # a negligible step is not idle if it lowers the error by this factor
     # Growth beyond any escape from round-off. A step alone must outgrow any change of units.
     RUNAWAY_OBJECTIVE, RUNAWAY_STEP, RUNAWAY_STEP_ALONE = 1e40, 1e15, 1e60

@@ -12,7 +12,7 @@ from .options import require_choice, require_count
 from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 
-LOST = 1e-4  # an infeasibility that no round-off explains
+FAR = 1e-4  # an infeasibility that no round-off explains
 
 type MethodOptions = (
     TripOptions
@@ -69,21 +69,19 @@ class Run:
         except SingularJacobian as error:
             self.method = _Unstarted(self._model, kind.name)
             ending = driver.refuse(self.method, error)
-        is_lost = ending.status is Status.STALLED and self.method.measures.infeasibility > LOST
-        is_singular = is_lost or ending.status is Status.SINGULAR_JACOBIAN
+        is_far = ending.status is Status.STALLED and self.method.measures.infeasibility > FAR
+        is_singular = is_far or ending.status is Status.SINGULAR_JACOBIAN
         if not (self._may_switch and kind is Trip and is_singular):
             return ending
         cause = (
             "could not meet the constraints"
-            if is_lost
+            if is_far
             else "met a singular or nearly singular state Jacobian"
         )
         count = driver.history[-1].iteration
         note = f"trip {cause} after {count} iterations, so primal-dual took over."
         # Where the equation was met, state and adjoint solves themselves are to blame.
-        factorize = (
-            self.method.measures.infeasibility <= LOST and self._model.factorization_is_cheap
-        )
+        factorize = self.method.measures.infeasibility <= FAR and self._model.factorization_is_cheap
         self.options = fullspace.PrimalDualOptions(factorize=factorize or None)
         ending = self.until_halt(driver)
         return Halt(ending.status, f"{ending.message} {note}")

@@ -92,7 +92,10 @@ class ControlBlock(Protocol):
     def apply(self, step: Vector) -> Vector: ...
 
     def preconditioner(self, shift: Vector) -> LinearMap:
-        """An approximate inverse of the block plus a positive diagonal."""
+        """An approximate inverse of the block plus a positive diagonal.
+
+        The next call may reuse its storage.
+        """
 
 
 class ControlLinearization(Linearization, Protocol):
@@ -182,3 +185,17 @@ class ConstrainedModel(ControlModel, Protocol):
 def split(model: ControlModel, x: Vector) -> tuple[Vector, Vector]:
     """Views of the state and the control entries of x."""
     return x[: model.states.local_size], x[model.states.local_size :]
+
+
+def lift(linear: ControlLinearization, step: Vector, rtol: float) -> Vector:
+    """A step of the control, joined by that of the state which keeps the linearised equation."""
+    return np.concatenate([linear.solve_state(-linear.control_jacobian.apply(step), rtol), step])
+
+
+def reduce(
+    model: ControlModel, linear: ControlLinearization, gradient: Vector, rtol: float
+) -> tuple[Vector, Vector]:
+    """The transpose of `lift`: a gradient by x as one by the control, and its multiplier."""
+    by_state, by_control = split(model, gradient)
+    multiplier = linear.solve_adjoint(-by_state, rtol)
+    return by_control + linear.control_jacobian.apply_transpose(multiplier), multiplier

@@ -37,7 +37,7 @@ def curvatures(
     return found
 
 
-def with_stand_ins(
+def with_fallbacks(
     space: Space, found: Vector, x: Vector, gradient: Vector, widths: Vector, objective: float
 ) -> Vector:
     """Where a component is flat: the curvature for which Newton's step is as long as the
@@ -58,7 +58,7 @@ def with_stand_ins(
 
 
 def inner_start(model: ControlModel, share: float) -> Vector:
-    """The start, off its bounds. A bound that stands for infinity lends it no size."""
+    """The start, off its bounds. It retreats if a vast bound has made the objective far worse."""
     box, space, start = model.box, model.variables, model.start
     x = moved_inside(box, space, start, share)
     is_zero = space.components.sizes(box.project(start)) == 0

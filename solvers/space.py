@@ -151,3 +151,10 @@ def quotients(numerators: Vector, denominators: Vector) -> Vector:
     """`quotient`, entry by entry."""
     out = np.where(numerators == 0, 0.0, math.inf)
     return np.divide(numerators, denominators, out=out, where=denominators > 0)
+
+
+def pseudo_inverse(gram: Vector, rcond: float = ROUND_OFF) -> Vector:
+    """Of a small semidefinite matrix. Which rows count as dependent is free of their units."""
+    scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
+    outer = np.outer(scale, scale)
+    return outer * np.linalg.pinv(outer * gram, rcond=rcond)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..solvers.protocol import ConstrainedModel, LinearMap, split
+from ..solvers.protocol import ConstrainedModel, LinearMap, lift, reduce
 from ..solvers.space import Vector, first_index
 
 RTOL = 1e-10  # of linear solves: callers take these derivatives for exact
@@ -35,9 +35,7 @@ class Reduction:
 
     def hessian_product(self, step: Vector) -> Vector:
         """One state solve and one adjoint solve."""
-        linear = self._linear
-        state = linear.solve_state(-linear.control_jacobian.apply(step), RTOL)
-        return self._reduce(self._hessian(np.concatenate([state, step])))[0]
+        return self._reduce(self._hessian(lift(self._linear, step, RTOL)))[0]
 
     @cached_property
     def _of_objective(self) -> tuple[Vector, Vector]:
@@ -49,7 +47,4 @@ class Reduction:
         return self._linear.hessian(np.concatenate([adjoint, self._model.sides.zeros()]))
 
     def _reduce(self, by_x: Vector) -> tuple[Vector, Vector]:
-        """A gradient by x as one by the control, and the adjoint that this takes."""
-        by_state, by_control = split(self._model, by_x)
-        adjoint = self._linear.solve_adjoint(-by_state, RTOL)
-        return by_control + self._linear.control_jacobian.apply_transpose(adjoint), adjoint
+        return reduce(self._model, self._linear, by_x, RTOL)

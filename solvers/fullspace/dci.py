@@ -80,7 +80,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         gradient = point.lagrangian_gradient(point.multiplier)
         projected = math.sqrt(abs(point.space.dot(gradient, point.project(gradient))))
         cylinder = conditions.cylinder_radius(
-            projected, point.space.dual_norm(point.gradient), point.at_stake, self.memory.own.widest
+            projected,
+            point.space.dual_norm(point.gradient),
+            point.objective_share,
+            self.memory.own.widest,
         )
         # Once the measures see the violation, it tells how small rho has any use in being.
         useful = 0.1 * self._tol * quotient(point.violation, self.measures.infeasibility)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..protocol import AugmentedSolver, ConstrainedLinearization, ConstrainedModel, split
-from ..space import Vector, reduced
+from ..space import Vector, pseudo_inverse, reduced
 
 TIGHT = 1e-9  # a projection must not drift off the linearised equation
 RIGID = 1e14  # stands for the infinite curvature of a fixed entry, over the largest finite one
@@ -48,8 +48,7 @@ def with_side_rows(
     rows = np.array([linear.jacobian.apply_transpose(np.concatenate([zeros, e])) for e in units])
     steps, adjoints = map(np.array, zip(*(solve(row, zeros) for row in rows), strict=True))
     schur = reduced(sides.comm, rows @ steps.T + units * softness[first:] @ units.T)
-    scale = np.where(np.diag(schur) > 0, np.diag(schur), np.inf) ** -0.5
-    core = np.outer(scale, scale) * np.linalg.pinv(np.outer(scale, scale) * schur, rcond=DEPENDENT)
+    core = pseudo_inverse(schur, DEPENDENT)
 
     def solve_with_sides(a: Vector, b: Vector) -> tuple[Vector, Vector]:
         step, adjoint = solve(a, b[:first])

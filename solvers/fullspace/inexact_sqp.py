@@ -12,7 +12,7 @@ from ..options import require_choice
 from ..space import Vector
 from .line_search import merit_noise
 from .newton_method import NewtonMethod
-from .newton_system import Candidate, NewtonSystem, Verdict
+from .newton_system import Candidate, Decision, NewtonSystem
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
         return InexactSqpMemory(
             self._trusted_multiplier(),
             first_beta(dual, point.violation),
-            CONSTANTS.first_penalty * point.at_stake,
+            CONSTANTS.first_penalty * point.objective_share,
         )
 
     def _step(self) -> StepReport:
@@ -162,25 +162,25 @@ class InexactSqp(NewtonMethod[InexactSqpOptions, InexactSqpMemory]):
         own.multiplier = self._next_multiplier(length * found.multiplier_step, length)
         return report
 
-    def _judge(self, system: NewtonSystem, found: Candidate) -> Verdict:
+    def _judge(self, system: NewtonSystem, found: Candidate) -> Decision:
         own, first, kappa = self.memory.own, system.first, self._options.forcing or self.forcing
         if not (system.iterations and residual_is_small(found.residual, first.residual, kappa)):
-            return Verdict.GO_ON
+            return Decision.GO_ON
         if not system.is_convex_along(found.step - self.point.newton):
-            return Verdict.SHIFT
+            return Decision.SHIFT
         facts = self._facts(system, found)
         passes = (
             self._options.termination == "residual"
             or termination_test_1(facts, own.penalty, first.dual_residual, own.beta)
             or termination_test_2(facts, own.beta)
         )
-        return Verdict.ACCEPT if passes else Verdict.GO_ON
+        return Decision.ACCEPT if passes else Decision.GO_ON
 
     def _facts(self, system: NewtonSystem, found: Candidate) -> StepFacts:
         point = self.point
         return StepFacts(
             violation=point.violation,
-            unit=point.at_stake,
+            unit=point.objective_share,
             primal_residual=found.primal_residual,
             dual_residual=found.dual_residual,
             slope=point.space.dot(point.gradient, found.step),

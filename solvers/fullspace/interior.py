@@ -90,7 +90,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if memory is not None:
             self.memory, self._largest = memory, memory.largest
             self._use(memory.units, memory.barrier, memory.factorizes)
-            self._settle(memory.x, self.program.evaluate(memory.x))
+            self._linearize_at(memory.x, self.program.evaluate(memory.x))
             return
         start = inner_start(model, MARGIN)
         units = units_of(model, start, factorize=options.factorize)
@@ -139,7 +139,10 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
-        return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+        eliminated = self.program.eliminates
+        found = self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+        self.memory.factorizes |= eliminated and not self.program.eliminates  # a thorough one may
+        return found
 
     def jump(self, x: Vector) -> StepReport:
         gain = abs(self.measures.objective - self._model.evaluate(x).objective)
@@ -186,7 +189,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _factorize(self) -> None:
         self.memory.factorizes, self.program.eliminates = True, False
-        self._settle(self.point.x, self.point.values)
+        self._linearize_at(self.point.x, self.point.values)
 
     def _start_on_the_state_equation(self) -> None:
         memory = self.memory
@@ -199,7 +202,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
             return
         self._use(memory.units, memory.barrier, memory.factorizes)
-        self._settle(memory.x, self.program.evaluate(memory.x))
+        self._linearize_at(memory.x, self.program.evaluate(memory.x))
 
     def _return_to_the_state_equation(self) -> None:
         trial = self._solved_trial(self.point.space.zeros())
@@ -232,7 +235,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals
         memory.barrier.parameter *= ratio
-        self._settle(memory.x, self.program.evaluate(memory.x))
+        self._linearize_at(memory.x, self.program.evaluate(memory.x))
         memory.own = self._fresh_memory()
 
     def _lower_barrier(self) -> None:
@@ -275,10 +278,10 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         old, duals = self.point, self.barrier.memory.duals
         self.barrier.update_duals(old.x, newton_step, x, offsets)
         try:
-            self._settle(x, values, old.multiplier)
+            self._linearize_at(x, values, old.multiplier)
         except Breakdown:
             self.barrier.memory.duals = duals
-            self._settle(old.x, old.values)
+            self._linearize_at(old.x, old.values)
             return False
         self.memory.x = x
         return True
@@ -315,7 +318,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             negligible=not moved or abs(gain) <= start.noise,
         )
 
-    def _settle(self, x: Vector, values: Values, guess: Vector | None = None) -> None:
+    def _linearize_at(self, x: Vector, values: Values, guess: Vector | None = None) -> None:
         try:
             self._examine(x, values, guess)
         except SingularJacobian:
@@ -340,7 +343,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         room = margin * np.minimum(program.sizes, box.upper - box.lower)
         x = box.keep_inside(np.clip(x, box.lower + room, box.upper - room))
         self.barrier.centre(x, parameter)
-        self._settle(x, program.evaluate(x))
+        self._linearize_at(x, program.evaluate(x))
 
     def _restart(
         self, x: Vector, parameter: float, iterations: int, inside: bool = True

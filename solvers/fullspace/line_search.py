@@ -96,7 +96,7 @@ def corrected(point: Point, step: Vector, trial: Trial, hessian: LinearMap) -> T
 
 
 def _bent(point: Point, correction: Vector, step: Vector, hessian: LinearMap) -> Vector:
-    """The shortest correction may climb the wall of a narrow valley. This one follows its floor."""
+    """The correction of least curvature. The shortest one may excite a stiff mode."""
     pull, dot = hessian(correction), point.space.dot
     if dot(correction, pull) <= CONSTANTS.cheap * abs(dot(step, hessian(step))):
         return correction

@@ -17,7 +17,7 @@ from .point import Point
 class Constants:
     iterations: int = 300
     least_curvature: float = 1e-10
-    """Of what is at stake. Less counts as none."""
+    """Of `Point.objective_share`. Less counts as none."""
     first_shift: float = 1e-4
     """The same share as in Ipopt, which the TRINS paper follows."""
     shift_growth: float = 4.0
@@ -31,7 +31,7 @@ class Constants:
 CONSTANTS = Constants()
 
 
-class Verdict(Enum):
+class Decision(Enum):
     """What a method makes of a candidate."""
 
     ACCEPT = auto()
@@ -78,24 +78,28 @@ class NewtonSystem:
 
     def is_convex_along(self, step: Vector) -> bool:
         point = self._point
-        least = CONSTANTS.least_curvature * point.at_stake * point.program.variables.norm(step) ** 2
+        least = (
+            CONSTANTS.least_curvature
+            * point.objective_share
+            * point.program.variables.norm(step) ** 2
+        )
         return self.curvature(step) >= least
 
-    def solve(self, judge: Callable[[Candidate], Verdict], normal: Vector) -> Candidate:
+    def solve(self, judge: Callable[[Candidate], Decision], normal: Vector) -> Candidate:
         """The first candidate that `judge` accepts, or else the last.
 
         W is shifted where `judge` asks for it, or where it is not convex along the constraints.
         """
         found = self.first
         for _ in range(CONSTANTS.most_shifts):
-            verdict, self._concave = Verdict.GO_ON, None
+            decision, self._concave = Decision.GO_ON, None
             for found in self._candidates(normal if self._precondition else None):
-                if (verdict := judge(found)) is not Verdict.GO_ON:
+                if (decision := judge(found)) is not Decision.GO_ON:
                     break
-            if verdict is Verdict.ACCEPT:
+            if decision is Decision.ACCEPT:
                 break
             direction = found.step - normal if self._concave is None else self._concave
-            if verdict is Verdict.GO_ON and self.is_convex_along(direction):
+            if decision is Decision.GO_ON and self.is_convex_along(direction):
                 break
             # W will curve up along it as much as it curved down.
             size = self._point.program.variables.norm(direction)
@@ -104,7 +108,7 @@ class NewtonSystem:
         return found
 
     def next_shift(self, was_too_flat: bool) -> float:
-        first = CONSTANTS.first_shift * self._point.at_stake
+        first = CONSTANTS.first_shift * self._point.objective_share
         if was_too_flat:
             return max(CONSTANTS.shift_growth * self.shift, first)
         return (

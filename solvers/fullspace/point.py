@@ -104,7 +104,7 @@ class Point:
         return values.objective - self.values.objective + self.barrier.change(self.x, x)
 
     @property
-    def at_stake(self) -> float:
+    def objective_share(self) -> float:
         """The share of the objective's unit that is left, where one stiff mode made that unit."""
         return min(abs(self.values.objective) + self.dual_error + self.violation**2, 1.0)
 
@@ -122,7 +122,7 @@ class Point:
         return ROUND_OFF * self.program.equations.norm(shaken)
 
     @cached_property
-    def unpriced_cost(self) -> float:
+    def unpenalized_cost(self) -> float:
         """What removing the violation may add to the objective, if it is too small to penalise."""
         if self.violation > 2 * self.violation_noise:
             return 0.0

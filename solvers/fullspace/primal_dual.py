@@ -36,7 +36,7 @@ class Constants:
     first_radius: float = 10.0
     """In natural steps, so that a good first Newton step is not cut."""
     least_penalty: float = 1e-6
-    """Of what is at stake. Without it, a step that only restores would predict nothing."""
+    """Of `Point.objective_share`. Without it, a step that only restores would predict nothing."""
     backtracks: int = 10
     minor: float = 0.1
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
@@ -136,9 +136,9 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             reduction = point.reduction(step)
             cost = point.space.dot(point.gradient + hessian(step) / 2, step)
             needed = needed_penalty(cost, reduction) if reduction > point.violation_noise else 0.0
-            own.penalty = max(needed, CONSTANTS.least_penalty * point.at_stake, own.penalty)
+            own.penalty = max(needed, CONSTANTS.least_penalty * point.objective_share, own.penalty)
             predicted = own.penalty * reduction - cost - self.barrier.model_error(point.x, step)
-            if predicted >= -point.noise - point.unpriced_cost:
+            if predicted >= -point.noise - point.unpenalized_cost:
                 break
             share /= 2
         return taken, predicted, needed
@@ -183,7 +183,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     ) -> tuple[Trial | None, float]:
         """Step 3. If the constraints' curvature spoils it, it is corrected, or else solved for."""
         point, penalty = self.point, self.memory.own.penalty
-        noise = merit_noise(point, penalty) + point.unpriced_cost
+        noise = merit_noise(point, penalty) + point.unpenalized_cost
         best, best_ratio = None, -math.inf
 
         def trials() -> Iterator[Trial]:

@@ -10,7 +10,7 @@ from ..space import Vector
 from . import trins_conditions as conditions
 from .line_search import merit_noise
 from .newton_method import NewtonMethod
-from .newton_system import Candidate, NewtonSystem, Verdict
+from .newton_system import Candidate, Decision, NewtonSystem
 from .normal import normal_step, steepest_descent
 from .trins_conditions import CONSTANTS, StepFacts
 
@@ -39,7 +39,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
 
     def _fresh_memory(self) -> TrinsMemory:
         return TrinsMemory(
-            self._trusted_multiplier(), CONSTANTS.first_penalty * self.point.at_stake
+            self._trusted_multiplier(), CONSTANTS.first_penalty * self.point.objective_share
         )
 
     def _barrier_lowered(self) -> None:
@@ -81,16 +81,16 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
                 steepness, first.dual_residual, point.space.dual_norm(gradient), own.previous_error
             )
 
-        def judge(found: Candidate) -> Verdict:
+        def judge(found: Candidate) -> Decision:
             if not conditions.residual_is_small(
                 found.residual, first.residual, own.previous_error, kappa
             ):
-                return Verdict.GO_ON
+                return Decision.GO_ON
             facts = self._facts(system, normal, found)
             if conditions.needs_modification(facts):
-                return Verdict.SHIFT
+                return Decision.SHIFT
             passes = moves(facts) or passes_test_2(found)
-            return Verdict.ACCEPT if passes else Verdict.GO_ON
+            return Decision.ACCEPT if passes else Decision.GO_ON
 
         def moves(facts: StepFacts) -> bool:
             passes_test_1 = conditions.termination_test_1(facts, own.penalty)
@@ -108,7 +108,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
             normal_length=point.space.norm(normal),
             tangential_length=point.space.norm(tangential),
             tangential_size=point.program.variables.norm(tangential),
-            unit=point.at_stake,
+            unit=point.objective_share,
             curvature=dot(tangential, bent),
             tangential_slope=dot(point.gradient, tangential) + dot(normal, bent),
             slope=dot(point.gradient, found.step),

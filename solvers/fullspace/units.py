@@ -10,7 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..protocol import ConstrainedLinearization, ConstrainedModel, SingularJacobian, split
+from ..protocol import (
+    ConstrainedLinearization,
+    ConstrainedModel,
+    SingularJacobian,
+    lift,
+    reduce,
+    split,
+)
 from ..scaling import STIFFNESS_LIMIT, curvatures
 from ..space import Space, Vector
 
@@ -52,11 +59,11 @@ class Units:
 
 def units_of(model: ConstrainedModel, x: Vector, *, factorize: bool | None = None) -> Units:
     """A factorisation serves nearly singular Jacobians, whose weak modes must not set the sizes."""
-    survey = _Survey(model, x)
+    estimate = _Estimate(model, x)
     try:
-        return survey.units(shifted=bool(factorize and model.states.size))
+        return estimate.units(shifted=bool(factorize and model.states.size))
     except SingularJacobian:
-        return replace(survey.units(shifted=True), singular=True)
+        return replace(estimate.units(shifted=True), singular=True)
 
 
 def are_outdated(
@@ -80,7 +87,7 @@ def shares(space: Space) -> Vector:
     return space.weights / space.components.spread(space.components.volumes)
 
 
-class _Survey:
+class _Estimate:
     """All lengths are root mean squares, with one number for each component."""
 
     def __init__(self, model: ConstrainedModel, x: Vector) -> None:
@@ -233,12 +240,10 @@ class _Survey:
         return self._linear.solve_state(rhs, CONSTANTS.roughly)
 
     def _lifted(self, step: Vector) -> Vector:
-        return np.concatenate([self._solve(-self._linear.control_jacobian.apply(step)), step])
+        return lift(self._linear, step, CONSTANTS.roughly)
 
     def _reduced(self, gradient: Vector) -> Vector:
-        by_state, by_control = split(self._model, gradient)
-        adjoint = self._linear.solve_adjoint(-by_state, CONSTANTS.roughly)
-        return by_control + self._linear.control_jacobian.apply_transpose(adjoint)
+        return reduce(self._model, self._linear, gradient, CONSTANTS.roughly)[0]
 
     def _along(self, step: Vector) -> float:
         lifted = self._lifted(step)

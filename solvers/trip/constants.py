@@ -29,7 +29,7 @@ class TripConstants:
 
     contraction: float = 0.5
     """Deuflhard's bound for a full Newton step. Beyond it, a trial's state is solved for."""
-    wariness: float = 0.2
+    tightening: float = 0.2
     """That bound falls by this factor at the first forward solve, and whenever an iterate needs
     one. At worst every trial is solved for, and the objective then falls monotonically.
     """

@@ -47,7 +47,7 @@ class TripMemory:
     """The least that negative curvature calls for. It falls each time that convexity runs out."""
     gauss_newton: bool = False
     """Whether the model leaves out the equation's curvature."""
-    tolerated: float = TRIP.contraction
+    most_contraction: float = TRIP.contraction
     """The contraction up to which a trial needs no forward solve."""
     restores: bool = False
     """Whether the next iteration begins with one."""
@@ -76,7 +76,7 @@ class Trip:
         self.measures = Measures(math.nan, 1.0, 1.0)
         if memory is not None:
             self.memory, self._preconditioner.factorizes = memory, memory.factorizes
-            self._settle(self.x, model.evaluate(self.x))
+            self._linearize_at(self.x, model.evaluate(self.x))
             return
         # An earlier result is tried as it is, which costs a linearisation.
         start, anywhere = model.start, model.variables.any
@@ -87,7 +87,7 @@ class Trip:
                 math.inf,
             )
             try:
-                self._settle(self.x, model.evaluate(self.x))
+                self._linearize_at(self.x, model.evaluate(self.x))
             except Breakdown:
                 if margin == TRIP.start_margins[-1] and not self._restored(TRIP.forward_tol):
                     raise
@@ -105,17 +105,17 @@ class Trip:
     @property
     def bound_multiplier(self) -> Vector:
         point = self._point
-        return np.concatenate([self._model.states.zeros(), -point.priced_gradient * point.held])
+        return np.concatenate([self._model.states.zeros(), -point.lagrangian_gradient * point.held])
 
     def step(self) -> StepReport:
         memory = self.memory
-        if memory.restores or self._model_is_void():
+        if memory.restores or self._needs_restoration():
             self._restore()
         old, step = self._point, self._composite_step()
         quadratic = self._model_here()
         merit = Merit(quadratic, step, memory.penalty)
         search = Search(
-            quadratic, step, merit, self._accuracy, self._preconditioner, memory.tolerated
+            quadratic, step, merit, self._accuracy, self._preconditioner, memory.most_contraction
         )
         attempt = (
             search.best(TRIP.backtracks * self._is_exact) if memory.has_state else search.plain()
@@ -123,7 +123,9 @@ class Trip:
         if memory.convexity and self.measures.error < TRIP.nearly_stationary:
             attempt = search.extended(attempt)
         if search.has_solved:
-            memory.tolerated = min(memory.tolerated, TRIP.contraction * TRIP.wariness)
+            memory.most_contraction = min(
+                memory.most_contraction, TRIP.contraction * TRIP.tightening
+            )
         self._choose_model(old, step, attempt)
         if (
             attempt.trial is not None
@@ -156,7 +158,7 @@ class Trip:
         self.memory.control_radius = math.inf
         return StepReport(True, self._model.controls.norm(change), inner_iterations=0)
 
-    def _model_is_void(self) -> bool:
+    def _needs_restoration(self) -> bool:
         """Whether the Newton step for the state would change how the control acts on it."""
         point, linear = self._point, self._point.linearization
         if point.side_violation > TRIP.nearly_feasible:
@@ -175,13 +177,13 @@ class Trip:
         memory, enough = self.memory, TRIP.forward_tol * min(self._point.violation, 1.0)
         memory.has_state = self._restored(enough)
         if not memory.has_state:
-            self._settle(self.x, self._model.evaluate(self.x))
+            self._linearize_at(self.x, self._model.evaluate(self.x))
         with suppress(Breakdown):
             for _ in range(TRIP.restorations):
                 if self._point.side_violation <= enough:
                     return
                 self._move_to(towards_sides(self._point))
-        self._settle(self.x, self._model.evaluate(self.x))
+        self._linearize_at(self.x, self._model.evaluate(self.x))
         if self._point.side_violation > TRIP.forward_tol:
             raise Halt(
                 Status.STALLED,
@@ -195,15 +197,15 @@ class Trip:
             self._move_to(self._model.solved(self.x, tol))
         except Breakdown:
             return False
-        self.memory.tolerated *= TRIP.wariness
+        self.memory.most_contraction *= TRIP.tightening
         return True
 
     def _move_to(self, x: Vector) -> None:
-        """Without a step of the method's own, so what its steps have taught is void."""
+        """Without a step of the method's own, so its estimates start afresh."""
         memory = self.memory
         self._drift, memory.scales.curvature = math.inf, []
         self._preconditioner.learnt.forget()
-        self._settle(x, self._model.evaluate(x))
+        self._linearize_at(x, self._model.evaluate(x))
         memory.x, memory.state_radius = x, math.inf
         memory.penalty = memory.convexity = 0.0
 
@@ -294,7 +296,7 @@ class Trip:
         self._drift += step.state_length
         self._drift += quotient(old.metric.norm(change), old.metric.norm(old.control))
         try:
-            new = self._settle(
+            new = self._linearize_at(
                 trial.x, trial.values, Guesses(trial.newton, step.multiplier, old.row_multipliers)
             )
             expected = max(
@@ -303,7 +305,7 @@ class Trip:
             if step.states.norm(new.newton) > 2 * expected:
                 raise Breakdown("the step leads towards a singular Jacobian")
         except Breakdown:
-            self._settle(
+            self._linearize_at(
                 old.x, old.values, Guesses(old.newton, old.multiplier, old.row_multipliers)
             )
             if not memory.has_state:
@@ -329,8 +331,10 @@ class Trip:
             point.sides.padded(step.multiplier, point.row_multipliers)
         )
 
-    def _settle(self, x: Vector, values: Values, guesses: Guesses | None = None) -> ReducedPoint:
-        """Linearise at x, and measure it."""
+    def _linearize_at(
+        self, x: Vector, values: Values, guesses: Guesses | None = None
+    ) -> ReducedPoint:
+        """It also measures the point."""
         scales, rtol = self.memory.scales, self._accuracy.of_step
         point = self._point = ReducedPoint(
             self._model, x, values, scales, self._tangent_model, rtol=rtol, guesses=guesses

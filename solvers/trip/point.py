@@ -10,8 +10,8 @@ import numpy as np
 
 from ..convergence import NOISE, Convergence
 from ..curvature import TangentModel
-from ..protocol import Breakdown, ControlModel, LinearMap, Values, split
-from ..scaling import curvatures, with_stand_ins
+from ..protocol import Breakdown, ControlModel, LinearMap, Values, lift, reduce, split
+from ..scaling import curvatures, with_fallbacks
 from ..space import EPSILON, Mask, Space, Vector, quotients
 from .admissible import Admissible
 from .constants import TRIP
@@ -92,25 +92,17 @@ class ReducedPoint:
         self.gradient = _plus(gradient, -self.row_multipliers, sides.rows)
         """Of the objective alone."""
         if self.scales.curvature:
-            self._price_constraints()
+            self._estimate_multipliers()
         change, size = map(
             self.model.states.components.sizes, (self.multiplier - before, self.multiplier)
         )
         self.multiplier_error = rtol * quotients(change, size + change).max(initial=0.0)
 
     def lift(self, step: Vector, rtol: float) -> Vector:
-        """A control step, joined by the state step that keeps the linearised equation."""
-        linear = self.linearization
-        return np.concatenate(
-            [linear.solve_state(-linear.control_jacobian.apply(step), rtol), step]
-        )
+        return lift(self.linearization, step, rtol)
 
     def reduce(self, gradient: Vector, rtol: float) -> tuple[Vector, Vector]:
-        """A gradient by x as one by the control, and the multiplier that this takes."""
-        by_state, by_control = split(self.model, gradient)
-        multiplier = self.linearization.solve_adjoint(-by_state, rtol)
-        coupling = self.linearization.control_jacobian.apply_transpose(multiplier)
-        return by_control + coupling, multiplier
+        return reduce(self.model, self.linearization, gradient, rtol)
 
     def onto_rows(self, steps: Admissible) -> Vector:
         """The shortest of these steps. It leaves alone what the bounds hold."""
@@ -135,14 +127,14 @@ class ReducedPoint:
     def calibrate(self, along: Callable[[Vector], float], product: LinearMap) -> None:
         """Measure the curvature of each component of the controls."""
         controls, box = self.model.controls, self.box
-        slope = ~self.held * self.priced_gradient if self.scales.curvature else self.gradient
+        slope = ~self.held * self.lagrangian_gradient if self.scales.curvature else self.gradient
         slope = ~box.fixed * slope
         lumped, components = self.linearization.control_block.lumped, controls.components
         found = np.maximum(
             curvatures(controls, slope, along, product),
             quotients(components.sums(lumped), components.volumes),
         )
-        fresh = with_stand_ins(
+        fresh = with_fallbacks(
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
         )
         if known := self.scales.curvature:
@@ -151,11 +143,11 @@ class ReducedPoint:
                 (found == 0) & (fresh < math.sqrt(EPSILON) * np.array(known)), known, fresh
             )
         self.scales.curvature = fresh.tolist()
-        self._price_constraints()
+        self._estimate_multipliers()
         if self.sides.count:
             self._hessian = None  # the new metric has moved their multipliers
 
-    def _price_constraints(self) -> None:
+    def _estimate_multipliers(self) -> None:
         """Tell the bounds and rows that hold the control from those that do not."""
         controls, lumped = self.model.controls, self.linearization.control_block.lumped
         self.metric = controls.scaled(controls.components.spread(np.array(self.scales.curvature)))
@@ -169,19 +161,21 @@ class ReducedPoint:
             self.multiplier = _plus(
                 self.multiplier, self.row_multipliers - before, self.sides.adjoints
             )
-        self.priced_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
-        self.room = self.steps.box.distance(controls.zeros(), self.priced_gradient)
-        self.held: Mask = np.abs(self.priced_gradient) > softest * self.room
+        self.lagrangian_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
+        self.room = self.steps.box.distance(controls.zeros(), self.lagrangian_gradient)
+        self.held: Mask = np.abs(self.lagrangian_gradient) > softest * self.room
 
     @property
     def gap(self) -> float:
-        of_bounds = self.metric.dot(np.abs(self.priced_gradient[self.held]), self.room[self.held])
+        of_bounds = self.metric.dot(
+            np.abs(self.lagrangian_gradient[self.held]), self.room[self.held]
+        )
         slack = self.steps.relaxed().held(self.row_multipliers).excess
         return of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
 
     @property
     def decrement(self) -> float:
-        return self.softest.dual_norm(~self.held * self.priced_gradient) ** 2
+        return self.softest.dual_norm(~self.held * self.lagrangian_gradient) ** 2
 
     @cached_property
     def violations(self) -> Vector:
@@ -192,7 +186,7 @@ class ReducedPoint:
         return self.sides.padded(self.multiplier, self.row_multipliers)
 
     def state_correction(self, violations: Vector) -> Vector:
-        return self.linearization.solve_state(-violations[: len(self.residual)], 1e-2)
+        return self.linearization.solve_state(-violations[: len(self.residual)], TRIP.loosest_solve)
 
     def relative(self, *changes: Vector) -> Space:
         """The root mean square over the state's components, each against its size or changes."""

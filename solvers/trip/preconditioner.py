@@ -5,7 +5,7 @@ import numpy as np
 from ..protocol import Breakdown, LinearMap
 from ..recycling import LowRankCurvature
 from ..scaling import STIFFNESS_LIMIT
-from ..space import Space, Vector, reduced
+from ..space import Space, Vector, pseudo_inverse, reduced
 from .point import ReducedPoint
 
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
@@ -78,10 +78,7 @@ class AlongRows:
         self._comm, self._inverse, self._rows = space.comm, inverse, rows
         if len(rows):
             self._normals = np.array([inverse(row) for row in rows])
-            schur = reduced(space.comm, rows @ self._normals.T)
-            scale = np.where(np.diag(schur) > 0, np.diag(schur), np.inf) ** -0.5
-            outer = np.outer(scale, scale)
-            self._core = outer * np.linalg.pinv(outer * schur)
+            self._core = pseudo_inverse(reduced(space.comm, rows @ self._normals.T))
 
     def __call__(self, gradient: Vector) -> Vector:
         return self.project(gradient)[0]

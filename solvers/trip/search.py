@@ -44,11 +44,15 @@ class Search:
         merit: Merit,
         accuracy: Accuracy,
         preconditioner: Preconditioner,
-        tolerated: float,
+        most_contraction: float,
     ) -> None:
-        """Up to the contraction `tolerated`, the linearised equation counts as a good guide."""
+        """Up to `most_contraction`, the linearised equation counts as a good guide."""
         self._point, self._step, self._merit = quadratic.point, step, merit
-        self._accuracy, self._preconditioner, self._tolerated = accuracy, preconditioner, tolerated
+        self._accuracy, self._preconditioner, self._most_contraction = (
+            accuracy,
+            preconditioner,
+            most_contraction,
+        )
         self.has_solved = False
         """Whether it took a forward solve."""
 
@@ -64,7 +68,8 @@ class Search:
         plain = self.plain()
         if (
             plain.trial is None
-            or max(plain.trial.contraction, self._side_correction(plain.trial)[1]) > self._tolerated
+            or max(plain.trial.contraction, self._side_correction(plain.trial)[1])
+            > self._most_contraction
         ):
             fallback = Attempt()
         elif plain.ratio >= TRIP.satisfying_ratio:
@@ -152,7 +157,7 @@ class Search:
         point, before = self._point, 1 / TRIP.contraction
         try:
             trial = self._on_equation(trial or self._trial(change, share), share)
-            while (found := self._side_correction(trial))[1] > self._tolerated:
+            while (found := self._side_correction(trial))[1] > self._most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
                 change, before = trial.x - point.x + point.lift(found[0], LOOSEST_SOLVE), found[1]
@@ -168,7 +173,7 @@ class Search:
         """By the known correction if that is small, and otherwise by a forward solve."""
         model, x = self._point.model, trial.x.copy()
         state = split(model, x)[0]
-        if trial.contraction <= self._tolerated:
+        if trial.contraction <= self._most_contraction:
             state += trial.newton
         else:
             self.has_solved = True

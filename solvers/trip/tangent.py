@@ -20,7 +20,7 @@ def tangent_model(
 ) -> TangentModel:
     rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness**0.5, TIGHT_SOLVE)
     block, most = point.linearization.control_block, STIFFEST * point.metric.weights
-    shift = point.held * conditions.bound_term(point.priced_gradient, point.room, most)
+    shift = point.held * conditions.bound_term(point.lagrangian_gradient, point.room, most)
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
     diagonal = np.maximum(np.abs(block.apply(point.metric.signs)), point.softest.weights) + shift
     space = replace(point.metric, weights=diagonal)
@@ -36,7 +36,7 @@ def tangent_model(
     is_plain = preconditioner.learnt.is_empty and not preconditioner.factorizes
     return TangentModel(
         space,
-        gradient=~point.held * point.priced_gradient,
+        gradient=~point.held * point.lagrangian_gradient,
         hessian=product,
         project=AlongRows(space, inverse, steps.rows[steps.limits.fixed]).project,
         moved=moved,

@@ -51,19 +51,24 @@ class _Move(TangentialStep):
     """An estimate of the model's gradient there, which took no solve."""
 
 
-class _Site:
+class _Origin:
     """A step from which a round sets out, and the constraints that press on it there."""
 
     def __init__(
         self, at: TangentialStep, gradient: Vector, steps: Admissible, softest: Space, metric: Space
     ) -> None:
-        self.at, self.gradient, self.priced, self.steps = at, gradient, gradient, steps
+        self.at, self.gradient, self.lagrangian, self.steps = at, gradient, gradient, steps
         if len(steps.rows):
             multipliers = steps.project(at.step - gradient / softest.weights, softest.weights)[1]
-            self.priced, self.steps = gradient + multipliers @ steps.rows, steps.held(multipliers)
-        self.room, pull = steps.box.distance(at.step, self.priced), np.abs(self.priced)
+            self.lagrangian, self.steps = (
+                gradient + multipliers @ steps.rows,
+                steps.held(multipliers),
+            )
+        self.room, pull = steps.box.distance(at.step, self.lagrangian), np.abs(self.lagrangian)
         self.error = softest.dual_norm(np.minimum(pull, softest.weights * self.room))
-        self.bound_term = conditions.bound_term(self.priced, self.room, STIFFEST * metric.weights)
+        self.bound_term = conditions.bound_term(
+            self.lagrangian, self.room, STIFFEST * metric.weights
+        )
         self.scaled = metric.weights + self.bound_term
         """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
 
@@ -103,54 +108,57 @@ class TangentialProblem:
         the thesis does, takes more iterations on every finer mesh.
         """
         best = TangentialStep(self._metric.zeros(), lifted=self._point.model.variables.zeros())
-        site, truncated = self._site(best, self._gradient), False
-        target = max(forcing * site.error, min(floor, site.error / 2))
+        origin, truncated = self._origin(best, self._gradient), False
+        target = max(forcing * origin.error, min(floor, origin.error / 2))
         settled = not self._metric.any(self._steps.box.is_bounded)
         self._preconditioner.begin_step()
-        for _ in range(TRIP.rounds if site.error else 0):
-            rtol = max(target / site.error / 2, 0.0 if settled else TRIP.rough_cg)
+        for _ in range(TRIP.rounds if origin.error else 0):
+            rtol = max(target / origin.error / 2, 0.0 if settled else TRIP.rough_cg)
             try:
-                trial = self._projected_newton(site, rtol)
+                trial = self._projected_newton(origin, rtol)
             except _Concave as found:
                 return replace(best, iterations=self._iterations, concave=found.args)
-            cauchy = 0.0 if best.decrease else self._cauchy_estimate(site)
+            cauchy = 0.0 if best.decrease else self._cauchy_estimate(origin)
             if not conditions.has_cauchy_decrease(trial.decrease - best.decrease, cauchy):
-                trial = max(self._cauchy(site), trial, key=_decrease)
+                trial = max(self._cauchy(origin), trial, key=_decrease)
             truncated = trial.truncated
             if not trial.decrease > best.decrease:
                 break
             best = trial
             if truncated or self._fills_region(best):
                 break
-            if trial.gradient is not None and self._site(best, trial.gradient).error <= target:
+            if trial.gradient is not None and self._origin(best, trial.gradient).error <= target:
                 break
-            previous, site = site.error, self._site(best, self._gradient_at(trial, site.gradient))
-            if site.error <= target:
+            previous, origin = (
+                origin.error,
+                self._origin(best, self._gradient_at(trial, origin.gradient)),
+            )
+            if origin.error <= target:
                 break
-            settled = site.error <= 2 * rtol * previous
+            settled = origin.error <= 2 * rtol * previous
         return replace(best, iterations=self._iterations, truncated=truncated)
 
-    def _site(self, at: TangentialStep, gradient: Vector) -> _Site:
-        return _Site(at, gradient, self._steps, self._point.softest, self._metric)
+    def _origin(self, at: TangentialStep, gradient: Vector) -> _Origin:
+        return _Origin(at, gradient, self._steps, self._point.softest, self._metric)
 
     def _fills_region(self, step: TangentialStep) -> bool:
         return step.length >= TRIP.full_region * self._region.radius
 
-    def _projected_newton(self, site: _Site, rtol: float) -> _Move:
+    def _projected_newton(self, origin: _Origin, rtol: float) -> _Move:
         # Less the control's own curvature, the bound term takes an entry that will end on its
         # bound right there, and vanishes for the others. Whole, it would only halve the error
         # of nearly degenerate entries, and a fine mesh always has some.
-        at, shift = site.at, np.maximum(site.bound_term - self._block.lumped, 0.0)
+        at, shift = origin.at, np.maximum(origin.bound_term - self._block.lumped, 0.0)
         shift += self._damping * self._metric.weights
-        newton, truncated, residual = self._newton(site, shift, rtol)
+        newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
-        trial, held = self._projected(site, aim), np.zeros(len(aim), dtype=bool)
+        trial, held = self._projected(origin, aim), np.zeros(len(aim), dtype=bool)
         if not self._preconditioner.factorizes:
             cut = trial.step - aim
             there = (
                 self._shift * cut + self._block.apply(cut) + self._preconditioner.learnt.apply(cut)
             )
-            there += site.gradient - site.priced - residual - shift * newton
+            there += origin.gradient - origin.lagrangian - residual - shift * newton
             trial = replace(trial, gradient=there)
         # If the projection spoils the step, let the other entries make up for it.
         for _ in range(TRIP.repairs):
@@ -159,12 +167,13 @@ class TangentialProblem:
             if not spoilt or not self._metric.any(clipped):
                 break
             held |= clipped
-            there = self._gradient_at(trial, site.gradient) + shift * trial.change
+            there = self._gradient_at(trial, origin.gradient) + shift * trial.change
             stiffened = np.where(held, STIFFEST * self._metric.weights, shift)
             aim = (
-                trial.step + self._newton(self._site(trial, there), stiffened, 2 * TRIP.rough_cg)[0]
+                trial.step
+                + self._newton(self._origin(trial, there), stiffened, 2 * TRIP.rough_cg)[0]
             )
-            trial = self._projected(site, aim)
+            trial = self._projected(origin, aim)
         # If that fails too, nearly flat directions are to blame, and later rounds avoid them.
         failed = not trial.decrease > at.decrease
         self._damping = (
@@ -174,18 +183,18 @@ class TangentialProblem:
         )
         for share in TRIP.projected_search:
             if not trial.decrease > at.decrease:
-                trial = self._projected(site, at.step + share * newton)
+                trial = self._projected(origin, at.step + share * newton)
         return replace(trial, truncated=truncated)
 
-    def _newton(self, site: _Site, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
+    def _newton(self, origin: _Origin, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
-        found = self._cg(site, shift, rtol)
+        found = self._cg(origin, shift, rtol)
         self._iterations += found.iterations
         if found.exit is Exit.NEGATIVE_CURVATURE:
             raise _Concave(found.direction, -found.curvature)
         return found.step, found.exit is Exit.BOUNDARY, found.residual
 
-    def _cg(self, site: _Site, shift: Vector, rtol: float) -> KrylovStep:
+    def _cg(self, origin: _Origin, shift: Vector, rtol: float) -> KrylovStep:
         point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
         solve_rtol = min(rtol, MARGIN * TRIP.rough_cg)
 
@@ -194,9 +203,9 @@ class TangentialProblem:
             preconditioner.learn(point, step, product)
             return product + shift * step
 
-        rows = site.steps.rows[site.steps.limits.fixed]
+        rows = origin.steps.rows[origin.steps.limits.fixed]
         precondition = AlongRows(self._metric, preconditioner.inverse(point, shift), rows)
-        gradient = precondition.project(site.priced)[1] if len(rows) else site.priced
+        gradient = precondition.project(origin.lagrangian)[1] if len(rows) else origin.lagrangian
         return truncated_cg(
             self._metric,
             gradient,
@@ -205,25 +214,27 @@ class TangentialProblem:
             rtol=rtol,
             limit=TRIP.cg_iterations,
             embed=self._embed if math.isfinite(self._region.radius) else None,
-            weigh=self._weighing(site),
+            weigh=self._weighing(origin),
         )
 
-    def _cauchy_estimate(self, site: _Site) -> float:
+    def _cauchy_estimate(self, origin: _Origin) -> float:
         """The Cauchy decrease, by the curvature that the metric stands for."""
-        pull = np.minimum(np.abs(site.priced), self._metric.weights * site.room)
+        pull = np.minimum(np.abs(origin.lagrangian), self._metric.weights * origin.room)
         return self._metric.dual_norm(pull) ** 2 / 2
 
-    def _cauchy(self, site: _Site) -> _Move:
+    def _cauchy(self, origin: _Origin) -> _Move:
         """The best step along -D^2 gradient, inside the region and the admissible steps."""
-        metric, at, steps = self._metric, site.at, self._steps
-        direction = steps.project(at.step - site.priced / site.scaled, site.scaled)[0] - at.step
-        slope = metric.dot(site.gradient, direction)
+        metric, at, steps = self._metric, origin.at, self._steps
+        direction = (
+            steps.project(at.step - origin.lagrangian / origin.scaled, origin.scaled)[0] - at.step
+        )
+        slope = metric.dot(origin.gradient, direction)
         if not slope < 0:
-            return self._projected(site, at.step)
+            return self._projected(origin, at.step)
         curvature = self._curvature(direction, LOOSEST_SOLVE)
         length = -slope / curvature if curvature > 0 else math.inf
         if curvature <= 0 or math.isfinite(self._region.radius):
-            length = min(length, self._reach(site, direction))
+            length = min(length, self._reach(origin, direction))
         length = min(
             length, 1.0 if len(steps.rows) else steps.box.longest_step(metric, at.step, direction)
         )
@@ -233,12 +244,12 @@ class TangentialProblem:
             step, at.decrease + gain, size, change=change, rtol=self._quadratic.tolerance_for(1.0)
         )
 
-    def _projected(self, site: _Site, aim: Vector) -> _Move:
-        quadratic, norm, at = self._quadratic, self._norm, site.at
-        step = site.steps.project(aim, site.scaled)[0]
+    def _projected(self, origin: _Origin, aim: Vector) -> _Move:
+        quadratic, norm, at = self._quadratic, self._norm, origin.at
+        step = origin.steps.project(aim, origin.scaled)[0]
         change, length = step - at.step, norm(step)
         rtol = quadratic.tolerance_for(quotient(norm(change), length))
-        gain = -self._metric.dot(site.gradient, change) - self._curvature(change, rtol) / 2
+        gain = -self._metric.dot(origin.gradient, change) - self._curvature(change, rtol) / 2
         lifted = quadratic.known_lift(change)
         lifted = None if lifted is None or at.lifted is None else at.lifted + lifted
         return _Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
@@ -257,10 +268,10 @@ class TangentialProblem:
     def _embed(self, step: Vector) -> Vector:
         return step if self._region.states is None else self._quadratic.lift(step, LOOSEST_SOLVE)
 
-    def _weighing(self, site: _Site) -> LinearMap:
+    def _weighing(self, origin: _Origin) -> LinearMap:
         """The norm of embedded steps in which what is left of the region is the unit ball."""
-        region, weights = self._region, self._weights * site.scaled / self._metric.weights
-        left = (1 - site.at.length / region.radius) ** 2
+        region, weights = self._region, self._weights * origin.scaled / self._metric.weights
+        left = (1 - origin.at.length / region.radius) ** 2
 
         def weigh(step: Vector) -> Vector:
             state, control = np.split(step, [len(step) - len(weights)])
@@ -271,11 +282,11 @@ class TangentialProblem:
 
         return weigh
 
-    def _reach(self, site: _Site, direction: Vector) -> float:
+    def _reach(self, origin: _Origin, direction: Vector) -> float:
         """How far to go where the model sets no limit: to the region's edge, if it has one."""
         metric = self._metric
         if math.isfinite(self._region.radius):
             heading = self._embed(direction)
-            return abs(metric.dot(heading, self._weighing(site)(heading))) ** -0.5
-        length = max(self._point.natural_step, math.sqrt(2 * self._cauchy_estimate(site)))
-        return max(length, metric.norm(site.at.step)) / metric.norm(direction)
+            return abs(metric.dot(heading, self._weighing(origin)(heading))) ** -0.5
+        length = max(self._point.natural_step, math.sqrt(2 * self._cauchy_estimate(origin)))
+        return max(length, metric.norm(origin.at.step)) / metric.norm(direction)
