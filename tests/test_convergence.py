@@ -157,6 +157,12 @@ def test_the_round_off_of_a_fine_mesh_is_no_stall():
     assert "Round-off allows no more" in result.message
 
 
+def test_dci_corrects_a_state_whose_residual_is_round_off():
+    s = Square(domain=mesh.create_unit_interval(WORLD, 100_000))
+    J = ((s.y - ufl.sin(np.pi * s.x[0])) ** 2 + 1e-2 * s.u**2) * s.dx
+    assert solve(s.problem(J, (s.laplace - s.u * s.v) * s.dx), "dci").infeasibility <= 1e-8
+
+
 @parallel
 @pytest.mark.parametrize("method", ["trip", "primal-dual"])
 @pytest.mark.parametrize("mass", [-1, 0])

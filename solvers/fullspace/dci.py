@@ -147,6 +147,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             old.hessian(self._trusted_multiplier()),
         )
         root, may_correct = np.sqrt(space.weights), True
+        # No cylinder sees a violation below round-off, which may still hide an error in the state.
+        normal = old.newton * (old.violation <= old.violation_noise)
         for _ in range(CONSTANTS.attempts):
             found = truncated_cg(
                 space,
@@ -162,7 +164,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             step = share * found.step
             gain, length = -space.dot(gradient + hessian(step) / 2, step), space.norm(step)
             self._note_unfinished(gain, share, is_newton=found.exit is Exit.CONVERGED)
-            trial = trial_at(old, step)
+            trial, normal = trial_at(old, step + normal), 0 * normal
             if trial is None:  # nearer the constraints, the model may be finite
                 own.widest *= CONSTANTS.alpha_r
             if trial and may_correct and self._strays(trial, cylinder):

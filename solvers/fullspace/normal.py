@@ -17,9 +17,6 @@ class Constants:
     """No other step can do much better than one that removes this share of the violation."""
     rtol: float = 1e-8
     """The square of the 1e-4 in section 4 of the TRINS paper, since these are normal equations."""
-    long: float = 2.0
-    """In natural steps. A shorter Newton step is not worth shortening."""
-    shortening_rtol: float = 0.01
 
 
 CONSTANTS = Constants()
@@ -35,7 +32,6 @@ def dogleg(point: Point, radius: float, residual: Vector | None = None) -> Vecto
     space, equations = point.space, point.program.equations
     newton = point.newton if residual is None else point.correction(residual)
     residual = point.values.residual if residual is None else residual
-    newton = _shortened(point, newton)
     if space.norm(newton) <= radius:
         return newton
     downhill = -steepest_descent(point, residual) / space.weights
@@ -66,19 +62,3 @@ def normal_step(point: Point, radius: float) -> Vector:
         embed=lambda direction: stretch * direction,
     )
     return max(step, found.step, key=point.reduction)
-
-
-def _shortened(point: Point, newton: Vector) -> Vector:
-    """A state solve moves the state alone. Near a singularity or a bound, the control helps."""
-    space = point.space
-    if not point.program.eliminates or space.norm(newton) <= CONSTANTS.long:
-        return newton
-    found = truncated_cg(
-        space,
-        space.weights * newton,
-        lambda step: space.weights * step,
-        point.project,
-        rtol=CONSTANTS.shortening_rtol,
-        limit=CONSTANTS.iterations,
-    )
-    return newton + found.step
