@@ -13,6 +13,7 @@ from pytest import approx
 from ufl import dot, grad
 
 import pdecontrol as pc
+from pdecontrol.discrete import forward
 from pdecontrol.solvers import convergence
 from pdecontrol.solvers.box import Box
 from pdecontrol.solvers.curvature import (
@@ -136,6 +137,21 @@ def test_a_state_in_tiny_units_meets_its_equation(forward_only):
         return largest(stored) / unit
 
     assert peak(1e-12) == approx(peak(1.0), rel=1e-7)
+
+
+@parallel
+def test_a_forward_solve_settles_first_what_depends_on_nothing_else(monkeypatch):
+    """Damped along with the state that it drives, the filter would take many iterations."""
+    monkeypatch.setattr(forward, "MAX_ITERATIONS", 3)
+    s = Square(6)
+    density, s.u.x.array[:] = fem.Function(s.V.clone()), 0.5
+    w = ufl.TestFunction(density.function_space)
+    F = [
+        ((1e-9 + density**3) * s.laplace - s.v) * s.dx,
+        (0.01 * dot(grad(density), grad(w)) + (density - s.u) * w) * s.dx,
+    ]
+    s.problem(s.y * s.dx, F, state=[s.y, density]).solve_state()
+    assert density.x.array == approx(0.5)
 
 
 @parallel
