@@ -148,7 +148,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         )
         root, may_correct = np.sqrt(space.weights), True
         # No cylinder sees a violation below round-off, which may still hide an error in the state.
-        normal = old.newton * (old.violation <= old.violation_noise)
+        is_hidden = old.violation <= old.violation_noise and self.measures.infeasibility > self._tol
+        normal = is_hidden * old.newton
         for _ in range(CONSTANTS.attempts):
             found = truncated_cg(
                 space,
