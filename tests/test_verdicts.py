@@ -52,6 +52,10 @@ def test_poor_scales_make_no_verdict_false(seed, method, wild):
     assert not verdicts["pde"](seed, method, wild).is_false
 
 
+def test_round_off_in_an_active_slack_hides_no_saddle():
+    assert not verdicts["algebraic"](3082, "inexact-sqp", False).is_false
+
+
 def test_trip_follows_weak_negative_curvature_beside_a_stiff_mode():
     assert not verdicts["faults"](*verdicts["draw"](290)[2:])
 

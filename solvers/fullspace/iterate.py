@@ -5,6 +5,7 @@ import numpy as np
 from ..curvature import TangentModel
 from ..protocol import Breakdown, Values
 from ..space import Vector
+from . import line_search
 from .point import Point
 
 UNEVEN = 1e3  # a factorised preconditioner holds the stiff modes, which the random probe lacks
@@ -66,7 +67,12 @@ class PointIterate:
                 # An entry next to its bound must not hold up the others.
                 step = program.box.steps_from(point.x, 0.5).project(step)
                 step += point.correction(linear.apply(step))
-                step *= point.barrier.longest_step(point.x, step)
+                inside, norm = (
+                    program.box.steps_from(point.x, 0.5).project(step),
+                    program.variables.norm,
+                )
+                is_minor = norm(step - inside) <= line_search.CONSTANTS.credible * norm(step)
+                step = inside if is_minor else step * point.barrier.longest_step(point.x, step)
             return step, program.without_slacks(program.box.keep_inside(point.x + step))
 
         def releases_bound(step: Vector) -> bool:
