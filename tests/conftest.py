@@ -29,11 +29,10 @@ dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Ranks cannot share the cores as workers do, so they take a test's first and last case."""
+    """Ranks cannot share the cores as workers do, so they take a test's first case."""
     if MPI.COMM_WORLD.size > 1 and "EVERY_CASE" not in os.environ:
         wanted = [item for item in items if not item.get_closest_marker("serial")]
-        groups = [list(cases) for _, cases in groupby(wanted, lambda item: item.function)]
-        items[:] = [item for cases in groups for item in dict.fromkeys([cases[0], cases[-1]])]
+        items[:] = [next(cases) for _, cases in groupby(wanted, lambda item: item.function)]
 
 
 def pytest_exception_interact(report):

@@ -33,6 +33,7 @@ def allocated_bytes():
 
 
 def resident_bytes():
+    LIBC.malloc_trim(0)  # freed megabytes stay resident or not, as their place in the heap has it
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
@@ -50,6 +51,7 @@ def free_communicators():
 def held_after(solves, problems):
     for index in range(solves):
         pc.solve(problems[index % len(problems)], max_iterations=1, verbose=False)
+    gc.collect()  # garbage from before would hide a leak
     return {
         "free_communicators": free_communicators(),  # first: MPI keeps the memory that this takes
         "resident": resident_bytes(),
@@ -62,7 +64,6 @@ if __name__ == "__main__":
     # Linux merges pages into huge ones at any time, and so makes unused megabytes resident.
     LIBC.prctl(PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     problems = [semilinear(8), semilinear(8, state_upper=0.02), heat_probe(4, steps=2)]
-    gc.collect()
     by_rank = MPI.COMM_WORLD.gather([held_after(30, problems), held_after(200, problems)])
     if by_rank:
         print(json.dumps(by_rank))

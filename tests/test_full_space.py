@@ -35,6 +35,13 @@ def test_stationary_optima(method, build, parameters, optimum):
 
 
 @pytest.mark.parallel
+def test_all_methods_agree_past_a_fold_and_under_a_state_bound():
+    """One test, so that several ranks run all of them."""
+    for build in (lambda: bratu(8, lam=8), lambda: semilinear(8, state_upper=0.01)):
+        first, *others = (solve(build(), method).objective for method in FULL_SPACE)
+        assert others == approx([first] * 3, rel=1e-7)
+
+
 @pytest.mark.parametrize("method", FULL_SPACE[:3])
 def test_heat_probe_without_bounds(method):
     assert solve(heat_probe(**FREE), method).objective == approx(4.112256617415e-5, rel=1e-7)

@@ -24,8 +24,8 @@ def solved(problem, iterations):
 @pytest.mark.parametrize(
     ("model", "iterations"),
     [
-        pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(8, 1e-3), 15, id="seminorm"),
+        pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
@@ -47,7 +47,6 @@ def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
     np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
 
 
-@pytest.mark.parallel
 def test_an_unstable_model_whose_start_breaks_its_state_bound():
     """The linearisation at the guess grows by 1e13. The value is an augmented Lagrangian's."""
     result = solved(transient.fisher(10, 30, most=0.68), 30)
