@@ -21,7 +21,7 @@ ACCURACY = {"L-BFGS-B": 1e-6, "MMA": 1e-2}
 ROUND_OFF = 1e-12  # of the objective's fall, for a least value of zero
 EVALUATIONS = 300  # the most that the peer gets
 PATIENCE = 5  # the peer's seconds for each of ours
-SECONDS = 2.0, 60.0  # the least that the peer gets, and the most that either side does
+SECONDS = 2.0, 10.0  # the least that the peer gets, and the most that either side does
 
 
 def rows(function, *cases, name=None):
