@@ -6,8 +6,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import dolfinx.jit
 import pytest
+import quick_compiling
 from hypothesis import HealthCheck, settings
 
 # Under mpirun, all ranks must draw the same examples.
@@ -21,10 +21,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# One worker may have to wait while another compiles the same form.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
-# The meshes are small, so compiling takes longer than assembling.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+quick_compiling.configure()
 
 
 @pytest.hookimpl(trylast=True)

@@ -1,0 +1,36 @@
+"""The tests compile some 1,500 small forms, and most of that time is not spent on the form."""
+
+import functools
+import importlib.metadata
+import os
+import shlex
+import subprocess
+import sysconfig
+
+import dolfinx.jit
+
+FLAGS = ["-O0", "-g0"]  # the meshes are small, so compiling takes longer than assembling
+
+
+def configure():
+    options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+    options["timeout"] = (120, "")  # one worker may wait while another compiles the same form
+    options["cffi_extra_compile_args"] = ([*FLAGS, "-include", str(precompiled_header())], "")
+    os.environ["LDFLAGS"] = "-nostdlib"  # Python has loaded those libraries already
+    # For each form, setuptools asks all installed packages for their plug-ins six times.
+    importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+
+
+def precompiled_header():
+    """Python.h as cffi includes it. A compiler that cannot use the result reads the header."""
+    header = dolfinx.jit.get_options()["cache_dir"] / "python_for_cffi.h"
+    if not header.exists():
+        header.parent.mkdir(parents=True, exist_ok=True)
+        draft = header.with_suffix(f".{os.getpid()}.h")
+        draft.write_text("#define Py_LIMITED_API\n#include <Python.h>\n")
+        compiler = shlex.split(" ".join(sysconfig.get_config_vars("CC", "CFLAGS", "CCSHARED")))
+        flags = [f"-I{sysconfig.get_path('include')}", "-std=c17", *FLAGS]
+        subprocess.run([*compiler, *flags, draft, "-o", f"{draft}.gch"], check=True)
+        os.replace(f"{draft}.gch", f"{header}.gch")
+        draft.replace(header)
+    return header
