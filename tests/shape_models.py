@@ -63,18 +63,24 @@ def ring(n, axes):
     return from_arrays("triangle", cells, points)
 
 
-def torsion(domain, unit=1.0, **rest):
+def torsion(domain, unit=1.0, stiffness=None, **rest):
     """Saint-Venant's problem: at the volume of the unit ball, that ball is the stiffest."""
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v, facets = fem.Function(V), ufl.TestFunction(V), boundary(domain)
     volume = np.pi if domain.topology.dim == 2 else 4 * np.pi / 3
+    objective, constraints = -fem.Constant(domain, unit) * y * dx, [1 * dx(domain) == volume]
+    if stiffness:
+        objective, constraints = (
+            objective + stiffness * (pc.Integral(1 * dx(domain)) - volume) ** 2,
+            [],
+        )
     return pc.Problem(
-        objective=-fem.Constant(domain, unit) * y * dx,
+        objective=objective,
         equation=(dot(grad(y), grad(v)) - v) * dx,
         state=y,
         control=pc.Shape(domain, facets),
         bcs=[fixed(0.0, facets, V)],
-        constraints=[1 * dx(domain) == volume],
+        constraints=constraints,
         **rest,
     )
 

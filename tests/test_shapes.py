@@ -38,6 +38,13 @@ def test_known_optima_are_met_at_second_order(build, optimum):
 
 
 @pytest.mark.parallel
+def test_a_stiff_term_does_not_freeze_the_other_modes():
+    constrained = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3))))
+    penalised = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3)), stiffness=1e4))
+    assert penalised.objective == approx(constrained.objective, rel=1e-3)
+
+
+@pytest.mark.parallel
 def test_a_shape_in_three_dimensions():
     """The integral of |x|^2 - 1 is least over the unit ball."""
     domain = ellipsoid(4, (1.25, 1.0, 0.8))

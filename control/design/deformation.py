@@ -29,10 +29,6 @@ from .penalty_rounds import PenaltyRounds
 from .pullback import deformation_gradient, pull_back
 from .shape import Shape
 
-# The penalty's weight, against the objective's slope and the order of the discretisation error.
-# On problems with known optima, it then shifts the objective by a fifth of that error or less.
-PENALTY = 0.05
-
 
 class ShapeLayer(Layer):
     needs_solved_start = wraps_last = True
@@ -88,9 +84,9 @@ class ShapeLayer(Layer):
         # The facets' size, over the radius of a circle or a sphere that they would cover.
         facets, directions = mesh.comm.allreduce(shape._moving[:owned].sum()), mesh.topology.dim - 1
         spacing = (2 * math.pi * directions / facets) ** (1 / directions)
-        share = PENALTY * spacing ** (shape.displacement.ufl_element().degree + 1)
+        resolution = spacing ** (shape.displacement.ufl_element().degree + 1)
         traction = index_of(shape._traction, self.statement.controls)
-        return PenaltyRounds(open_inner, resources, self._weight, share, traction)
+        return PenaltyRounds(open_inner, resources, self._weight, resolution, traction)
 
     def added_cost(self) -> float:
         return global_value(self._penalty)
