@@ -45,6 +45,10 @@ class Constants:
 CONSTANTS = Constants()
 
 
+def is_cut(share: float) -> bool:
+    return share < CONSTANTS.cut
+
+
 @dataclass
 class InteriorMemory[Own]:
     """All that one iteration hands to the next. `own` is the method's part."""
@@ -260,7 +264,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _note_unfinished(self, gain: float, share: float, *, is_newton: bool) -> None:
         """After a step of which this share was taken, with this promise."""
-        is_whole = is_newton and share >= CONSTANTS.cut
+        is_whole = is_newton and not is_cut(share)
         self.memory.unfinished = 0.0 if is_whole else quotient(abs(gain), share)
 
     def _raise_barrier(self) -> None:

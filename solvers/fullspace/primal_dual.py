@@ -13,7 +13,7 @@ from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
-from .interior import InteriorMethod
+from .interior import InteriorMethod, is_cut
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
 from .normal import normal_step
@@ -37,12 +37,13 @@ class Constants:
     """In natural steps, so that a good first Newton step is not cut."""
     least_penalty: float = 1e-6
     """Of `Point.objective_share`. Without it, a step that only restores would predict nothing."""
-    backtracks: int = 10
+    backtracks: int = 25
+    """Halvings. They span the root of the precision."""
     minor: float = 0.1
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
     corrector_rtol: float = 0.03
-    cut: float = 0.5
-    """A step counts as cut if the bounds allow less of it."""
+    asymmetry: float = 0.1
+    """Of the gradient: the random part that it gets after a step of negative curvature."""
     quick: int = 2
     """So few Lanczos steps show that the preconditioner is close to the Hessian."""
 
@@ -75,6 +76,7 @@ class PrimalDualMemory:
     radius: float
     normal_radius: float
     penalty: float = 0.0
+    was_concave: bool = False
 
 
 class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
@@ -101,7 +103,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         if ratio >= GOOD_RATIO:  # or one wild early iterate would shorten all later steps
             own.penalty = max(needed, own.penalty / 2)
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
-        if share < CONSTANTS.cut and tangential.is_concave:
+        own.was_concave = tangential.is_concave
+        if is_cut(share) and tangential.is_concave:
             self._raise_barrier()
         self._note_unfinished(predicted, share, is_newton=not tangential.on_boundary)
         return self._report(point, step, reduction, predicted, tangential.iterations)
@@ -110,6 +113,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         """Step 2. If the bounds cut a step short, a smaller radius may leave more of its gain."""
         point = self.point
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
+        if self.memory.own.was_concave:
+            gradient = self._without_symmetry(gradient)
         within = gltr(point, gradient, hessian, self.memory.own.radius, self.forcing)
         best = found = within(self.memory.own.radius)
         most = -math.inf
@@ -122,6 +127,14 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
                 break
             found = within(found.length / 2)
         return best
+
+    def _without_symmetry(self, gradient: Vector) -> Vector:
+        """Lanczos' vectors keep a symmetry of the gradient, which may lead to a saddle."""
+        point, dot = self.point, self.point.space.dot
+        probe = self.program.free * point.space.weights**0.5 * point.space.random()
+        probe[: self._model.states.local_size] = 0.0
+        size, unit = (abs(dot(each, point.project(each))) for each in (gradient, probe))
+        return gradient + CONSTANTS.asymmetry * math.sqrt(size / unit) * probe if unit else gradient
 
     def _prediction(
         self, whole: Vector, share: float, hessian: LinearMap

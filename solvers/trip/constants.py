@@ -51,8 +51,16 @@ class TripConstants:
     extensions: tuple[float, ...] = (2.0, 4.0, 8.0, 16.0)
     nearly_stationary: float = 0.03
     """Convexified steps are extended below this error. Sooner, they end in poorer minima."""
-    bends: int = 2
-    """Of one trial, along a curved valley. More spared few iterations."""
+    bends: int = 8
+    """Of one trial, along a curved valley. Each contracts by a half or more."""
+    stiff_modes: int = 6
+    """Iterations of conjugate gradients in one bend."""
+    valley_shortening: float = 0.4
+    """A parabola says nothing of a valley's walls, whose cost grows with the fourth power."""
+    steep_walls: float = 100.0
+    """Of a step's curvature over the regularisation's."""
+    left_to_gain: float = 0.3
+    """Inner iterations go on while the gradient exceeds this share of the decrease's root."""
     small_change: float = 0.02
     """Of the iterate: what was learnt about the Hessian outlives such a step."""
     region_floor: float = 0.01

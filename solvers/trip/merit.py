@@ -57,8 +57,6 @@ class Trial:
     """The Newton step at x, but with the Jacobian of the point that the step left."""
     contraction: float
     """Deuflhard's: the linearised equation's error, relative to the step."""
-    deviation: Vector
-    """Of the state from what the linearised equation foresaw, as far as it is known."""
     sides: Vector
     """The values that the linearisation foresaw for the side constraints."""
 

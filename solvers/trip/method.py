@@ -26,6 +26,7 @@ from .restoration import towards_sides
 from .search import Attempt, Search
 from .tangent import tangent_model
 from .tangential import Region
+from .valley import floor_multiplier
 
 
 @dataclass
@@ -111,7 +112,13 @@ class Trip:
         memory = self.memory
         if memory.restores or self._needs_restoration():
             self._restore()
-        old, step = self._point, self._composite_step()
+        old, convexity, step = self._point, memory.convexity, self._composite_step()
+        if self._is_exact and not memory.gauss_newton:
+            multiplier = floor_multiplier(old, step, self._accuracy.of_step)
+            if multiplier is not None:
+                old.use_in_hessian(multiplier)
+                self._quadratic, memory.convexity = None, convexity
+                step = self._composite_step()
         quadratic = self._model_here()
         merit = Merit(quadratic, step, memory.penalty)
         search = Search(

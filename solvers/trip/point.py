@@ -124,6 +124,11 @@ class ReducedPoint:
             self._hessian = self.linearization.hessian(self.multipliers)
         return self._hessian
 
+    def use_in_hessian(self, multiplier: Vector) -> None:
+        """This multiplier of the state equation, in place of the adjoint."""
+        padded = self.sides.padded(multiplier, self.row_multipliers)
+        self._hessian = self.linearization.hessian(padded)
+
     def calibrate(self, along: Callable[[Vector], float], product: LinearMap) -> None:
         """Measure the curvature of each component of the controls."""
         controls, box = self.model.controls, self.box

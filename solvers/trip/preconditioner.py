@@ -40,12 +40,11 @@ class Preconditioner:
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
-        fixed = point.box.fixed
         is_slow = self._products > FACTORIZATION_COST or point.stiffness > STIFFNESS_LIMIT
         if self._may_factorize and (factorize or self.factorizes or is_slow):
             try:
                 exact = point.linearization.reduced_inverse(
-                    np.where(fixed, np.inf, shift + FLATTEST**2 * point.softest.weights)
+                    np.where(point.box.fixed, np.inf, shift + FLATTEST**2 * point.softest.weights)
                 )
             except Breakdown:
                 exact = None
@@ -54,14 +53,14 @@ class Preconditioner:
             if exact is not None:
                 self.learnt.forget()
                 return exact
+        return self.learnt.inverse_with(self.regularization_inverse(point, shift))
+
+    def regularization_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
+        """The last one serves while it is right within a factor of two."""
+        block, fixed = point.linearization.control_block, point.box.fixed
         shift = np.where(
             fixed, STIFFEST * point.metric.weights, shift + FLATTEST * point.softest.weights
         )
-        return self.learnt.inverse_with(self._own_inverse(point, shift))
-
-    def _own_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
-        """Of the regularisation. The last one serves while it is right within a factor of two."""
-        block, fixed = point.linearization.control_block, point.box.fixed
         if self._last is not None and self._last[0] is block.lumped:
             _, old, inverse = self._last
             if not point.metric.any(np.abs(shift - old) > np.minimum(shift, old) + block.lumped):

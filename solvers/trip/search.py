@@ -9,17 +9,13 @@ import numpy as np
 from ..box import Box
 from ..protocol import Breakdown, split
 from ..space import Vector
-from ..trust_region import (
-    GOOD_RATIO,
-    decrease_ratio,
-    shortened,
-    truncated_cg,
-)
+from ..trust_region import GOOD_RATIO, decrease_ratio, shortened
 from . import conditions
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
-from .preconditioner import STIFFEST, AlongRows, Preconditioner
-from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic
+from .preconditioner import STIFFEST, Preconditioner
+from .quadratic import LOOSEST_SOLVE, MARGIN, Accuracy, Quadratic
+from .valley import Valley
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,7 @@ class Search:
             preconditioner,
             most_contraction,
         )
-        self.has_solved = False
+        self._has_bent = self.has_solved = False
         """Whether it took a forward solve."""
 
     def plain(self) -> Attempt:
@@ -81,20 +77,14 @@ class Search:
         share, trial = 1.0, plain.trial
         for _ in range(1 + backtracks):
             attempt = self._corrected(self._step.at(share), share, trial)
-            for _ in range(TRIP.bends if backtracks else 0):
-                if attempt.ratio >= GOOD_RATIO or not self._is_valley(attempt):
-                    break
-                bent = self._corrected(self._bent(attempt), share)
-                if not bent.ratio > attempt.ratio:
-                    break
-                attempt = bent
             if fallback.is_accepted and not attempt.gain > fallback.gain and share < 1:
                 break
             if attempt.is_accepted:
                 fallback = attempt
             if attempt.ratio >= TRIP.satisfying_ratio:
                 break
-            share, trial = shortened(share, self._step.slope, attempt.gain), None
+            least = TRIP.valley_shortening * share * self._has_bent
+            share, trial = max(shortened(share, self._step.slope, attempt.gain), least), None
         return fallback if fallback.is_accepted else attempt
 
     def extended(self, attempt: Attempt) -> Attempt:
@@ -125,7 +115,7 @@ class Search:
             share * step.state_length, TRIP.shortest_state_step
         )
         foreseen = sides.values + sides.change(change) if foreseen is None else foreseen
-        return Trial(x, values, left * point.newton + error, contraction, error, foreseen)
+        return Trial(x, values, left * point.newton + error, contraction, foreseen)
 
     def _side_correction(self, trial: Trial) -> tuple[Vector, float]:
         """The change of the control that the side constraints call for, and its contraction."""
@@ -156,7 +146,8 @@ class Search:
         """With the state corrected, and then the control, while the corrections contract."""
         point, before = self._point, 1 / TRIP.contraction
         try:
-            trial = self._on_equation(trial or self._trial(change, share), share)
+            trial = self._bent(trial or self._trial(change, share), share)
+            trial = self._on_equation(trial, share)
             while (found := self._side_correction(trial))[1] > self._most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
@@ -169,6 +160,26 @@ class Search:
             decrease_ratio(gain, self._step.decrease(share), self._merit.noise), trial, share, gain
         )
 
+    def _bent(self, trial: Trial, share: float) -> Trial:
+        """While correcting the state alone would cost much of the gain, the control helps."""
+        point, step, model = self._point, self._step, self._point.model
+        valley = Valley(point, step, split(model, trial.x)[1], self._accuracy, self._preconditioner)
+        affordable = max(MARGIN * step.decrease(share), point.noise)
+        length, has_bent = share * step.state_length, False
+        for _ in range(TRIP.bends):
+            alone = np.concatenate([trial.newton, model.controls.zeros()])
+            if not (cost := valley.cost(alone)) > affordable:
+                break
+            correction = valley.offset(alone, MARGIN * affordable / cost)
+            before, length = length, step.states.norm(split(model, correction)[0])
+            if not (has_bent := has_bent or valley.cost(correction) <= TRIP.contraction * cost):
+                break
+            self._has_bent = True
+            if not length <= TRIP.contraction * before:
+                break
+            trial = self._trial(trial.x + correction - point.x, share, trial.sides)
+        return trial
+
     def _on_equation(self, trial: Trial, share: float) -> Trial:
         """By the known correction if that is small, and otherwise by a forward solve."""
         model, x = self._point.model, trial.x.copy()
@@ -180,41 +191,4 @@ class Search:
             if not trial.contraction < 1:
                 state[:] = self._point.state
             x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
-        deviation, zeros = split(model, x - trial.x)[0], model.states.zeros()
-        return replace(trial, x=x, values=model.evaluate(x), newton=zeros, deviation=deviation)
-
-    def _pull(self, attempt: Attempt) -> tuple[Vector, Vector]:
-        """The state's deviation from its linearisation, and what that adds to the gradient."""
-        assert attempt.trial is not None
-        deviation = np.concatenate([attempt.trial.deviation, self._point.model.controls.zeros()])
-        return deviation, self._point.linearization.objective_hessian(deviation)
-
-    def _is_valley(self, attempt: Attempt) -> bool:
-        """Whether the objective's curvature along that deviation explains most of the shortfall."""
-        if attempt.trial is None:
-            return False
-        shortfall = self._step.decrease(attempt.share) - attempt.gain
-        return (
-            self._point.model.variables.dot(*self._pull(attempt)) >= shortfall > self._point.noise
-        )
-
-    def _bent(self, attempt: Attempt) -> Vector:
-        """The step, with the Gauss-Newton change of the control that offsets the deviation.
-
-        It follows a curved valley of the objective (Transtrum and Sethna's geodesic acceleration).
-        """
-        point, step = self._point, self._step
-        quadratic = Quadratic(point, point.linearization.objective_hessian, self._accuracy)
-        taken, steps = attempt.share * step.tangential.step, step.steps.held(point.row_multipliers)
-        shift = np.where(steps.box.touched_by(taken), STIFFEST, 0.0) * point.metric.weights
-        inverse = self._preconditioner.inverse(point, shift)
-        found = truncated_cg(
-            point.metric,
-            point.reduce(self._pull(attempt)[1], self._accuracy.of_step)[0],
-            lambda change: quadratic.product(change) + shift * change,
-            AlongRows(point.metric, inverse, steps.rows[steps.limits.fixed]),
-            rtol=TRIP.rough_cg,
-            limit=TRIP.cg_iterations,
-        )
-        change = step.steps.project(taken + found.step, point.metric.weights + shift)[0] - taken
-        return step.at(attempt.share) + quadratic.lift(change)
+        return replace(trial, x=x, values=model.evaluate(x), newton=model.states.zeros())

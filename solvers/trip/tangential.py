@@ -127,6 +127,8 @@ class TangentialProblem:
             best = trial
             if truncated or self._fills_region(best):
                 break
+            # A stiff mode may make up most of the gradient, and little of the decrease.
+            target = min(target, max(TRIP.left_to_gain * math.sqrt(best.decrease), floor))
             if trial.gradient is not None and self._origin(best, trial.gradient).error <= target:
                 break
             previous, origin = (
