@@ -5,7 +5,7 @@ the Hessian itself, so no unit and no estimated scale can change it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -184,13 +184,15 @@ class Convergence:
         if model.releases_bound is not None and model.releases_bound(step):
             return Verdict(False)
         if is_bounded and curvature.is_settled:
-            return Verdict(bound <= 2 * attainable)
+            if bound > 2 * attainable or curvature.least > NOISE**2 * curvature.flat:
+                return Verdict(bound <= 2 * attainable)
+            return self._search_where_flat(model, allowed, second_order)  # solves may have erred
         is_level = (
             self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
         )
         if curvature.is_settled:
-            better = self._descend_where_flat(model, allowed, second_order)
-            return Verdict(is_level and better is None, better)
+            found = self._search_where_flat(model, allowed, second_order)
+            return replace(found, is_minimum=found.is_minimum and is_level)
         remark = (
             f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
             "the Hessian."
@@ -282,20 +284,23 @@ class Convergence:
                 return x
         return None
 
-    def _descend_where_flat(
+    def _search_where_flat(
         self, model: TangentModel, allowed: float, second_order: bool
-    ) -> Vector | None:
+    ) -> Verdict:
         """A poor preconditioner can make any direction look flat.
 
-        Along one that is, the multipliers' error may bend the Lagrangian, so the objective must
-        fall as well.
+        Along one that is, the multipliers' error may bend the Lagrangian, so only a fall of the
+        objective shows a saddle. A Newton step on which the two disagree shows nothing.
         """
         iterate, (newton, concave) = self._iterate, hidden_steps(model, self._budget)
+        is_sure = True
         for step in [newton, concave, -concave] if second_order else [newton]:
-            x = self._descend(model, step, allowed)
-            if x is not None and iterate.model.evaluate(x).objective < iterate.values.objective:
-                return x
-        return None
+            if (x := self._descend(model, step, allowed)) is None:
+                continue
+            if iterate.model.evaluate(x).objective < iterate.values.objective:
+                return Verdict(False, x)
+            is_sure &= step is not newton
+        return Verdict(is_sure)
 
     def _round_off_at(self, x: Vector) -> float:
         """In the Lagrangian. Far along a flat direction, it would pass for a gain."""

@@ -121,7 +121,7 @@ def hidden_steps(model: TangentModel, budget: int) -> tuple[Vector, Vector]:
     """Newton's step, and a direction that is not convex or else zero, among those that look flat.
 
     Lanczos' basis mixes all modes, so it resolves curvatures only to FLAT of the largest. Conjugate
-    directions each have a product of their own, which resolves them whatever P is.
+    directions each have a product of their own, which resolves far smaller ones.
     """
     space, residual, concave = model.space, model.probe, model.space.zeros()
     least = (MISS / model.unevenness) ** 2 / space.size

@@ -44,6 +44,7 @@ def test_linear_solves_are_as_good_in_any_units(seed):
         pytest.param(889, "dci", id="a budget that is nearly met makes a unit tiny"),
         pytest.param(1546, "primal-dual", id="a stiff mode makes the objective's unit vast"),
         pytest.param(1668, "trins", id="inexact projections blur the curvature"),
+        pytest.param(3889, "dci", id="the preconditioner is stiffer than the probe"),
         pytest.param(769, "dci", id="an inactive constraint has a multiplier"),
     ],
 )

@@ -22,11 +22,11 @@ class Constants:
     # Ours
     kappa_high: float = 1e10
     """Ipopt's. The paper's 1e20 lets a dual swamp the precision of the barrier's curvature."""
+    gentle_fall: float = 0.3
+    """After a step that was no Newton step. A low barrier would cut the next ones short."""
     most_left: float = 0.01
     least_left: float = 1e-8
     """The range of varsigma in (3.15). The lower end keeps half of a distance's digits."""
-    blocked_left: float = 0.2
-    """Of the share of a step that is cut: what the blocking entry keeps of its distance besides."""
     gap_ratio: float = 3.0
     """In place of epsilon^C."""
     least_product: float = 0.1
@@ -64,8 +64,10 @@ def aim_for(dual_error: float) -> float:
     return dual_error**2 / CONSTANTS.gap_ratio
 
 
-def next_parameter(parameter: float) -> float:
+def next_parameter(parameter: float, *, is_newton: bool = True) -> float:
     """Section 5."""
+    if not is_newton:
+        return CONSTANTS.gentle_fall * parameter
     return min(CONSTANTS.fall * parameter, parameter**CONSTANTS.exponent)
 
 
@@ -127,14 +129,9 @@ class Barrier:
         return self._space.dot(self.memory.duals, self._distances(x))
 
     def longest_step(self, x: Vector, step: Vector) -> float:
-        """The share of a step that meets (3.15).
-
-        The other products fall little in a short step. An entry that went on to its bound would
-        be left far off centre, and block the next step too.
-        """
+        """The share of a step that meets (3.15)."""
         fraction = fraction_to_boundary(self.memory.parameter * self.total_weight, self.gap(x))
-        longest = self._box.longest_step(self._space, x, step)
-        return min(1.0, (fraction - CONSTANTS.blocked_left * max(1 - longest, 0.0)) * longest)
+        return min(1.0, fraction * self._box.longest_step(self._space, x, step))
 
     def recentring(
         self, x: Vector, step: Vector, offsets: Vector | float, share: float

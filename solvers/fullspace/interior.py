@@ -250,7 +250,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
         least = CONSTANTS.safety * allowed / barrier.total_weight
         if parameter > 2 * least and self._is_centred(parameter * barrier.total_weight):
-            barrier.memory.parameter = max(least, barrier_rules.next_parameter(parameter))
+            lower = barrier_rules.next_parameter(parameter, is_newton=not self.memory.unfinished)
+            barrier.memory.parameter = max(least, lower)
             self._barrier_lowered()
 
     def _is_centred(self, aim: float) -> bool:

@@ -8,8 +8,6 @@ from ..space import Vector
 from . import line_search
 from .point import Point
 
-UNEVEN = 1e3  # a factorised preconditioner holds the stiff modes, which the random probe lacks
-
 
 class PointIterate:
     """Implements `Iterate`."""
@@ -40,6 +38,17 @@ class PointIterate:
     def state_correction(self, violations: Vector) -> Vector:
         return self._point.correction(violations)[: self.model.states.local_size]
 
+    def _objective_diagonal(self) -> Vector:
+        """At least about what the objective's Hessian adds to the preconditioner."""
+        program, linear = self._point.program, self.linearization
+        diagonal, first = program.variables.zeros(), self.model.states.local_size
+        if self.model.states.size:
+            sizes = program.without_slacks(program.sizes)
+            terms = np.abs(linear.objective_hessian(self.model.variables.signs * sizes)) / sizes
+            terms[first:] += linear.control_block.lumped
+            diagonal[: len(terms)] = terms
+        return diagonal
+
     def tangent_model(self, *, thorough: bool) -> TangentModel:
         point, unit = self._point, self._unit
         program, linear, solve = point.program, point.linear, point.solve
@@ -54,7 +63,7 @@ class PointIterate:
             linear.hessian(point.multiplier),
             point.space.scaled(unit),
         )
-        probe = program.free * np.sqrt(space.weights) * space.random()
+        probe = program.free * np.sqrt(space.weights + self._objective_diagonal()) * space.random()
         if program.eliminates:
             probe[: self.model.states.local_size] = 0.0
 
@@ -80,7 +89,6 @@ class PointIterate:
             return space.any(self._away * step > 1)
 
         of_slacks = np.concatenate([0 * self.x, self.multipliers[program.sides]])
-        is_factorized = self.model.states.size and not program.eliminates
         return TangentModel(
             space,
             gradient=unit * self._gradient,
@@ -88,7 +96,6 @@ class PointIterate:
             project=project,
             moved=moved,
             probe=probe,
-            unevenness=UNEVEN if is_factorized else 1.0,
             slack_multipliers=of_slacks,
             releases_bound=releases_bound if point.barrier.total_weight else None,
         )

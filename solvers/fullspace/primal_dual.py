@@ -44,6 +44,8 @@ class Constants:
     corrector_rtol: float = 0.03
     asymmetry: float = 0.1
     """Of the gradient: the random part that it gets after a step of negative curvature."""
+    concave_steps: int = 10
+    """About so many more follow a step of negative curvature, since each takes one direction."""
     quick: int = 2
     """So few Lanczos steps show that the preconditioner is close to the Hessian."""
 
@@ -106,7 +108,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         own.was_concave = tangential.is_concave
         if is_cut(share) and tangential.is_concave:
             self._raise_barrier()
-        self._note_unfinished(predicted, share, is_newton=not tangential.on_boundary)
+        promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
+        self._note_unfinished(promise, share, is_newton=not tangential.on_boundary)
         return self._report(point, step, reduction, predicted, tangential.iterations)
 
     def _tangential_step(self, normal: Vector, hessian: LinearMap) -> LanczosStep:
