@@ -7,6 +7,7 @@ sooner.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class TangentModel:
     moved: Callable[[Vector], tuple[Vector, Vector]]
     """From a step: the part of it that the bounds allow, and the x that this leads to."""
     probe: Vector
-    """A random gradient, whose covariance is about P."""
+    """A random gradient, whose covariance is about P or more. It is zero where steps are not free."""
     accuracy: float = ROUND_OFF
     """Of a product, relative to the Hessian's norm."""
     unevenness: float = 1.0
@@ -48,6 +49,11 @@ class TangentModel:
     """For each entry of a step that is a slack, the multiplier of its constraint."""
     releases_bound: Callable[[Vector], bool] | None = None
     """Whether a Newton step would give a bound's multiplier the wrong sign."""
+
+    @cached_property
+    def dimension(self) -> float:
+        """Of the steps, or more."""
+        return max(self.space.sum(self.probe != 0), 1.0)
 
     @property
     def decrement(self) -> float:
@@ -83,7 +89,7 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         (value, vector), flat, direction = krylov.lowest, FLAT * krylov.norm, None
         least = value - (1 - PROVED) * abs(value) - flat
         # Where P is less than the probe's covariance, those directions crowd out the others.
-        rtol = MISS / max(math.sqrt(space.size), krylov.first_norm) / model.unevenness
+        rtol = MISS / max(math.sqrt(model.dimension), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
         is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= value
         if value < min(-flat, 2 * offered):

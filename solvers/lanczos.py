@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from .protocol import LinearMap
-from .space import Space, Vector, reduced
+from .space import Space, Vector, reduced, with_room
 
 MOST_BYTES = 1e9  # per rank, for the Lanczos vectors
 LOST = 1e-13  # a projection that leaves less of a vector leaves only round-off
@@ -77,7 +77,7 @@ def krylov_spaces(
 ) -> Iterator[KrylovSpace]:
     """Each is one larger than the last, and fully orthogonal. There is none for a zero start."""
     limit = basis_size(space, limit)
-    primal, dual = np.empty((2, limit, space.local_size))
+    primal, dual = np.empty((2, 0, space.local_size))
     diagonal, norms = np.zeros((2, limit))
 
     def projected(residual: Vector) -> tuple[Vector, Vector, float]:
@@ -88,6 +88,7 @@ def krylov_spaces(
     step, residual, norm = projected(start)
     first_norm = norm
     for k in range(limit if norm > LOST * space.dual_norm(start) else 0):
+        primal, dual = (with_room(rows, k + 1, limit) for rows in (primal, dual))
         primal[k], dual[k] = step / norm, residual / norm
         residual = hessian(primal[k])
         diagonal[k] = space.dot(primal[k], residual)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import Space, Vector, reduced
+from .space import Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
@@ -24,7 +24,7 @@ class LowRankCurvature:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._capacity = max(min(MOST_VECTORS, space.room_for_pairs(MOST_BYTES)), FEWEST_VECTORS)
-        self._products = np.empty((self._capacity, space.local_size))  # untouched rows cost nothing
+        self._products = self._solved = np.empty((0, space.local_size))
         self.forget()
 
     @property
@@ -47,6 +47,7 @@ class LowRankCurvature:
             missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
             if len(self._mix) == self._capacity:
                 self._compress()
+            self._products = with_room(self._products, len(self._mix) + 1, self._capacity)
             self._products[len(self._mix)] = missing
             self._mix = np.pad(self._mix, (0, 1))
             self._mix[-1, -1] = 1.0
@@ -66,9 +67,10 @@ class LowRankCurvature:
             return inverse
         comm, mix = self._space.comm, self._mix
         if inverse is not self._inverse:
-            self._inverse, self._solved = inverse, np.empty_like(self._products)
+            self._inverse, self._solved = inverse, np.empty((0, self._space.local_size))
             self._gram = np.empty((0, 0))
         old, count = len(self._gram), len(mix)
+        self._solved = with_room(self._solved, count, self._capacity)
         products, solved = self._products[:count], self._solved[:count]
         for index in range(old, count):
             solved[index] = inverse(products[index])

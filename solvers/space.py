@@ -21,6 +21,7 @@ type Labels = NDArray[np.intp]
 
 EPSILON = float(np.finfo(float).eps)
 ROUND_OFF = 10 * EPSILON  # of a sum, relative to its terms
+FIRST_ROWS = 16  # most bases need no more
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,15 @@ def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> V
     result = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result
+
+
+def with_room(rows: Vector, needed: int, most: int) -> Vector:
+    """Storage for vectors. It starts small, since a large array's first rows are slow to get."""
+    if needed <= len(rows):
+        return rows
+    larger = np.empty((min(FIRST_ROWS, most) if needed <= FIRST_ROWS else most, rows.shape[1]))
+    larger[: len(rows)] = rows
+    return larger
 
 
 def first_index(comm: MPI.Comm, local_size: int) -> int:

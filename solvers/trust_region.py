@@ -11,6 +11,7 @@ from .space import Space, Vector
 
 POOR_RATIO = 0.1
 GOOD_RATIO = 0.75
+LEFT_TO_GAIN = 0.1  # of a step's decrease, at which inner iterations may end
 
 
 def decrease_ratio(actual: float, predicted: float, noise: float) -> float:
@@ -18,6 +19,11 @@ def decrease_ratio(actual: float, predicted: float, noise: float) -> float:
     if not math.isfinite(actual) or predicted + noise <= 0:
         return -math.inf
     return (actual + noise) / (predicted + noise)
+
+
+def negligible_gradient(decrease: float) -> float:
+    """A forcing term alone is met too soon, where one stiff mode makes up the gradient."""
+    return math.sqrt(LEFT_TO_GAIN * decrease)
 
 
 def next_radius(radius: float, length: float, ratio: float) -> float:

@@ -28,7 +28,8 @@ def precompiled_header():
         header.parent.mkdir(parents=True, exist_ok=True)
         draft = header.with_suffix(f".{os.getpid()}.h")
         draft.write_text("#define Py_LIMITED_API\n#include <Python.h>\n")
-        compiler = shlex.split(" ".join(sysconfig.get_config_vars("CC", "CFLAGS", "CCSHARED")))
+        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+        compiler += shlex.split(" ".join(sysconfig.get_config_vars("CFLAGS", "CCSHARED")))
         flags = [f"-I{sysconfig.get_path('include')}", "-std=c17", *FLAGS]
         subprocess.run([*compiler, *flags, draft, "-o", f"{draft}.gch"], check=True)
         os.replace(f"{draft}.gch", f"{header}.gch")

@@ -13,6 +13,7 @@ from scipy.linalg import eigh_tridiagonal
 from ..lanczos import KrylovSpace, krylov_spaces
 from ..protocol import LinearMap
 from ..space import EPSILON, Vector
+from ..trust_region import negligible_gradient
 from .point import Point
 
 
@@ -48,9 +49,11 @@ def gltr(
     for krylov in krylov_spaces(point.space, gradient, hessian, point.projection, limit):
         coordinates, on_boundary, _ = _minimiser(krylov, radius)
         before, left = left, krylov.next_norm * abs(coordinates[-1]) / krylov.first_norm
-        if left <= max(rtol, CONSTANTS.boundary_rtol * on_boundary):
+        decrease = krylov.first_norm * abs(coordinates[0]) / 2
+        enough = min(rtol, negligible_gradient(decrease) / krylov.first_norm)
+        if left <= max(enough, CONSTANTS.boundary_rtol * on_boundary):
             break
-        if left**2 <= rtol * before and not on_boundary:  # at this rate, one more product will do
+        if left**2 <= enough * before and not on_boundary:  # at this rate, one more will do
             krylov = krylov.extended(point.space, hessian)
             break
 

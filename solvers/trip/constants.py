@@ -23,6 +23,8 @@ class TripConstants:
     """With it, a nearly quadratic problem takes three iterations."""
     loosest_forcing: float = 0.1
     """Eisenstat and Walker's bound on the forcing term."""
+    worth_finishing: float = 30.0
+    """So much more accuracy of a step costs less than another iteration."""
 
     refinements: int = 8
     """Of a multiplier. Each gains at least two digits."""
@@ -59,8 +61,6 @@ class TripConstants:
     """A parabola says nothing of a valley's walls, whose cost grows with the fourth power."""
     steep_walls: float = 100.0
     """Of a step's curvature over the regularisation's."""
-    left_to_gain: float = 0.3
-    """Inner iterations go on while the gradient exceeds this share of the decrease's root."""
     small_change: float = 0.02
     """Of the iterate: what was learnt about the Hessian outlives such a step."""
     region_floor: float = 0.01

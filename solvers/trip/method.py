@@ -21,7 +21,7 @@ from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
 from .point import Guesses, ReducedPoint, Scales
 from .preconditioner import Preconditioner
-from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic, quadratic_model, useful_accuracy
+from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic, quadratic_model
 from .restoration import towards_sides
 from .search import Attempt, Search
 from .tangent import tangent_model
@@ -218,7 +218,7 @@ class Trip:
 
     def _composite_step(self) -> CompositeStep:
         point, memory, quadratic = self._point, self.memory, self._model_here()
-        self._accuracy.tie(self.measures, memory.state_radius)
+        self._accuracy.tie(self.measures, memory.state_radius, memory.forcing)
         coupled = self._options.trust_region == "coupled" and math.isfinite(memory.state_radius)
         region = Region(
             memory.control_radius,
@@ -319,10 +319,7 @@ class Trip:
                 raise SingularJacobian("the linearised state equation is nearly singular") from None
             return False
         memory.x = trial.x
-        forcing = quotient(self.measures.error, error) ** 2  # Eisenstat and Walker's
-        memory.forcing = min(
-            TRIP.loosest_forcing, max(forcing, useful_accuracy(self.measures.error))
-        )
+        memory.forcing = self._accuracy.forcing(error, self.measures.error)
         if self._options.hessian == "full-bfgs":
             memory.pairs.append((trial.x - old.x, self._secant_gradient(new, step) - before))
         elif self._options.hessian == "reduced-bfgs" and step.normal_length <= step.tangent_length:

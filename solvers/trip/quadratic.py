@@ -39,11 +39,18 @@ class Accuracy:
         """The next step can square the error only if the gradient is that accurate."""
         return max(error**2 / 3, MARGIN * self._tol)
 
-    def tie(self, measures: Measures, relative_radius: float) -> None:
+    def forcing(self, before: float, error: float) -> float:
+        """Eisenstat and Walker's, unless a little more accuracy may spare the next iteration."""
+        rate, last = quotient(error, before) ** 2, quotient(self._tol, 2 * error)
+        forcing = min(TRIP.loosest_forcing, max(rate, useful_accuracy(error)))
+        return last if last < forcing < TRIP.worth_finishing * last else forcing
+
+    def tie(self, measures: Measures, relative_radius: float, forcing: float) -> None:
         """(6.49) and (6.50), but never tighter than the step or `tol` can make use of."""
         enough = self._tol / max(measures.error, self._tol)
         tied = conditions.solve_tolerance(measures.infeasibility, relative_radius)
-        self.of_step = self.of(max(tied, MARGIN * enough, useful_accuracy(measures.error)))
+        useful = min(useful_accuracy(measures.error), forcing)
+        self.of_step = self.of(max(tied, MARGIN * enough, useful))
 
 
 class Quadratic:

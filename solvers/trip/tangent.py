@@ -33,6 +33,7 @@ def tangent_model(
         step = steps.project(step, diagonal)[0]
         return step, point.model.box.keep_inside(point.x + point.lift(step, TIGHT_SOLVE))
 
+    probe = np.sqrt(diagonal) * space.random() + preconditioner.learnt.random()
     is_plain = preconditioner.learnt.is_empty and not preconditioner.factorizes
     return TangentModel(
         space,
@@ -40,7 +41,7 @@ def tangent_model(
         hessian=product,
         project=AlongRows(space, inverse, steps.rows[steps.limits.fixed]).project,
         moved=moved,
-        probe=np.sqrt(diagonal) * space.random() + preconditioner.learnt.random(),
+        probe=~point.box.fixed * probe,
         accuracy=ROUND_OFF if thorough else rtol,
         unevenness=UNEVEN if preconditioner.factorizes else 1.0,
         is_regularization=is_plain and not space.any(~point.held & (block.lumped <= 0)),

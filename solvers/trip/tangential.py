@@ -7,7 +7,7 @@ import numpy as np
 
 from ..protocol import LinearMap
 from ..space import Space, Vector, quotient
-from ..trust_region import Exit, KrylovStep, truncated_cg
+from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
@@ -127,8 +127,7 @@ class TangentialProblem:
             best = trial
             if truncated or self._fills_region(best):
                 break
-            # A stiff mode may make up most of the gradient, and little of the decrease.
-            target = min(target, max(TRIP.left_to_gain * math.sqrt(best.decrease), floor))
+            target = min(target, max(negligible_gradient(best.decrease), floor))
             if trial.gradient is not None and self._origin(best, trial.gradient).error <= target:
                 break
             previous, origin = (
