@@ -49,7 +49,6 @@ def test_state_and_adjoint_solves_reach_it_too(build):
     assert result.objective == approx(reference, rel=1e-7)
 
 
-@parallel
 def test_the_heat_probes_ceiling_has_the_right_multiplier():
     def run(ceiling):
         return solve(heat_probe(8, steps=10, upper=None, state_upper=ceiling), tol=1e-9)

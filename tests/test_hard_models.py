@@ -28,7 +28,6 @@ def solved(problem, iterations):
         pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
-        pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
         pytest.param(lambda: transient.steel(steps=15), 40, id="state bound"),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
@@ -45,6 +44,16 @@ def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
     found = solved(inverse.neumann(8), 30).control
     truth = function(found.function_space, inverse.planted_conductivity)
     np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
+
+
+def test_a_saturating_magnet():
+    assert solved(stationary.magnet(4), 35).objective == pytest.approx(9.467e-7, rel=1e-4)
+
+
+def test_the_threshold_of_an_excitable_medium_is_followed():
+    """The pulse dies or lives by a small change of the control. primal-dual finds that value."""
+    result = solved(transient.fitzhugh_nagumo(50, 40), 70)
+    assert result.objective == pytest.approx(3.5633e-4, rel=1e-4)
 
 
 def test_an_unstable_model_whose_start_breaks_its_state_bound():

@@ -176,7 +176,6 @@ def test_cells_do_not_invert_where_the_objective_would_have_them():
     assert 0 < result.objective < 0.2 * result.history[0].objective
 
 
-@pytest.mark.parallel
 def test_an_inclusion_is_found_from_sensors_together_with_its_strength():
     """A disc of radius r with the source s gives y = -s r^2 ln|x| / 2 around it."""
     domain = ellipsoid(16, (1.0, 1.0))

@@ -118,7 +118,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         point, own = self.point, self.memory.own
         is_fresh, residual = here.x is point.x, here.values.residual
         step = dogleg(point, own.vertical_radius, None if is_fresh else residual)
-        step = self.barrier.longest_step(here.x, step) * step
+        if (share := self.barrier.longest_step(here.x, step)) < 1:
+            step = CONSTANTS.vertical_to_boundary * share * step
         left = self.program.equations.norm(residual + point.linear.apply(step))
         trial = trial_at(point, here.x - point.x + step)
         actual = here.violation - trial.violation if trial else -math.inf

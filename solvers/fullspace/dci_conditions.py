@@ -34,6 +34,8 @@ class Constants:
     """In natural steps, so that a good first Newton step is not cut."""
     first_cylinder: float = 1.0
     """The natural residual. A start that jumps at the boundary has far more."""
+    vertical_to_boundary: float = 0.8
+    """Vertical steps ignore the barrier, and several in a row would jam an entry at its bound."""
 
 
 CONSTANTS = Constants()
