@@ -38,7 +38,7 @@ class TangentModel:
     moved: Callable[[Vector], tuple[Vector, Vector]]
     """From a step: the part of it that the bounds allow, and the x that this leads to."""
     probe: Vector
-    """A random gradient, whose covariance is about P or more. It is zero where steps are not free."""
+    """A random gradient, whose covariance is about P or more, and zero on fixed entries."""
     accuracy: float = ROUND_OFF
     """Of a product, relative to the Hessian's norm."""
     unevenness: float = 1.0

@@ -86,7 +86,7 @@ def test_dense_sparse_and_matrix_free(method, kind, size):
     )
     result = pc.minimize(
         lambda x: ((x - target) @ (x - target) / 2, x - target),
-        np.arange(size),
+        np.arange(size) % 7,
         jac=True,
         hess=lambda x: identity,
         constraints=NonlinearConstraint(lambda x: rows @ x, 0, 0, lambda x: rows, lambda *_: zero),
