@@ -96,6 +96,18 @@ def test_dense_sparse_and_matrix_free(method, kind, size):
     assert result.x == approx(np.repeat(target.reshape(-1, 2).mean(axis=1), 2), abs=1e-6)
 
 
+def test_a_problem_that_was_feasible_is_not_called_infeasible():
+    """The circle vanishes after the feasible start."""
+    square = [2.0]
+    result = pc.minimize(
+        np.sum,
+        [1.0, -1.0],
+        constraints=equal(lambda x: x @ x - square[0]),
+        callback=lambda _: square.insert(0, -1.0),
+    )
+    assert result.status == "stalled" and "were met before" in result.message
+
+
 def split_circle(value):
     def rows(x):
         circle = x @ x - 2

@@ -48,6 +48,8 @@ class TripMemory:
     """The least that negative curvature calls for. It falls each time that convexity runs out."""
     gauss_newton: bool = False
     """Whether the model leaves out the equation's curvature."""
+    is_misfit: bool = True
+    """False once that model has proved not convex, and so no better than the exact one."""
     most_contraction: float = TRIP.contraction
     """The contraction up to which a trial needs no forward solve."""
     restores: bool = False
@@ -242,7 +244,8 @@ class Trip:
         """Dennis, Gay and Welsch's rule: change to the model that predicted this step better."""
         memory, promised = self.memory, step.decrease(attempt.share)
         error, was_gauss_newton = abs(attempt.gain - promised), memory.gauss_newton
-        if not self._is_exact or error <= old.noise:
+        memory.is_misfit &= not (memory.gauss_newton and memory.convexity)
+        if not (self._is_exact and memory.is_misfit) or error <= old.noise:
             memory.gauss_newton = False
         elif memory.gauss_newton or memory.convexity or attempt.ratio < GOOD_RATIO:
             s = attempt.share * step.lifted
