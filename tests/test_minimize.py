@@ -96,16 +96,16 @@ def test_dense_sparse_and_matrix_free(method, kind, size):
     assert result.x == approx(np.repeat(target.reshape(-1, 2).mean(axis=1), 2), abs=1e-6)
 
 
-def test_a_problem_that_was_feasible_is_not_called_infeasible():
-    """The circle vanishes after the feasible start."""
-    square = [2.0]
+@pytest.mark.parametrize(("method", "start"), [("dci", [2, 0]), ("primal-dual", [2, 1])])
+def test_a_cusp_is_not_called_infeasible(method, start):
     result = pc.minimize(
-        np.sum,
-        [1.0, -1.0],
-        constraints=equal(lambda x: x @ x - square[0]),
-        callback=lambda _: square.insert(0, -1.0),
+        lambda x: (x[0] + 1) ** 2 + x[1] ** 2,
+        start,
+        constraints=equal(lambda x: x[1] ** 2 - x[0] ** 3),
+        method=method,
     )
-    assert result.status == "stalled" and "were met before" in result.message
+    assert result.status == "stalled" and "gradient may vanish" in result.message
+    assert result.x == approx([0, 0], abs=1e-4)
 
 
 def split_circle(value):

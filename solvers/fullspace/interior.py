@@ -69,8 +69,6 @@ class InteriorMemory[Own]:
     """Whether the first step is yet to come, from far off the state equation."""
     may_solve: bool = True
     """Whether every forward solve so far has helped."""
-    was_feasible: bool = False
-    """Whether any iterate was."""
     factorizes: bool = False
     """Whether state and adjoint solves have proved a poor preconditioner."""
 
@@ -158,7 +156,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def step(self) -> StepReport:
         memory = self.memory
-        memory.was_feasible |= self.measures.infeasibility <= self._tol
         if memory.blocked >= CONSTANTS.patience:
             return self._restore()
         if memory.must_solve:
@@ -370,11 +367,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         report = self._restart(found.x, infeasibility**2, found.iterations, not found.culprit)
         self.memory.blocked = -CONSTANTS.patience
         if found.culprit and self.measures.infeasibility > math.sqrt(self._tol) * MARGIN:
-            if self.memory.was_feasible:
+            if self.point.can_restore:
                 raise Halt(
                     Status.STALLED,
-                    f"The constraints were met before, but now {found.culprit} stays violated. "
-                    "Its gradient may vanish here; if so, write it in another way.",
+                    f"Steps fail to meet {found.culprit}, although its linearisation can be met "
+                    "nearby. Its gradient may vanish there; if so, write it in another way.",
                 )
             raise Halt(
                 Status.INFEASIBLE,

@@ -99,6 +99,15 @@ class Point:
         left = self.values.residual + self.linear.apply(step)
         return self.violation - self.program.equations.norm(left)
 
+    @property
+    def can_restore(self) -> bool:
+        """Whether a natural step within the bounds removes most of the linearised violation."""
+        return (
+            self.space.norm(self.newton) < 1
+            and self.barrier.longest_step(self.x, self.newton) == 1
+            and self.reduction(self.newton) > self.violation / 2
+        )
+
     def objective_change(self, x: Vector, values: Values) -> float:
         """With the barrier's."""
         return values.objective - self.values.objective + self.barrier.change(self.x, x)
