@@ -91,7 +91,7 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         # Where P is less than the probe's covariance, those directions crowd out the others.
         rtol = MISS / max(math.sqrt(model.dimension), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
-        is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= value
+        is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= abs(value)
         if value < min(-flat, 2 * offered):
             offered, direction = value, vector @ krylov.basis
         yield Curvature(least, flat, has_converged and is_sharp, has_converged, direction)
