@@ -22,7 +22,7 @@ from .settings import Recipe, Traits, recipes
 from .structure import structure_of
 from .working_matrix import WorkingMatrix
 
-CHECKED_SOLVES = 2  # after so many that were exact, a factorisation is trusted
+CHECKED_SOLVES = 4  # after so many that were exact, a factorisation is trusted
 MOST_ITERATIONS = 1000  # in one run of the KSP
 TRUE_RESIDUAL_METHODS = ("cg", "gmres", "bcgs")  # PETSc's default is the preconditioned one
 
