@@ -23,6 +23,7 @@ ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
 MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
+BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
 
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
@@ -184,9 +185,10 @@ class Convergence:
         if model.releases_bound is not None and model.releases_bound(step):
             return Verdict(False)
         if is_bounded and curvature.is_settled:
-            if bound > 2 * attainable or curvature.least > NOISE**2 * curvature.flat:
-                return Verdict(bound <= 2 * attainable)
-            return self._search_where_flat(model, allowed, second_order)  # solves may have erred
+            is_near = bound <= 2 * attainable
+            if is_near and curvature.least <= BLURRED * curvature.flat:
+                return self._search_where_flat(model, allowed, second_order)
+            return Verdict(is_near)
         is_level = (
             self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
         )

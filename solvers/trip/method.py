@@ -114,13 +114,7 @@ class Trip:
         memory = self.memory
         if memory.restores or self._needs_restoration():
             self._restore()
-        old, convexity, step = self._point, memory.convexity, self._composite_step()
-        if self._is_exact and not memory.gauss_newton:
-            multiplier = floor_multiplier(old, step, self._accuracy.of_step)
-            if multiplier is not None:
-                old.use_in_hessian(multiplier)
-                self._quadratic, memory.convexity = None, convexity
-                step = self._composite_step()
+        old, step = self._point, self._step_with_sound_hessian()
         quadratic = self._model_here()
         merit = Merit(quadratic, step, memory.penalty)
         search = Search(
@@ -217,6 +211,19 @@ class Trip:
         self._linearize_at(x, self._model.evaluate(x))
         memory.x, memory.state_radius = x, math.inf
         memory.penalty = memory.convexity = 0.0
+
+    def _step_with_sound_hessian(self) -> CompositeStep:
+        """It is computed again if it shows that the Hessian's multiplier was far off."""
+        point, memory = self._point, self.memory
+        convexity = memory.convexity
+        step = self._composite_step()
+        if not self._is_exact or memory.gauss_newton:
+            return step
+        if (multiplier := floor_multiplier(point, step, self._accuracy.of_step)) is None:
+            return step
+        point.use_in_hessian(multiplier)
+        self._quadratic, memory.convexity = None, convexity
+        return self._composite_step()
 
     def _composite_step(self) -> CompositeStep:
         point, memory, quadratic = self._point, self.memory, self._model_here()

@@ -165,14 +165,14 @@ class Search:
         point, step, model = self._point, self._step, self._point.model
         valley = Valley(point, step, split(model, trial.x)[1], self._accuracy, self._preconditioner)
         affordable = max(MARGIN * step.decrease(share), point.noise)
-        length, has_bent = share * step.state_length, False
-        for _ in range(TRIP.bends):
+        length = share * step.state_length
+        for earlier in range(TRIP.bends):
             alone = np.concatenate([trial.newton, model.controls.zeros()])
             if not (cost := valley.cost(alone)) > affordable:
                 break
             correction = valley.offset(alone, MARGIN * affordable / cost)
             before, length = length, step.states.norm(split(model, correction)[0])
-            if not (has_bent := has_bent or valley.cost(correction) <= TRIP.contraction * cost):
+            if not (earlier or valley.cost(correction) <= TRIP.contraction * cost):
                 break
             self._has_bent = True
             if not length <= TRIP.contraction * before:
