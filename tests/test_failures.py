@@ -156,8 +156,8 @@ def test_ranks_without_cells_controls_or_facets(method, folder):
 
 @pytest.mark.parallel
 def test_garbage_collection_on_one_rank_alone():
-    def collect(row):
-        if IS_LAST and row.iteration == 1:
+    def collect(_):
+        if IS_LAST:
             gc.collect()
 
     gc.disable()

@@ -28,6 +28,7 @@ def solved(problem, iterations):
         pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
+        pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
         pytest.param(lambda: transient.steel(steps=15), 40, id="state bound"),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
@@ -44,10 +45,6 @@ def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
     found = solved(inverse.neumann(8), 30).control
     truth = function(found.function_space, inverse.planted_conductivity)
     np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
-
-
-def test_a_saturating_magnet():
-    assert solved(stationary.magnet(4), 35).objective == pytest.approx(9.467e-7, rel=1e-4)
 
 
 def test_the_threshold_of_an_excitable_medium_is_followed():

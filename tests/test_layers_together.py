@@ -146,22 +146,25 @@ def test_reduced_follows_the_data_of_a_dirichlet_expression():
     assert f(f.x0) == approx(36)
 
 
-def steep_shape():
+def steep_shape(scenarios=False):
     """The objective starts at 6e4, and falls by a factor of e whenever the integral gains 1/40."""
     crossed = mesh.DiagonalType.crossed
     domain = mesh.create_rectangle(WORLD, [(-1, -1), (1, 1)], (8, 8), diagonal=crossed)
     s, facets = Square(domain=domain), boundary(domain)
+    load = s.constant(1)
     return s.problem(
         ufl.exp(40 * (0.8 - pc.Integral(s.y * ufl.dx))) + 1 * ufl.ds(domain),
-        (dot(grad(s.y), grad(s.v)) - s.v) * ufl.dx,
+        (dot(grad(s.y), grad(s.v)) - load * s.v) * ufl.dx,
         control=pc.Shape(domain, facets),
         bcs=[fixed(0.0, facets, s.V)],
+        scenarios=pc.Scenarios({load: [1.0, 1.0]}) if scenarios else None,
     )
 
 
-def test_the_penalty_of_a_shape_falls_with_a_steep_objective(tmp_path):
+@pytest.mark.parametrize("scenarios", [False, True])
+def test_the_penalty_of_a_shape_falls_with_a_steep_objective(scenarios, tmp_path):
     """The best disc has the radius 1.23 and the objective 7.8."""
-    problem = steep_shape()
+    problem = steep_shape(scenarios)
     while not (
         result := pc.solve(problem, checkpoint=tmp_path, max_iterations=20, verbose=False)
     ).converged:
