@@ -26,7 +26,7 @@ class Box:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def project(self, x: Vector) -> Vector:
-        return np.clip(x, self.lower, self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper)  # np.clip takes twice as long
 
     def steps_from(self, x: Vector, fraction: float = 1.0) -> "Box":
         """The steps that go at most `fraction` of the way from x to each bound."""

@@ -7,7 +7,7 @@ the Hessian itself, so no unit and no estimated scale can change it.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,6 +55,14 @@ class Verdict:
     better: Vector | None = None
     """A point with a lower Lagrangian, if the check came upon one."""
     remark: str = ""
+
+
+class RowCosts(NamedTuple):
+    """By how much meeting the rows would change the objective."""
+
+    of_violations: float
+    of_terms: float
+    """If each row were wrong by its terms."""
 
 
 class Iterate(Protocol):
@@ -112,9 +120,10 @@ class Convergence:
         floor = space.components.spread(vanished)
         self._magnitude = np.abs(iterate.x) + floor
         # What the objective and the rows are made of, if nothing cancels.
-        self._first_order = space.dot(np.abs(linear.gradient), self._magnitude)
         bend = linear.objective_hessian(iterate.x + space.signs * floor)
-        self._second_order = space.dot(np.abs(bend), self._magnitude)
+        self._first_order, self._second_order = space.dots(
+            (np.abs(linear.gradient), self._magnitude), (np.abs(bend), self._magnitude)
+        )
         terms = linear.jacobian.apply(space.signs * self._magnitude)
         self._terms = np.abs(terms) + np.abs(iterate.values.residual)
 
@@ -127,10 +136,11 @@ class Convergence:
         optimality = max(
             math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale)
         )
+        drift, row_cost = self._costs_of_rows
         infeasibility = max(
             self._state_error(self.state_sizes),
             self._row_error,
-            _share(self._drift, self.objective_scale + UNRESOLVED * self._row_cost),
+            _share(drift, self.objective_scale + UNRESOLVED * row_cost),
         )
         return Measures(iterate.values.objective, optimality, infeasibility)
 
@@ -147,7 +157,9 @@ class Convergence:
     @property
     def round_off(self) -> float:
         """In the Lagrangian's value."""
-        terms = abs(self._iterate.values.objective) + self._first_order + self._row_cost
+        terms = (
+            abs(self._iterate.values.objective) + self._first_order + self._costs_of_rows.of_terms
+        )
         return ROUND_OFF * terms
 
     @cached_property
@@ -209,7 +221,7 @@ class Convergence:
         iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
         return bool(
             (sizes < VANISHED * np.asarray(self.largest)).any()
-            and iterate.decrement + iterate.gap + self._drift
+            and iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
             < MARGIN * abs(iterate.values.objective)
             and MARGIN * self._allowed(tol) > Convergence(iterate, [])._allowed(tol)
         )
@@ -336,7 +348,7 @@ class Convergence:
             noise = np.zeros_like(self._magnitude)
             noise[:first] = components.spread(UNRESOLVED * self._amplified) * self._states.signs
             terms = terms + np.abs(self._iterate.linearization.jacobian.apply(noise))
-        of_states = quotients(components.sizes(violations[:first]), components.sizes(terms[:first]))
+        of_states = quotients(*components.sizes_of(violations[:first], terms[:first]))
         of_sides = np.abs(violations[first:])
         of_sides = quotients(of_sides, np.maximum(terms[first:], of_sides))
         return min(self._space.max(np.concatenate([of_states, of_sides])), 1.0)
@@ -349,20 +361,15 @@ class Convergence:
         return self._states.components.sizes(self._iterate.state_correction(errors))
 
     @property
-    def _drift(self) -> float:
-        """By how much meeting the rows would change the objective."""
-        return abs(self._space.dot(self._iterate.multipliers, self._iterate.violations))
-
-    @property
-    def _row_cost(self) -> float:
-        """The same, if each row were wrong by its terms."""
-        costs = self._iterate.multipliers * self._terms
-        return math.sqrt(self._space.dot(costs, costs))
+    def _costs_of_rows(self) -> RowCosts:
+        multipliers, costs = self._iterate.multipliers, self._iterate.multipliers * self._terms
+        drift, square = self._space.dots((multipliers, self._iterate.violations), (costs, costs))
+        return RowCosts(abs(drift), math.sqrt(square))
 
     def _is_feasible_to_round_off(self, tol: float) -> bool:
         return (
             self._row_error <= max(tol, ROUND_OFF)
-            and self._drift <= tol * self.objective_scale + self.round_off
+            and self._costs_of_rows.of_violations <= tol * self.objective_scale + self.round_off
             and (
                 self._state_error(self.state_sizes) <= tol
                 or self._state_error(self._sizes + ROUND_OFF / tol * self._amplified) <= tol

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from .convergence import NOISE, Measures, Verdict
 from .protocol import Breakdown, SingularJacobian
-from .space import EPSILON, ROUND_OFF, Vector
+from .space import EPSILON, ROUND_OFF, Vector, reduced
 
 ASK_AGAIN = 0.1  # a verdict is costly, so after a refusal the error must first fall by this factor
 
@@ -103,7 +103,7 @@ class Method(MethodState, Protocol):
 def stopwatch(comm: MPI.Comm) -> Callable[[], float]:
     """The seconds since now, the same on all ranks."""
     started = time.perf_counter()
-    return lambda: float(comm.bcast(time.perf_counter() - started))
+    return lambda: float(reduced(comm, time.perf_counter() - started, MPI.MAX))
 
 
 @dataclass

@@ -39,24 +39,29 @@ class LowRankCurvature:
         """A sample whose covariance is the estimate."""
         return self._combined(np.random.default_rng(0).standard_normal(len(self._mix)))
 
-    def learn(self, step: Vector, product: Vector, known: float) -> None:
-        """`product` is the unknown part times `step`; `known` the rest's curvature along it."""
-        overlap, known = self._overlap(step), abs(known)
-        estimated, true = float(overlap @ overlap), self._space.dot(step, product)
+    def learn(self, step: Vector, product: Vector, rest: Vector) -> None:
+        """`product` is the unknown part times `step`, and `rest` the known part times it."""
+        own = [step @ product, step @ rest], self._products[: len(self._mix)] @ step
+        sums = reduced(self._space.comm, np.concatenate(own))
+        true, known, overlap = sums[0], abs(sums[1]), self._mix @ sums[2:]
+        estimated = float(overlap @ overlap)
         if true - estimated > WORTH_KEEPING * (known + estimated):  # a symmetric rank-one update
             missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
             if len(self._mix) == self._capacity:
                 self._compress()
             self._products = with_room(self._products, len(self._mix) + 1, self._capacity)
             self._products[len(self._mix)] = missing
-            self._mix = np.pad(self._mix, (0, 1))
+            self._mix = _enlarged(self._mix, len(self._mix) + 1)
             self._mix[-1, -1] = 1.0
         elif estimated - max(true, 0.0) > known + max(true, 0.0):
             shrink = (1 - math.sqrt(max(true, 0.0) / estimated)) / estimated
             self._mix = self._mix - np.outer(shrink * overlap, overlap @ self._mix)
 
     def apply(self, step: Vector) -> Vector:
-        return self._combined(self._overlap(step))
+        if self.is_empty:
+            return np.zeros_like(step)
+        overlap = reduced(self._space.comm, self._products[: len(self._mix)] @ step)
+        return self._combined(self._mix @ overlap)
 
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
         """From the inverse of A, that of A + U^T U, by Woodbury's formula.
@@ -74,17 +79,12 @@ class LowRankCurvature:
         products, solved = self._products[:count], self._solved[:count]
         for index in range(old, count):
             solved[index] = inverse(products[index])
-        self._gram = np.pad(self._gram, (0, count - old))
+        self._gram = _enlarged(self._gram, count)
         self._gram[old:] = reduced(comm, solved[old:] @ products.T)
         self._gram[:old, old:] = self._gram[old:, :old].T
         values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
         core = mix.T @ (basis / (1 + np.maximum(values, 0.0)) @ basis.T) @ mix
         return lambda rhs: inverse(rhs) - core @ reduced(comm, solved @ rhs) @ solved
-
-    def _overlap(self, step: Vector) -> Vector:
-        if self.is_empty:
-            return np.empty(0)
-        return self._mix @ reduced(self._space.comm, self._products[: len(self._mix)] @ step)
 
     def _combined(self, coordinates: Vector) -> Vector:
         return coordinates @ self._mix @ self._products[: len(self._mix)]
@@ -95,3 +95,9 @@ class LowRankCurvature:
         largest = np.linalg.eigh(self._mix @ gram @ self._mix.T)[1][:, -count:]
         self._products[:count] = largest.T @ self._mix @ self._products
         self._mix, self._inverse = np.eye(count), None
+
+
+def _enlarged(square: Vector, size: int) -> Vector:
+    larger = np.zeros((size, size))
+    larger[: len(square), : len(square)] = square
+    return larger

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -21,6 +22,7 @@ type Labels = NDArray[np.intp]
 
 EPSILON = float(np.finfo(float).eps)
 ROUND_OFF = 10 * EPSILON  # of a sum, relative to its terms
+LONG_RUN = 16  # entries. NumPy sums and fills such ranges sooner than it looks up their labels.
 FIRST_ROWS = 16  # most bases need no more
 
 
@@ -87,25 +89,36 @@ class Space:
         return replace(self, weights=self.weights * factor)
 
     def dot(self, a: Vector, b: Vector) -> float:
-        return float(reduced(self.comm, a @ b))
+        return self._total(a @ b)
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """Several in one reduction."""
+        return list(map(float, reduced(self.comm, [a @ b for a, b in pairs])))
 
     def norm(self, step: Vector) -> float:
         return math.sqrt(self.dot(step, self.weights * step))
+
+    def norms(self, *steps: Vector) -> list[float]:
+        """Several in one reduction."""
+        return list(map(math.sqrt, self.dots(*((step, self.weights * step) for step in steps))))
 
     def dual_norm(self, gradient: Vector) -> float:
         return math.sqrt(self.dot(gradient, gradient / self.weights))
 
     def sum(self, values: Vector | Mask) -> float:
-        return float(reduced(self.comm, values.sum()))
+        return self._total(values.sum())
 
     def max(self, values: Vector, default: float = 0.0) -> float:
-        return float(reduced(self.comm, values.max(initial=default), MPI.MAX))
+        return self._total(values.max(initial=default), MPI.MAX)
 
     def min(self, values: Vector, default: float = math.inf) -> float:
         return -self.max(-values, -default)
 
     def any(self, mask: Mask) -> bool:
-        return bool(reduced(self.comm, mask.any()))
+        return bool(self._total(mask.any()))
+
+    def _total(self, own: Any, operation: MPI.Op = MPI.SUM) -> float:
+        return float(own if self.comm.size == 1 else reduced(self.comm, own, operation))
 
 
 class Components:
@@ -114,25 +127,44 @@ class Components:
     def __init__(self, space: Space, labels: Labels) -> None:
         self._comm, self._weights, self.labels = space.comm, space.weights, labels
         self.count = 1 + int(reduced(space.comm, labels.max(initial=-1), MPI.MAX))
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        self._runs: tuple[Labels, Labels, Labels] | None = None
+        if LONG_RUN * len(starts) <= len(labels):
+            self._runs = labels[starts], starts, np.diff(starts, append=len(labels))
         self.volumes = self.sums(space.weights)
 
     def sums(self, values: Vector | Mask) -> Vector:
-        local = [values.sum()] if self.count == 1 else np.bincount(self.labels, values, self.count)
-        return reduced(self._comm, local)
+        return reduced(self._comm, self._own_sums(values))
 
     def sizes(self, values: Vector) -> Vector:
         """Root mean squares."""
-        return np.sqrt(quotients(self.sums(self._weights * values * values), self.volumes))
+        return self.sizes_of(values)[0]
+
+    def sizes_of(self, *vectors: Vector) -> Vector:
+        """A line of `sizes` for each, from one reduction."""
+        squares = [self._own_sums(self._weights * each * each) for each in vectors]
+        return np.sqrt(quotients(reduced(self._comm, squares), self.volumes))
 
     def spread(self, numbers: Vector) -> Vector:
         """For each entry, its component's number."""
-        return numbers[self.labels]
+        if self._runs is None:
+            return numbers[self.labels]
+        labels, _, lengths = self._runs
+        return numbers[labels].repeat(lengths)
+
+    def _own_sums(self, values: Vector | Mask) -> Vector:
+        labels = self.labels
+        if self._runs is not None:
+            labels, starts, _ = self._runs
+            values = np.add.reduceat(values, starts, dtype=float)
+        return np.bincount(labels, values, self.count).astype(float, copy=False)
 
 
 def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Vector:
     """One MPI reduction. mpi4py's own `allreduce` pickles, and takes several messages."""
     result = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result
 
 
@@ -159,6 +191,8 @@ def quotient(numerator: float, denominator: float) -> float:
 
 def quotients(numerators: Vector, denominators: Vector) -> Vector:
     """`quotient`, entry by entry."""
+    if denominators.min(initial=1.0) > 0:
+        return numerators / denominators
     out = np.where(numerators == 0, 0.0, math.inf)
     return np.divide(numerators, denominators, out=out, where=denominators > 0)
 

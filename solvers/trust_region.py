@@ -52,8 +52,8 @@ def step_to_sphere(
     if math.isinf(radius):
         return math.inf
     weighed = weigh(direction)
-    a, b = space.dot(direction, weighed), space.dot(start, weighed)
-    room = max(radius**2 - space.dot(start, weigh(start)), 0.0)
+    a, b, c = space.dots((direction, weighed), (start, weighed), (start, weigh(start)))
+    room = max(radius**2 - c, 0.0)
     root = math.sqrt(b * b + a * room)
     return room / (b + root) if b > 0 else (root - b) / a
 
@@ -119,10 +119,11 @@ def truncated_cg(
         step = step + length * direction
         residual = residual - length * product
         preconditioned = precondition(residual)
-        previous_size, size = size, space.dot(residual, preconditioned)
+        previous_size = size
+        size, overlap = space.dots((residual, preconditioned), (product, preconditioned))
         if size <= rtol**2 * first_size:
             return KrylovStep(step, Exit.CONVERGED, iteration, direction, residual)
         # Polak and Ribiere's form tolerates a preconditioner that is itself an iteration.
-        beta = -length * space.dot(product, preconditioned) / previous_size
+        beta = -length * overlap / previous_size
         direction = preconditioned + max(beta, 0.0) * direction
     return KrylovStep(step, Exit.ITERATION_LIMIT, limit, direction, residual)

@@ -53,7 +53,7 @@ def test_bfgs_meets_the_last_secant_equation_and_stays_positive(rng):
 def test_a_low_rank_curvature_is_learnt_from_its_products(rng):
     K, learnt = symmetric(rng, [1e4, 1e4, *[0] * (SIZE - 2)]), LowRankCurvature(SPACE)
     for step in rng.standard_normal((30, SIZE)):
-        learnt.learn(step, K @ step, step @ step)
+        learnt.learn(step, K @ step, step)
     rhs = rng.standard_normal(SIZE)
     assert learnt.inverse_with(np.copy)(rhs + K @ rhs) == approx(rhs, abs=1e-6)
 

@@ -27,6 +27,7 @@ from .regularization import Regularization
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
+REFINEMENTS = 3  # a linear equation takes one solve, and another to confirm it
 BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
 
@@ -80,6 +81,17 @@ class DiscreteModel:
         return NewtonSolver(self._compiled, self.residual, self._workspace, self._overrides)
 
     def solved(self, x: Vector, tol: float) -> Vector:
+        if not self._is_linear:
+            return self._forward.solved(x, tol)
+        # The Jacobian holds everywhere, and so does its factorisation.
+        x, sizes = x.copy(), self.states.components.sizes_of
+        state = x[: self.states.local_size]
+        for _ in range(REFINEMENTS):
+            correction = self.jacobian.solve(-self._equation(x), tol)
+            state += correction
+            change, size = sizes(correction, state)
+            if (change <= tol * size).all():
+                return x
         return self._forward.solved(x, tol)
 
     def for_user(self, x: Vector) -> Vector:
@@ -120,10 +132,15 @@ class DiscreteModel:
 
     def _equation(self, x: Vector) -> Vector:
         """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""
-        equations = self._compiled.equations
-        if not equations.is_polynomial(equations.first) or not self.jacobian.assembler.is_settled:
+        if not self._is_linear:
             return self.residual(x)
         return self._equation_at_zero + self.jacobian.whole.apply(x)
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the equation is, and its Jacobian has been assembled."""
+        equations = self._compiled.equations
+        return equations.is_polynomial(equations.first) and self.jacobian.assembler.is_settled
 
     @cached_property
     def _equation_at_zero(self) -> Vector:
@@ -187,10 +204,12 @@ class Linearization:
         return self._model.regularization
 
     def hessian(self, multiplier: Vector) -> LinearMap:
-        of_objective, of_constraints = self.objective_hessian, self.constraint_hessian(multiplier)
-        return lambda step: of_objective(step) + of_constraints(step)
+        return self._plus_curvature(self.objective_hessian, multiplier)
 
     def constraint_hessian(self, multiplier: Vector) -> LinearMap:
+        return self._plus_curvature(np.zeros_like, multiplier)
+
+    def _plus_curvature(self, first: LinearMap, multiplier: Vector) -> LinearMap:
         model, size = self._model, self._model.layout.size
         model.counts["hessians"] += 1
         interior, side = np.split(multiplier.copy(), [model.states.local_size])
@@ -201,7 +220,7 @@ class Linearization:
         of_integrals = [integral.hessian(self._x) for integral in model.integrals]
 
         def apply(step: Vector) -> Vector:
-            product = of_equation.apply(step)
+            product = of_equation.add_to(first(step), step)
             for weight, hessian in zip(weights, of_integrals, strict=True):
                 product += weight * hessian.apply(step)
             return product

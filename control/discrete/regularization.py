@@ -49,11 +49,15 @@ class Regularization:
             self._versions = versions
 
     def apply(self, step: Vector) -> Vector:
-        return np.concatenate([block.apply(step[part]) for part, block in self._parts])
+        return _joined([block.apply(step[part]) for part, block in self._parts])
 
     def preconditioner(self, shift: Vector) -> LinearMap:
         inverses = [(part, block.inverse(shift[part])) for part, block in self._parts]
-        return lambda rhs: np.concatenate([inverse(rhs[part]) for part, inverse in inverses])
+        return lambda rhs: _joined([inverse(rhs[part]) for part, inverse in inverses])
+
+
+def _joined(parts: list[Vector]) -> Vector:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class _OwnBlock:
@@ -117,11 +121,16 @@ class _OwnBlock:
 
         first, *later = (1 / (node * (self._bound + shift)) for node in CHEBYSHEV_NODES)
 
+        terms = [(weights, 1 - weights * shift) for weights in later]
+
         def iterate(rhs: Vector) -> Vector:
             """Chebyshev's iteration, which is linear and needs no reduction."""
             solution = first * rhs
-            for weights in later:
-                solution += weights * (rhs - self.apply(solution) - shift * solution)
+            for weights, kept in terms:
+                excess = self._operator.add_to(-rhs, solution)
+                excess *= weights
+                solution *= kept
+                solution -= excess
             return solution
 
         return iterate

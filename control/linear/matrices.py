@@ -93,7 +93,10 @@ class BlockOperator:
         self.shape, self.blocks = shape, list(blocks)
 
     def apply(self, vector: Vector) -> Vector:
-        out = np.zeros(self.shape[0])
+        return self.add_to(np.zeros(self.shape[0]), vector)
+
+    def add_to(self, out: Vector, vector: Vector) -> Vector:
+        """`out`, with the product added in place."""
         for block in self.blocks:
             block.matrix.add_product(vector[block.columns], out[block.rows], block.transposed)
         return out

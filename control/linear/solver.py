@@ -22,7 +22,8 @@ from .settings import Recipe, Traits, recipes
 from .structure import structure_of
 from .working_matrix import WorkingMatrix
 
-CHECKED_SOLVES = 4  # after so many that were exact, a factorisation is trusted
+# After so many that were exact, a factorisation is trusted. For new values, one more must be.
+CHECKED_SOLVES = 4
 MOST_ITERATIONS = 1000  # in one run of the KSP
 TRUE_RESIDUAL_METHODS = ("cg", "gmres", "bcgs")  # PETSc's default is the preconditioned one
 
@@ -136,7 +137,7 @@ class LinearSolver:
     def _build(self, recipe: Recipe) -> None:
         keeps_analysis = self._ksp is not None and recipe == self._recipe and recipe.is_direct
         self._recipe, self._renewal = recipe, Renewal(recipe, self._renewal.solves)
-        self._exact_solves = 0
+        self._exact_solves = min(self._exact_solves, CHECKED_SOLVES - 1) if keeps_analysis else 0
         self._context.counts["factorizations"] += 1
         if keeps_analysis and not self._ksp.getPC().getFailedReason():
             self._ksp.setOperators(self._mat)  # without this, KSP sees no need to refactorise
@@ -229,10 +230,8 @@ class LinearSolver:
         return system.solve(correct, rtol, guess)
 
     def _substitute(self, rhs: Vector, transpose: bool) -> Vector:
-        pc, (b, x, _) = self._ksp.getPC(), self._working.vectors
-        b.array_w[:] = rhs
-        (pc.applyTranspose if transpose else pc.apply)(b, x)
-        return x.array_r.copy()
+        pc = self._ksp.getPC()
+        return self._working.through(pc.applyTranspose if transpose else pc.apply, rhs)
 
     def _correct(self, residual: Vector, reduction: float, transpose: bool) -> Vector | None:
         """One run of the KSP."""

@@ -1,5 +1,6 @@
 """A solver's own copy of its matrix: equilibrated, and without what Dirichlet conditions fix."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -88,21 +89,23 @@ class WorkingMatrix:
         return self.mat.getDiagonal(self.vectors[0])
 
     def product(self, vector: Vector, transpose: bool = False) -> Vector:
-        source, _, target = self.vectors
-        source.array_w[:] = vector
-        (self.mat.multTranspose if transpose else self.mat.mult)(source, target)
-        return target.array_r.copy()
+        return self.through(self.mat.multTranspose if transpose else self.mat.mult, vector)
+
+    def through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector) -> Vector:
+        """What a product or a preconditioner of PETSc's makes of an array, without copies."""
+        (source, _, target), result = self.vectors, np.empty_like(vector)
+        source.placeArray(vector)
+        target.placeArray(result)
+        try:
+            operation(source, target)
+        finally:
+            source.resetArray()
+            target.resetArray()
+        return result
 
     def terms(self, vector: Vector, transpose: bool = False) -> Vector:
         """Of the size of the terms in a product's rows, since random signs do not cancel."""
         return self.product(vector * _signs(len(vector)), transpose)
-
-    def residual(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> PETSc.Vec:
-        """In the last of `vectors`."""
-        residual = self.vectors[-1]
-        (self.mat.multTranspose if transpose else self.mat.mult)(x, residual)
-        residual.aypx(-1, b)
-        return residual
 
     def is_symmetric(self) -> bool:
         """To round-off, in each row. Solves check it again, by their true residuals."""

@@ -54,21 +54,25 @@ def composite_step(
             break
     else:
         raise Breakdown("the Hessian is not finite")
-    decrease = tangential.decrease + point.metric.dot(tangential.step, shift * tangential.step) / 2
+    slope, of_shift = point.metric.dots(
+        (gradient, tangential.step), (shift * tangential.step, tangential.step)
+    )
+    decrease = tangential.decrease + of_shift / 2
     lifted = quadratic.lift(tangential.step) if tangential.lifted is None else tangential.lifted
     tangent = split(point.model, lifted)[0]
     states = point.relative(split(point.model, point.normal)[0], tangent)
+    lengths = states.norms(split(point.model, normal)[0], tangent)
     step = CompositeStep(
         normal=normal,
         normal_share=normal_share,
         tangential=replace(tangential, decrease=decrease, iterations=iterations),
         lifted=lifted,
-        slope=point.metric.dot(gradient, tangential.step),
+        slope=slope,
         multiplier=point.multiplier + normal_share * multiplier_change,
         steps=steps,
         states=states,
-        normal_length=states.norm(split(point.model, normal)[0]),
-        tangent_length=states.norm(tangent),
+        normal_length=lengths[0],
+        tangent_length=lengths[1],
     )
     return step, convexity
 

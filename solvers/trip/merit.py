@@ -67,15 +67,18 @@ class Merit:
     def __init__(self, quadratic: Quadratic, step: CompositeStep, penalty: float) -> None:
         point, normal = quadratic.point, quadratic.point.normal
         self._point, self._step = point, step
-        linear, share, dot = point.linearization, step.normal_share, point.model.variables.dot
-        self._constraint_term = dot(point.multiplier, point.residual)
+        linear, share = point.linearization, step.normal_share
         left = point.residual + linear.state_jacobian.apply(share * point.newton)
-        self._normal_gain = self._constraint_term - dot(step.multiplier, left)
-        self._normal_gain -= dot(
-            linear.gradient + share * quadratic.normal_product / 2, step.normal
+        self._constraint_term, of_left, normal_cost, side_slope, bend = point.model.variables.dots(
+            (point.multiplier, point.residual),
+            (step.multiplier, left),
+            (linear.gradient + share * quadratic.normal_product / 2, step.normal),
+            (point.gradient, split(point.model, step.normal)[1]),
+            (normal, quadratic.normal_product),
         )
+        self._normal_gain = self._constraint_term - of_left - normal_cost
         # What the side constraints cost is no reason for a penalty on the state.
-        self._side_cost = -dot(point.gradient, split(point.model, step.normal)[1])
+        self._side_cost = -side_slope
         self.noise = point.noise + abs(float(point.row_multipliers @ point.steps.excess))
         gain = self._normal_gain + step.tangential.decrease - self._side_cost
 
@@ -88,9 +91,9 @@ class Merit:
         # error in the state is as long as the step.
         stake = abs(gain) + abs(self._constraint_term) * step.normal_share or 1.0
         self._penalty = max(penalty, stake / max(step.state_length, TRIP.shortest_state_step) ** 2)
-        if violation and not dot(normal, quadratic.normal_product):
+        if violation and not bend:
             # A reduced Hessian knows nothing of what a normal step costs, so the penalty must.
-            cost = abs(dot(normal, linear.objective_hessian(normal)))
+            cost = abs(point.model.variables.dot(normal, linear.objective_hessian(normal)))
             self._penalty = max(self._penalty, 2 * cost / violation**2)
         self.predicted = gain + self._penalty * restored
 

@@ -311,15 +311,13 @@ class Trip:
         memory, error, before = self.memory, self.measures.error, self._secant_gradient(old, step)
         change = split(self._model, trial.x - old.x)[1]
         self._drift += step.state_length
-        self._drift += quotient(old.metric.norm(change), old.metric.norm(old.control))
+        self._drift += quotient(*old.metric.norms(change, old.control))
         try:
             new = self._linearize_at(
                 trial.x, trial.values, Guesses(trial.newton, step.multiplier, old.row_multipliers)
             )
-            expected = max(
-                step.states.norm(old.newton), step.state_length, TRIP.shortest_state_step
-            )
-            if step.states.norm(new.newton) > 2 * expected:
+            was, now = step.states.norms(old.newton, new.newton)
+            if now > 2 * max(was, step.state_length, TRIP.shortest_state_step):
                 raise Breakdown("the step leads towards a singular Jacobian")
         except Breakdown:
             self._linearize_at(

@@ -93,8 +93,8 @@ class ReducedPoint:
         """Of the objective alone."""
         if self.scales.curvature:
             self._estimate_multipliers()
-        change, size = map(
-            self.model.states.components.sizes, (self.multiplier - before, self.multiplier)
+        change, size = self.model.states.components.sizes_of(
+            self.multiplier - before, self.multiplier
         )
         self.multiplier_error = rtol * quotients(change, size + change).max(initial=0.0)
 
@@ -160,6 +160,8 @@ class ReducedPoint:
         softest = np.where(lumped > 0, np.minimum(lumped, self.metric.weights), self.metric.weights)
         self.softest = Space(controls.comm, softest)
         """The same with the least curvature that is known, so that stiff modes hide no others."""
+        self.stiffness = controls.max(self.metric.weights / softest, 1.0)
+        """By how much the curvature along the gradient exceeds the least that is known."""
         if self.sides.count:
             before, steps = self.row_multipliers, self.steps.relaxed()
             self.row_multipliers = steps.project(-self.gradient / softest, softest)[1]
@@ -168,19 +170,14 @@ class ReducedPoint:
             )
         self.lagrangian_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
         self.room = self.steps.box.distance(controls.zeros(), self.lagrangian_gradient)
-        self.held: Mask = np.abs(self.lagrangian_gradient) > softest * self.room
-
-    @property
-    def gap(self) -> float:
-        of_bounds = self.metric.dot(
-            np.abs(self.lagrangian_gradient[self.held]), self.room[self.held]
+        pull = np.abs(self.lagrangian_gradient)
+        self.held: Mask = pull > softest * self.room
+        free_pull = ~self.held * pull
+        self.decrement, of_bounds = controls.dots(
+            (free_pull, free_pull / softest), (pull[self.held], self.room[self.held])
         )
         slack = self.steps.relaxed().held(self.row_multipliers).excess
-        return of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
-
-    @property
-    def decrement(self) -> float:
-        return self.softest.dual_norm(~self.held * self.lagrangian_gradient) ** 2
+        self.gap = of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
 
     @cached_property
     def violations(self) -> Vector:
@@ -197,8 +194,7 @@ class ReducedPoint:
         """The root mean square over the state's components, each against its size or changes."""
         states = self.model.states
         components, sizes = states.components, self.convergence.state_sizes
-        for change in changes:
-            sizes = np.maximum(sizes, components.sizes(change))
+        sizes = np.maximum(sizes, components.sizes_of(*changes).max(axis=0))
         factors = quotients(np.sign(sizes), components.volumes * sizes**2)
         return states.scaled(components.spread(factors / components.count))
 
@@ -224,11 +220,6 @@ class ReducedPoint:
     def natural_step(self) -> float:
         """A length in `metric`: the control's own, or one that could spend the objective."""
         return max(self.metric.norm(self.control), math.sqrt(abs(self.values.objective))) or 1.0
-
-    @property
-    def stiffness(self) -> float:
-        """By how much the curvature along the gradient exceeds the least that is known."""
-        return self.metric.max(self.metric.weights / self.softest.weights, 1.0)
 
 
 def _plus(vector: Vector, factors: Vector, rows: Vector) -> Vector:

@@ -35,8 +35,7 @@ class Preconditioner:
         self._products += 1
         if not self.factorizes:
             own = point.linearization.control_block.apply(step)
-            known = point.softest.dot(step, own + FLATTEST * point.softest.weights * step)
-            self.learnt.learn(step, product - own, known)
+            self.learnt.learn(step, product - own, own + FLATTEST * point.softest.weights * step)
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""

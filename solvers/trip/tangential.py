@@ -232,7 +232,8 @@ class TangentialProblem:
         slope = metric.dot(origin.gradient, direction)
         if not slope < 0:
             return self._projected(origin, at.step)
-        curvature = self._curvature(direction, LOOSEST_SOLVE)
+        curvature = self._quadratic.curvature(direction, LOOSEST_SOLVE)
+        curvature += metric.dot(direction, self._shift * direction)
         length = -slope / curvature if curvature > 0 else math.inf
         if curvature <= 0 or math.isfinite(self._region.radius):
             length = min(length, self._reach(origin, direction))
@@ -240,31 +241,34 @@ class TangentialProblem:
             length, 1.0 if len(steps.rows) else steps.box.longest_step(metric, at.step, direction)
         )
         step, gain = at.step + length * direction, -length * (slope + length * curvature / 2)
-        change, size = length * direction, self._norm(step)
+        change, size = length * direction, math.sqrt(abs(metric.dot(step, self._weighed(step))))
         return _Move(
             step, at.decrease + gain, size, change=change, rtol=self._quadratic.tolerance_for(1.0)
         )
 
     def _projected(self, origin: _Origin, aim: Vector) -> _Move:
-        quadratic, norm, at = self._quadratic, self._norm, origin.at
+        quadratic, at = self._quadratic, origin.at
         step = origin.steps.project(aim, origin.scaled)[0]
-        change, length = step - at.step, norm(step)
-        rtol = quadratic.tolerance_for(quotient(norm(change), length))
-        gain = -self._metric.dot(origin.gradient, change) - self._curvature(change, rtol) / 2
+        change, weighed = step - at.step, self._weighed(step)
+        slope, of_shift, *squares = self._metric.dots(
+            (origin.gradient, change),
+            (change, self._shift * change),
+            (step, weighed),
+            (change, self._weighed(change) if at.length else weighed),
+        )
+        length, of_change = (math.sqrt(abs(square)) for square in squares)
+        rtol = quadratic.tolerance_for(quotient(of_change, length))
+        gain = -slope - (quadratic.curvature(change, rtol) + of_shift) / 2
         lifted = quadratic.known_lift(change)
         lifted = None if lifted is None or at.lifted is None else at.lifted + lifted
         return _Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
 
-    def _curvature(self, change: Vector, rtol: float) -> float:
-        own = self._metric.dot(change, self._shift * change)
-        return self._quadratic.curvature(change, rtol) + own
-
     def _gradient_at(self, move: _Move, before: Vector) -> Vector:
         return before + self._quadratic.product(move.change, move.rtol) + self._shift * move.change
 
-    def _norm(self, step: Vector) -> float:
-        weighed = self._weights * step + self._block.apply(step)
-        return math.sqrt(abs(self._metric.dot(step, weighed)))
+    def _weighed(self, step: Vector) -> Vector:
+        """Its product with a step is that step's squared length."""
+        return self._weights * step + self._block.apply(step)
 
     def _embed(self, step: Vector) -> Vector:
         return step if self._region.states is None else self._quadratic.lift(step, LOOSEST_SOLVE)

@@ -21,14 +21,14 @@ def floor_multiplier(point: ReducedPoint, step: CompositeStep, rtol: float) -> V
 
     The adjoint amplifies the distance from the floor, and the Hessian is then wrong by as much.
     """
-    tangential, sizes = step.tangential, point.model.states.components.sizes
+    tangential, components = step.tangential, point.model.states.components
     is_stiff = tangential.decrease > TRIP.steep_walls * tangential.length**2
     if not (is_stiff and step.state_length < TRIP.small_change):
         return None
     pull = point.linearization.objective_hessian(step.lifted)
     multiplier = step.multiplier + point.reduce(pull, rtol)[1]
-    has_changed = sizes(multiplier - point.multiplier) > TRIP.contraction * sizes(multiplier)
-    return multiplier if has_changed.any() else None
+    change, size = components.sizes_of(multiplier - point.multiplier, multiplier)
+    return multiplier if (change > TRIP.contraction * size).any() else None
 
 
 class Valley:

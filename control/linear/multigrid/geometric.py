@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from petsc4py import PETSc
 
-from ...solvers.space import Space, Vector, quotient, reduced
+from ...solvers.space import ROUND_OFF, Space, Vector, pseudo_inverse, quotient
 from ..context import SolverContext, Source
 from ..matrices import Resources
 from ..settings import DIRECT_LIMIT
@@ -34,7 +33,7 @@ class LatticeMultigrid:
     def __init__(self, context: SolverContext, resources: Resources) -> None:
         self._context, self._resources = context, resources
         self._working = WorkingMatrix(context, resources)
-        self._ksp: PETSc.KSP = None
+        self._is_built = False
         self._safety = 2.0  # the most by which an error was seen to exceed its estimate
         self._wasted = 0.0
 
@@ -47,22 +46,18 @@ class LatticeMultigrid:
         if self._working.load(source) and not self._refresh():
             return None
         transpose = transpose and not self._symmetric
-        b, x, _ = self._working.vectors
-        b.array_w[:] = rhs
-        solution = self._cycle(guess, transpose)
-        residual = self._working.residual(b, x, transpose)
-        left = residual.array_r
-        squares = [rhs @ rhs, solution @ rhs, left @ (left / self._space.weights)]
-        size, energy, estimate = np.sqrt(np.abs(reduced(self._space.comm, squares)))
+        solution = self._cycle(rhs, guess, transpose)
+        left = rhs - self._working.product(solution, transpose)
+        squares = (rhs, rhs), (solution, rhs), (left, left / self._space.weights)
+        size, energy, estimate = np.sqrt(np.abs(self._space.dots(*squares)))
         if not 0 < size < math.inf:
             return None if size else np.zeros_like(rhs)
         cycles = 1
         if not self._safety * estimate <= rtol * energy:
             reduction = rtol * energy / (self._safety * estimate)
-            if not self._correct(residual, reduction, MOST_CYCLES, transpose, estimate):
+            if (found := self._error(left, estimate, reduction, MOST_CYCLES, transpose)) is None:
                 return None
-            solution += x.array_r
-            cycles += self._ksp.getIterationNumber()
+            solution, cycles = solution + found[0], 1 + found[1]
         self._context.counts["krylov_iterations"] += cycles
         self._wasted = max(self._wasted + cycles - self._cost_of_next_solver(rtol), 0.0)
         return solution
@@ -71,9 +66,9 @@ class LatticeMultigrid:
         """A fixed number of cycles. None, if another solver must take over."""
         if self._working.load(source) and not self._refresh(QUICK_PROBE):
             return None
-        self._working.vectors[0].array_w[:], solution = rhs, None
+        solution = None
         for _ in range(FIXED_CYCLES):
-            solution = self._cycle(solution, transpose=False)
+            solution = self._cycle(rhs, solution, transpose=False)
         self._context.counts["krylov_iterations"] += FIXED_CYCLES
         return solution
 
@@ -83,42 +78,57 @@ class LatticeMultigrid:
             return BACK_SUBSTITUTION[dimension]
         return ALGEBRAIC_DIGIT * (1 - math.log10(rtol))
 
-    def _cycle(self, guess: Vector | None, transpose: bool) -> Vector:
-        """From the guess. The result is in the second of the working vectors too."""
-        pc, (b, x, _) = self._hierarchy.pc, self._working.vectors
-        if guess is not None:
-            x.array_w[:] = guess
-            b = self._working.residual(b, x, transpose)
-        (pc.applyTranspose if transpose else pc.apply)(b, x)
-        if guess is not None:
-            x.array[:] += guess
-        return x.array_r.copy()
+    def _cycle(self, rhs: Vector, guess: Vector | None, transpose: bool) -> Vector:
+        pc, working = self._hierarchy.pc, self._working
+        cycle = pc.applyTranspose if transpose else pc.apply
+        if guess is None:
+            return working.through(cycle, rhs)
+        return guess + working.through(cycle, rhs - working.product(guess, transpose))
 
-    def _correct(
-        self, residual: PETSc.Vec, reduction: float, limit: int, transpose: bool, estimate: float
-    ) -> bool:
-        """Solve for the error, and learn how good its estimate was."""
-        ksp, error = self._ksp, self._working.vectors[1]
-        if not 0 < reduction < 1:
-            return False
-        ksp.setTolerances(rtol=reduction, atol=0.0, max_it=limit)
-        (ksp.solveTranspose if transpose else ksp.solve)(residual, error)
-        true = math.sqrt(abs(error.dot(residual)))
-        self._safety = max(self._safety, quotient(true, estimate))
-        return ksp.getConvergedReason() > 0
+    def _error(
+        self, residual: Vector, estimate: float, reduction: float, limit: int, transpose: bool
+    ) -> tuple[Vector, int] | None:
+        """The error that leaves this residual, and the cycles that it took. None, if too many.
+
+        These are generalised conjugate residuals, with one reduction for each cycle where PETSc's
+        take three. They show how good the `estimate` of the error's energy was.
+        """
+        steps, products, left = [], [], residual
+        gram, (mix, works) = np.zeros((limit, limit)), np.zeros((2, limit))
+        for k in range(limit if 0 < reduction < 1 else 0):
+            steps.append(self._cycle(left, None, transpose))
+            products.append(self._working.product(steps[k], transpose))
+            weighed = products[k] / self._space.weights
+            *row, load, works[k], square = self._space.dots(
+                *((each, weighed) for each in products),
+                (left, weighed),
+                (residual, steps[k]),
+                (left, left / self._space.weights),
+            )
+            if not 0 < sum(np.abs(row)) < math.inf:
+                break
+            gram[k, : k + 1] = gram[: k + 1, k] = row
+            # What is left is orthogonal to the earlier products.
+            change = load * pseudo_inverse(gram[: k + 1, : k + 1])[k]
+            mix[: k + 1] += change
+            if square * (1 + ROUND_OFF) - change[k] * load <= (reduction * estimate) ** 2:
+                self._safety = max(self._safety, math.sqrt(abs(mix @ works)) / estimate)
+                return _combination(mix, steps), k + 1
+            left = left - _combination(change, products)
+        return None
 
     def _refresh(self, probe_cycles: int = 0) -> bool:
         """Make Galerkin's coarse matrices. Returns whether the method can be used.
 
         The first matrix is always probed, and later ones if `probe_cycles` are given.
         """
-        mat, is_first = self._working.mat, self._ksp is None
+        mat = self._working.mat
         self._space = Space(mat.comm.tompi4py(), self._working.diagonal().array_r.copy())
         if not self._space.min(self._space.weights) > 0:
             return False
         self._symmetric = self._working.is_symmetric()
         self._context.counts["factorizations"] += 1
-        if is_first:
+        if not self._is_built:
             self._build()
             return self._passes_probe(probe_cycles or PROBE_CYCLES)
         self._wasted += REFRESH
@@ -131,18 +141,22 @@ class LatticeMultigrid:
         mats = interpolations(working.comm, split.points(), working.free[:, None])
         self._hierarchy = Hierarchy(working.mat, list(map(own, mats)), self._resources)
         self._hierarchy.set_up(JACOBI)
-        self._ksp = own(PETSc.KSP().create(working.mat.comm))
-        self._ksp.setType("fgmres")
-        self._ksp.setPC(self._hierarchy.pc)
+        self._is_built = True
 
     def _passes_probe(self, cycles: int) -> bool:
-        b, x, _ = self._working.vectors
-        self._hierarchy.smooth_load(b)
-        target = PROBE_TOLERANCE * b.norm()
-        self._cycle(None, transpose=False)
-        self._working.residual(b, x, transpose=False).copy(b)
-        reduction = min(quotient(target, b.norm()), PROBE_TOLERANCE)
-        if not self._correct(b, reduction, cycles, False, self._space.dual_norm(b.array_r)):
-            return False
-        # On a singular matrix, the residual by which GMRES stops is not the true one.
-        return bool(self._working.residual(b, x, transpose=False).norm() <= 2 * target)
+        norm, product = self._space.dual_norm, self._working.product
+        self._hierarchy.smooth_load(self._working.vectors[0])
+        load = self._working.vectors[0].array_r.copy()
+        left = load - product(self._cycle(load, None, transpose=False))
+        target, estimate = PROBE_TOLERANCE * norm(load), norm(left)
+        reduction = min(quotient(target, estimate), PROBE_TOLERANCE)
+        found = self._error(left, estimate, reduction, cycles, transpose=False)
+        # On a singular matrix, the residual by which the iteration stops is not the true one.
+        return found is not None and norm(left - product(found[0])) <= 2 * target
+
+
+def _combination(factors: Vector, vectors: list[Vector]) -> Vector:
+    total = factors[0] * vectors[0]
+    for factor, vector in zip(factors[1:], vectors[1:], strict=False):
+        total += factor * vector
+    return total
