@@ -1,5 +1,6 @@
 """Symbolic work on UFL forms."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Factor:
 
     @property
     def value(self) -> float:
-        return float(np.prod([np.float64(float(base)) ** power for base, power in self.powers]))
+        return float(math.prod(np.float64(float(base)) ** power for base, power in self.powers))
 
 
 def factored(form: ufl.Form) -> tuple[Factor, ufl.Form]:

@@ -38,6 +38,7 @@ class UserModel(Wrapper):
         control: Any,
     ) -> None:
         super().__init__(model)
+        self.states, self.controls, self.variables = model.states, model.controls, model.variables
         self.compiled, self._unknowns, self._layers = unknowns.compiled, unknowns, layers
         self._state, self._control = state, control
 

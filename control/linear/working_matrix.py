@@ -93,7 +93,7 @@ class WorkingMatrix:
 
     def through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector) -> Vector:
         """What a product or a preconditioner of PETSc's makes of an array, without copies."""
-        (source, _, target), result = self.vectors, np.empty_like(vector)
+        (source, _, target), result = self.vectors, np.empty(len(vector))
         source.placeArray(vector)
         target.placeArray(result)
         try:
