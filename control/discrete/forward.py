@@ -18,6 +18,8 @@ from .workspace import Workspace
 
 MAX_ITERATIONS = 100
 SHORTEST_DAMPING = 1e-8
+# Towards a fold, the damping falls by such a factor in each iteration. So many of those end it.
+COLLAPSE, MOST_COLLAPSES = 8, 3
 STEP_RTOL, TEST_RTOL = 1e-6, 1e-3  # of the solves for a correction, and for the test of its length
 VANISHING = 1e-4  # of its first correction: below that, a component is not held against itself
 
@@ -63,10 +65,16 @@ class NewtonSolver:
         self._space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
         self._work = np.zeros(layout.state_size)
         self._solves = 0
+        self._failure: tuple[Vector, float, str] | None = None
+        """The last one's start, tolerance and message. A method that takes over asks again."""
 
     def solved(self, x: Vector, tol: float) -> Vector:
         """A stationary state starts from that in x, and each time step from the one before."""
-        layout, x, self._solves = self._layout, x.copy(), 0
+        if self._failure is not None:
+            start, failed_at, message = self._failure
+            if tol <= failed_at and not self._space.any(x != start):
+                raise Breakdown(message)
+        layout, start, x, self._solves = self._layout, x, x.copy(), 0
         try:
             for step in layout.timeline.steps:
                 for state, previous in zip(layout.states, layout.previous, strict=False):
@@ -75,7 +83,8 @@ class NewtonSolver:
                 self._newton(step, x, tol)
         except Breakdown as error:
             where = f" in step {step}" if layout.previous else ""
-            raise Breakdown(f"Newton's method found no state{where}: {error}") from None
+            self._failure = start.copy(), tol, f"Newton's method found no state{where}: {error}"
+            raise Breakdown(self._failure[2]) from None
         finally:
             self._counts["state_solves"] += -(-self._solves // len(layout.timeline.steps))
         return x
@@ -87,6 +96,7 @@ class NewtonSolver:
         """
         sizes, state = self._space.components.sizes, x[self._layout.rows(step)]
         residual, guess, first = self._evaluate(step, x), None, None
+        before, collapses = 0.0, 0
         for _ in range(MAX_ITERATIONS):
             self._jacobian.update(step)
             correction = self._correction(step, residual, STEP_RTOL, guess)
@@ -116,8 +126,10 @@ class NewtonSolver:
                 except Breakdown:
                     pass  # a point where the model overflows is just too far away
                 damping /= 2
-                if damping < SHORTEST_DAMPING:
+                is_fold = COLLAPSE * damping <= before and collapses + 1 == MOST_COLLAPSES
+                if is_fold or damping < SHORTEST_DAMPING:
                     raise Breakdown("no step reduces the residual")
+            before, collapses = damping, collapses + 1 if COLLAPSE * damping <= before else 0
             if (left <= tol * sizes(state)).all():
                 state += guess
                 return

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..box import Box
 from ..protocol import Breakdown
@@ -104,6 +103,7 @@ class Admissible:
         self, aim: Vector, normal: Vector, row: Vector, target: float, most: float
     ) -> float:
         """The t up to `most` at which the projection of aim - t * normal meets a row's target."""
+        from scipy.optimize import brentq  # its import takes as long as a small solve
 
         def excess(length: float) -> float:
             return self.space.dot(row, self.box.project(aim - length * normal)) - target
