@@ -103,8 +103,11 @@ class Iterate(Protocol):
     def decrement(self) -> float:
         """A cheap estimate of g . H^-1 g, for the gradient g that those multipliers leave."""
 
-    def tangent_model(self, *, thorough: bool) -> TangentModel:
-        """If `thorough`, with exact products and the best preconditioner, whatever they cost."""
+    def tangent_model(self, *, thorough: bool, accuracy: float = 1.0) -> TangentModel:
+        """With products at least that accurate.
+
+        If `thorough`, with exact ones and the best preconditioner, whatever they cost.
+        """
 
 
 class Convergence:
@@ -252,9 +255,13 @@ class Convergence:
         if model.is_regularization and not second_order:
             return model, Curvature(1.0, 0.0, is_settled=True), None
         may_factorize = getattr(self._iterate.model, "factorization_is_cheap", False)
-        curvature, better = self._search(
-            model, FIRST_BUDGET if may_factorize else self._budget, allowed, second_order
-        )
+        budget = FIRST_BUDGET if may_factorize else self._budget
+        curvature, better = self._search(model, budget, allowed, second_order)
+        is_blurred = better is None and curvature.has_converged and not curvature.is_settled
+        if is_blurred and curvature.resolution > math.sqrt(EPSILON):  # better solves will do
+            accuracy = MARGIN * curvature.resolution
+            model = self._iterate.tangent_model(thorough=False, accuracy=accuracy)
+            curvature, better = self._search(model, budget, allowed, second_order)
         if (
             better is None
             and not curvature.is_settled

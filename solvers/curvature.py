@@ -13,7 +13,7 @@ import numpy as np
 
 from .lanczos import KrylovSpace, Projection, basis_size, krylov_spaces
 from .protocol import LinearMap
-from .space import EPSILON, ROUND_OFF, Space, Vector, reduced
+from .space import EPSILON, ROUND_OFF, Space, Vector, quotient, reduced
 
 # A random unit vector holds less than MISS / sqrt(n) of a given direction with about this chance.
 MISS = 0.03
@@ -75,6 +75,8 @@ class Curvature:
     """It has not settled for all that, if inexact products blur the small eigenvalues."""
     direction: Vector | None = None
     """A step of negative curvature, if one was found that is markedly stronger than the last."""
+    resolution: float = 1.0
+    """The accuracy of the products that the least eigenvalue calls for."""
 
 
 def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
@@ -91,10 +93,13 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         # Where P is less than the probe's covariance, those directions crowd out the others.
         rtol = MISS / max(math.sqrt(model.dimension), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
-        is_sharp = model.accuracy <= ROUND_OFF or model.accuracy * krylov.norm <= abs(value)
+        resolution = quotient(abs(value), krylov.norm)
+        is_sharp = model.accuracy <= max(ROUND_OFF, resolution)
         if value < min(-flat, 2 * offered):
             offered, direction = value, vector @ krylov.basis
-        yield Curvature(least, flat, has_converged and is_sharp, has_converged, direction)
+        yield Curvature(
+            least, flat, has_converged and is_sharp, has_converged, direction, resolution
+        )
         if has_converged:
             return
 

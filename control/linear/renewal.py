@@ -15,6 +15,7 @@ class Renewal:
         self._wasted, self._spent, self._digits = 0.0, recipe.rebuild_cost, 0.0
         self.solves = solves
         """With the present matrix."""
+        self._expected_solves, self._wasted_before = 0, 0.0
 
     def is_due(self, matrix_is_new: bool) -> bool:
         """Call it before each solve."""
@@ -27,8 +28,10 @@ class Renewal:
             # Time steps share it, so it ages with each solve. The average cost is least if it is
             # renewed when a solve costs more than that.
             return self._latest_pace * self._digits > self._spent
-        # The new matrix will serve about as often as the last did.
-        foreseen = served * recipe.overhead if matrix_is_new else 0.0
+        if matrix_is_new:  # it will serve about as often as the last did
+            self._expected_solves, self._wasted_before = served, self._wasted
+        each = (self._wasted - self._wasted_before) / max(self.solves - 1, 1)
+        foreseen = (self._expected_solves - self.solves + 1) * max(each, recipe.overhead)
         return max(self._wasted, foreseen) >= recipe.rebuild_cost
 
     def patience(self, digits: float) -> float:

@@ -49,7 +49,7 @@ class PointIterate:
             diagonal[: len(terms)] = terms
         return diagonal
 
-    def tangent_model(self, *, thorough: bool) -> TangentModel:
+    def tangent_model(self, *, thorough: bool, accuracy: float = 1.0) -> TangentModel:
         point, unit = self._point, self._unit
         program, linear, solve = point.program, point.linear, point.solve
         eliminates, no_residual = program.eliminates, program.equations.zeros()

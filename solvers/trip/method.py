@@ -378,10 +378,12 @@ class Trip:
             self._quadratic = quadratic
         return self._quadratic
 
-    def _tangent_model(self, *, thorough: bool) -> TangentModel:
+    def _tangent_model(self, *, thorough: bool, accuracy: float = 1.0) -> TangentModel:
         """A secant Hessian is an estimate, so the objective's own stands in for it."""
         point = self._point
         if self._is_exact:
-            return tangent_model(point, point.hessian, self._preconditioner, thorough)
+            return tangent_model(point, point.hessian, self._preconditioner, thorough, accuracy)
         plain = Preconditioner(point.model.controls, may_factorize=True)
-        return tangent_model(point, point.linearization.objective_hessian, plain, thorough)
+        return tangent_model(
+            point, point.linearization.objective_hessian, plain, thorough, accuracy
+        )

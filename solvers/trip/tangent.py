@@ -16,9 +16,15 @@ UNEVEN = 1e4  # a factorised preconditioner holds the stiff modes, which the ran
 
 
 def tangent_model(
-    point: ReducedPoint, hessian: LinearMap, preconditioner: Preconditioner, thorough: bool
+    point: ReducedPoint,
+    hessian: LinearMap,
+    preconditioner: Preconditioner,
+    thorough: bool,
+    accuracy: float,
 ) -> TangentModel:
-    rtol = TIGHT_SOLVE if thorough else max(LOOSEST_SOLVE / point.stiffness**0.5, TIGHT_SOLVE)
+    rtol = max(
+        0.0 if thorough else min(LOOSEST_SOLVE / point.stiffness**0.5, accuracy), TIGHT_SOLVE
+    )
     block, most = point.linearization.control_block, STIFFEST * point.metric.weights
     shift = point.held * conditions.bound_term(point.lagrangian_gradient, point.room, most)
     inverse = preconditioner.inverse(point, shift, factorize=thorough)
