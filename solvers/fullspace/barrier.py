@@ -133,6 +133,13 @@ class Barrier:
         fraction = fraction_to_boundary(self.memory.parameter * self.total_weight, self.gap(x))
         return min(1.0, fraction * self._box.longest_step(self._space, x, step))
 
+    def second_order(self, x: Vector, step: Vector) -> tuple[Vector, Vector]:
+        """Mehrotra's corrector: offsets that cancel what Newton's step leaves out of the products
+        of distance and dual, and their gradient.
+        """
+        change = self._newton_duals(x, step, 0.0) - self.memory.duals
+        return self._with_gradient(x, -self._signs * step[self._entries] * change)
+
     def recentring(
         self, x: Vector, step: Vector, offsets: Vector | float, share: float
     ) -> tuple[Vector, Vector]:
@@ -145,7 +152,7 @@ class Barrier:
         duals = (1 - share) * self.memory.duals + share * self._newton_duals(x, step, offsets)
         products = distances * np.maximum(duals, CONSTANTS.least_product * self.memory.duals)
         further = np.maximum(CONSTANTS.least_product * self._targets - products, 0.0) / share
-        return further, -self._scatter(self._signs * further / self._distances(x))
+        return self._with_gradient(x, further)
 
     def update_duals(
         self, x: Vector, step: Vector | None, new_x: Vector, offsets: Vector | float = 0.0
@@ -154,6 +161,9 @@ class Barrier:
         duals, central = self.memory.duals, self._targets / self._distances(new_x)
         predicted = duals if step is None else self._newton_duals(x, step, offsets)
         self.memory.duals = safeguarded(predicted, duals, central)
+
+    def _with_gradient(self, x: Vector, offsets: Vector) -> tuple[Vector, Vector]:
+        return offsets, -self._scatter(self._signs * offsets / self._distances(x))
 
     def _newton_duals(self, x: Vector, step: Vector, offsets: Vector | float) -> Vector:
         away = self._signs * step[self._entries]

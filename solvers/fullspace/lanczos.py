@@ -40,10 +40,11 @@ class LanczosStep:
 
 def gltr(
     point: Point, gradient: Vector, hessian: LinearMap, radius: float, rtol: float
-) -> Callable[[float], LanczosStep]:
+) -> Callable[..., LanczosStep]:
     """Minimise gradient . s + s . hessian(s) / 2. Unlike Steihaug's, it goes on at the boundary.
 
     It returns the step as a function of the radius, since any smaller one takes no further solve.
+    The minimiser follows the strongest negative curvature alone. With `spread`, all share that part.
     """
     krylov, limit, left = None, CONSTANTS.iterations, 1.0
     for krylov in krylov_spaces(point.space, gradient, hessian, point.projection, limit):
@@ -57,20 +58,25 @@ def gltr(
             krylov = krylov.extended(point.space, hessian)
             break
 
-    def within(radius: float) -> LanczosStep:
+    def within(radius: float, *, spread: bool = False) -> LanczosStep:
         if krylov is None:
             return LanczosStep(point.space.zeros(), 0.0, 0, on_boundary=False)
-        coordinates, *traits = _minimiser(krylov, radius)
+        coordinates, *traits = _minimiser(krylov, radius, spread)
         length = float(np.linalg.norm(coordinates))
         return LanczosStep(coordinates @ krylov.basis, length, len(coordinates), *traits)
 
     return within
 
 
-def _minimiser(krylov: KrylovSpace, radius: float) -> tuple[Vector, bool, bool]:
+def _minimiser(
+    krylov: KrylovSpace, radius: float, spread: bool = False
+) -> tuple[Vector, bool, bool]:
     """Its coordinates, whether it lies on the boundary, and whether the model is concave."""
     values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
     coordinates, on_boundary = _small_problem(values, krylov.first_norm * vectors[0], radius)
+    if spread and (down := values < 0).any():
+        shares = np.copysign(values[down], coordinates[down]) / np.linalg.norm(values[down])
+        coordinates[down] = shares * np.linalg.norm(coordinates[down])
     return vectors @ coordinates, on_boundary, bool(values[0] < 0)
 
 

@@ -8,6 +8,8 @@ Here a normal step and a penalty cope with those that do not; both vanish once t
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
+from operator import itemgetter
 
 from ..driver import StepReport
 from ..protocol import LinearMap
@@ -39,6 +41,10 @@ class Constants:
     """Of `Point.objective_share`. Without it, a step that only restores would predict nothing."""
     backtracks: int = 25
     """Halvings. They span the root of the precision."""
+    blocked_left: float = 0.2
+    """Of the share of a Newton step that is cut: what the blocking entry keeps of its distance
+    besides. The other products fall little, so it would be far off centre and block the next steps.
+    """
     minor: float = 0.1
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
     corrector_rtol: float = 0.03
@@ -96,6 +102,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         tangential = self._tangential_step(normal, hessian)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
+        if not tangential.on_boundary:
+            share *= 1 - CONSTANTS.blocked_left * (1 - share)
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
         reduction = point.reduction(step)  # before a move overwrites the Jacobian
@@ -113,23 +121,27 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         return self._report(point, step, reduction, predicted, tangential.iterations)
 
     def _tangential_step(self, normal: Vector, hessian: LinearMap) -> LanczosStep:
-        """Step 2. If the bounds cut a step short, a smaller radius may leave more of its gain."""
+        """Step 2. If the bounds cut a step short, another may leave more of its gain."""
         point = self.point
         gradient = point.lagrangian_gradient(point.multiplier) + hessian(normal)
         if self.memory.own.was_concave:
             gradient = self._without_symmetry(gradient)
         within = gltr(point, gradient, hessian, self.memory.own.radius, self.forcing)
-        best = found = within(self.memory.own.radius)
-        most = -math.inf
-        for _ in range(CONSTANTS.backtracks if found.on_boundary else 0):
-            share = self.barrier.longest_step(point.x, normal + found.step)
-            step = share * found.step
-            if (gain := -point.space.dot(gradient + hessian(step) / 2, step)) > most:
-                best, most = found, gain
-            if share > CONSTANTS.long_enough:
-                break
-            found = within(found.length / 2)
-        return best
+        if not (whole := within(self.memory.own.radius)).on_boundary:
+            return whole
+
+        def candidates(spread: bool) -> Iterator[tuple[float, LanczosStep]]:
+            found = within(self.memory.own.radius, spread=spread)
+            for _ in range(CONSTANTS.backtracks):
+                share = self.barrier.longest_step(point.x, normal + found.step)
+                step = share * found.step
+                yield -point.space.dot(gradient + hessian(step) / 2, step), found
+                if share > CONSTANTS.long_enough:
+                    return
+                found = within(found.length / 2, spread=spread)
+
+        tried = chain(candidates(False), candidates(True) if whole.is_concave else ())
+        return max(tried, key=itemgetter(0))[1]
 
     def _without_symmetry(self, gradient: Vector) -> Vector:
         """Lanczos' vectors keep a symmetry of the gradient, which may lead to a saddle."""
@@ -162,9 +174,12 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _recentred(
         self, step: Vector, hessian: LinearMap, tangential: LanczosStep
     ) -> tuple[Vector, Vector | float]:
-        """Bend the step away from the few bounds that cut it short. That costs only solves."""
+        """Mehrotra's corrector for a Newton step, and Gondzio's for the few bounds that cut it
+        short. They cost only solves.
+        """
         point, barrier, own = self.point, self.barrier, self.memory.own
-        offsets: Vector | float = 0.0
+        if tangential.on_boundary or not barrier.total_weight:
+            return step, 0.0
 
         def gain(step: Vector) -> float:
             step = barrier.longest_step(point.x, step) * step
@@ -182,14 +197,23 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         gradient = point.lagrangian_gradient(point.multiplier)
         normal_cost = abs(point.space.dot(gradient + hessian(step), step))
         worth = 2 * normal_cost / point.violation if point.violation > point.violation_noise else 0
-        for _ in range(0 if tangential.on_boundary else CONSTANTS.correctors):
+
+        def corrected(push: Vector, least_share: float) -> Vector | None:
+            bent = step + bend(push)
+            is_long = barrier.longest_step(point.x, bent) >= least_share
+            return bent if is_long and not gain(bent) < gain(step) / 2 else None
+
+        offsets: Vector | float = 0.0
+        further, push = barrier.second_order(point.x, step)
+        least_share = CONSTANTS.long_enough * barrier.longest_step(point.x, step)
+        if (bent := corrected(push, least_share)) is not None:
+            step, offsets = bent, further
+        for _ in range(CONSTANTS.correctors):
             if (share := barrier.longest_step(point.x, step)) > CONSTANTS.long_enough:
                 break
             aim = min(1.0, 2 * share + CONSTANTS.aspiration)
             further, push = barrier.recentring(point.x, step, offsets, aim)
-            bent = step + bend(push)
-            is_longer = barrier.longest_step(point.x, bent) >= CONSTANTS.least_gain * share
-            if not is_longer or gain(bent) < gain(step) / 2:
+            if (bent := corrected(push, CONSTANTS.least_gain * share)) is None:
                 break
             step, offsets = bent, offsets + further
         return step, offsets
