@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from .convergence import NOISE, Measures, Verdict
 from .protocol import Breakdown, SingularJacobian
-from .space import EPSILON, ROUND_OFF, Vector, reduced
+from .space import EPSILON, ROUND_OFF, Vector, quotient, reduced
 
 ASK_AGAIN = 0.1  # a verdict is costly, so after a refusal the error must first fall by this factor
 
@@ -200,16 +200,18 @@ class _ProgressWatch:
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self._idle = 0
-        self._best_error = self._objective = math.inf
+        self._idle = self._level = self._rises = 0
+        self._best_error = self._level_error = self._error = self._objective = math.inf
         self._first_objective = self._first_length = 0.0
 
     @property
     def is_at_floor(self) -> bool:
-        return self._idle in (self.SUSPECTED, self.PATIENCE)
+        is_suspect = self._rises == self.SUSPECTED or self._level == self.PATIENCE
+        return is_suspect or self._idle in (self.SUSPECTED, self.PATIENCE)
 
     def note(self, measures: Measures, report: StepReport) -> None:
         change, self._objective = abs(measures.objective - self._objective), measures.objective
+        self._note_level(measures, quotient(change, abs(measures.objective)))
         is_unmoved = report.accepted and change <= NOISE * ROUND_OFF * abs(measures.objective)
         is_unmoved &= measures.infeasibility <= self._tol
         if (
@@ -229,6 +231,19 @@ class _ProgressWatch:
                 f"The objective fell to {measures.objective:.1e} and seems to have no minimum. "
                 "Check its signs, or add bounds or a regularisation.",
             )
+
+    def _note_level(self, measures: Measures, change: float) -> None:
+        """Stiff terms, or a constraint whose gradient vanishes, have more than the usual round-off.
+
+        It shows in steps that keep the objective level, while the error stays or even rises.
+        """
+        error, before, self._error = measures.error, self._error, measures.error
+        is_level = max(change, measures.infeasibility) <= min(self._tol, math.sqrt(EPSILON))
+        self._rises = self._rises + 1 if is_level and error > before else 0
+        if is_level and not error < self.PROGRESS * self._level_error:
+            self._level += 1
+        else:
+            self._level, self._level_error = 0, error
 
     def require_progress(self, measures: Measures, remark: str) -> None:
         if self._idle >= self.PATIENCE:

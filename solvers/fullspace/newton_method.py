@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..driver import StepReport
-from ..space import Vector
+from ..space import Vector, quotient
 from .interior import InteriorMethod, InteriorOptions
 from .newton_system import NewtonSystem
 
@@ -34,6 +34,8 @@ class NewtonMethod[Options: InteriorOptions, Own: NewtonMemory](InteriorMethod[O
         longest = old.barrier.longest_step(old.x, step)
         length = self._search(step, slope, own.penalty, system.hessian)
         share = length / longest
+        # A penalty that outlived the objective's stiff part would weigh the solves' errors.
+        own.penalty *= min(quotient(self.point.objective_share, old.objective_share), 1.0)
         own.shift = system.next_shift(was_too_flat=share < CONSTANTS.hard_cut)
         report = self._report(
             old, length * step, length * reduction, length * slope, system.iterations

@@ -167,7 +167,7 @@ def gmres(
     basis, directions = np.empty((2, restart + 1, space.local_size))
     solution, residual = space.zeros(), rhs
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):
-        if not (size := space.norm(residual)) > 0:
+        if not 0 < (size := space.norm(residual)) < math.inf:
             return
         origin, basis[0] = solution, residual / size
         hessenberg = np.zeros((restart + 1, restart))
