@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+from scipy.linalg import lstsq
 
 from ..lanczos import basis_size
 from ..protocol import LinearMap
@@ -181,9 +182,9 @@ def gmres(
             hessenberg[k + 1, k] = space.norm(new)
             if not np.isfinite(hessenberg[:, k]).all():
                 return
-            mix = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], size * np.eye(k + 2)[0], ROUND_OFF)[
-                0
-            ]
+            # By QR: the default's singular values sometimes fail to converge.
+            aim = size * np.eye(1, k + 2)[0]
+            mix = lstsq(hessenberg[: k + 2, : k + 1], aim, ROUND_OFF, lapack_driver="gelsy")[0]
             solution = origin + mix @ directions[: k + 1]
             residual = rhs - apply(solution)
             yield solution, residual
