@@ -57,20 +57,25 @@ def scenarios():
 
 
 def groups():
-    """On two ranks. Two unconnected halves show what the machine itself allows."""
+    """On two ranks. Two unconnected halves show what the machine itself allows.
+
+    On a shared machine, the slower core sets the pace, so the best times tell most about the code.
+    """
     world, runs = MPI.COMM_WORLD, []
     heater(2, 4)
-    for _ in range(5):
+    for _ in range(15):
         alone = heater(32, 48).seconds if world.rank == 0 else 0.0
         arrived = world.Ibarrier()
         while not arrived.Test():
             time.sleep(0.01)  # a plain barrier would keep the second core busy
         both = heater(32, 48, world).seconds
         runs.append([alone, both, world.allreduce(heater(16, 48).seconds, MPI.MAX)])
-    alone, both, halves = np.median(runs, axis=0)
-    if world.rank == 0:
-        print(f"One rank: {alone:.2f} s. Two groups: {alone / both:.2f} times as fast.")
-        print(f"Two unconnected halves: {alone / halves:.2f} times as fast.")
+    for name, pick in {"Best": np.min, "Median": np.median}.items() if world.rank == 0 else ():
+        alone, both, halves = pick(runs, axis=0)
+        print(
+            f"{name} of {len(runs)}: one rank takes {alone:.2f} s. Two groups are "
+            f"{alone / both:.2f} times as fast, and two unconnected halves {alone / halves:.2f}."
+        )
 
 
 if __name__ == "__main__":

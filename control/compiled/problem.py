@@ -104,6 +104,8 @@ class CompiledProblem:
         self._weights = self._metric(compiler)
         self.levels = Levels(layout, self._weights)
         self.pins_levels = self.merges_constraints = True
+        self.proofs: dict[object, bool] = {}
+        """What the forms have shown about free levels, for later solves and other scenarios."""
 
     def with_levels(self, levels: Sequence[Level]) -> Self:
         """A copy in which they are pinned. Those that matter are further controls, in order."""

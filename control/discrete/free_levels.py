@@ -86,7 +86,10 @@ def _is_provable(
     checks = [(form, functions) for form in forms]
     if not of_scalars:
         checks.append((forms[index], set(forms[index].arguments())))
-    return all(is_polynomial_in_level(*each, component.places, unknowns) for each in checks)
+    if (key := (component.label, of_scalars)) not in compiled.proofs:
+        found = (is_polynomial_in_level(*each, component.places, unknowns) for each in checks)
+        compiled.proofs[key] = all(found)
+    return compiled.proofs[key]
 
 
 class _Probe:

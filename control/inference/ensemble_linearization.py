@@ -73,8 +73,28 @@ class EnsembleLinearization:
 
     @cached_property
     def objective_hessian(self) -> LinearMap:
-        model, stack = self._model, self._model.stack
-        hessians = model.each(lambda _, part: part.objective_hessian, self._parts)
+        return self._plus_objective(())
+
+    def constraint_hessian(self, multiplier: Vector) -> LinearMap:
+        stack = self._model.stack
+        return _stacked(stack.gradient, self._constraint_hessians(multiplier), stack.each_point)
+
+    def hessian(self, multiplier: Vector) -> LinearMap:
+        return self._plus_objective(self._constraint_hessians(multiplier))
+
+    def _constraint_hessians(self, multiplier: Vector) -> list[LinearMap]:
+        rows = self._model.stack.each_rows(multiplier)
+        return self._model.each(
+            lambda _, part, own: part.constraint_hessian(own), self._parts, rows
+        )
+
+    @cached_property
+    def _objective_hessians(self) -> list[LinearMap]:
+        return self._model.each(lambda _, part: part.objective_hessian, self._parts)
+
+    def _plus_objective(self, others: Sequence[LinearMap]) -> LinearMap:
+        """With one of the others, if any, for each scenario. The groups then talk only once."""
+        model, stack, hessians = self._model, self._model.stack, self._objective_hessians
 
         def apply(step: Vector) -> Vector:
             steps = stack.each_point(step)
@@ -82,6 +102,8 @@ class EnsembleLinearization:
                 share * hessian(own)
                 for share, hessian, own in zip(self._shares, hessians, steps, strict=True)
             ]
+            for product, other, own in zip(products, others, steps, strict=False):
+                product += other(own)
             if self._risk.curvatures.any():
                 slopes = [part.gradient @ own for part, own in zip(self._parts, steps, strict=True)]
                 changes = model.groups.joined(list(reduced(model.first.states.comm, slopes)))
@@ -91,19 +113,6 @@ class EnsembleLinearization:
             return stack.gradient(products)
 
         return apply
-
-    def constraint_hessian(self, multiplier: Vector) -> LinearMap:
-        stack = self._model.stack
-        hessians = self._model.each(
-            lambda _, part, own: part.constraint_hessian(own),
-            self._parts,
-            stack.each_rows(multiplier),
-        )
-        return _stacked(stack.gradient, hessians, stack.each_point)
-
-    def hessian(self, multiplier: Vector) -> LinearMap:
-        of_objective, of_constraints = self.objective_hessian, self.constraint_hessian(multiplier)
-        return lambda step: of_objective(step) + of_constraints(step)
 
     @cached_property
     def control_block(self) -> ControlBlock:

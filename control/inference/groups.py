@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -40,9 +41,11 @@ class Groups:
             )
         return range(self.index * total // self.count, (self.index + 1) * total // self.count)
 
-    def spread(self, owned: Vector) -> Vector:
-        """The first group's entries, in every group."""
-        return owned if self.count == 1 else self._across.bcast(owned)
+    def spread(self, owned: Vector, size: int) -> Vector:
+        """The first group's entries, of which this rank has so many, in every group."""
+        entries = np.ascontiguousarray(owned) if self.is_first else np.empty(size, owned.dtype)
+        self._across.Bcast(entries)
+        return entries
 
     def sum(self, values: Vector, operation: MPI.Op = MPI.SUM) -> Vector:
         return reduced(self._across, values, operation)

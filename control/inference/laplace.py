@@ -150,7 +150,10 @@ class Posterior:
 
     def _like_control(self, controls: Vector, name: str) -> Any:
         layout = self._compiled.layout
-        x = np.concatenate([np.zeros(layout.state_size), self._groups.spread(controls)])
+        size = layout.size - layout.state_size
+        x = np.concatenate(
+            [np.zeros(layout.state_size), self._groups.spread(controls[:size], size)]
+        )
         variables = {each.field.source: each for each in layout.controls}
         if not isinstance(self._control, list | tuple):
             return self._compiled.snapshot(variables[self._control], x, name)

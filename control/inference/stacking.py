@@ -54,11 +54,11 @@ class Stacking:
         )
 
     def each_state(self, states: Vector) -> list[Vector]:
-        return np.split(states[: self._first], self._count)
+        return list(states[: self._first].reshape(self._count, self._size))
 
     def each_control(self, controls: Vector) -> list[Vector]:
-        shared = self._groups.spread(controls[self.shared])
-        levels = np.split(controls[self.shared.stop :], self._count)
+        shared = self._groups.spread(controls[self.shared], self._users)
+        levels = controls[self.shared.stop :].reshape(self._count, -1)
         return [np.concatenate([shared, own]) for own in levels]
 
     def each_point(self, x: Vector) -> list[Vector]:
