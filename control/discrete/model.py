@@ -81,7 +81,7 @@ class DiscreteModel:
         return NewtonSolver(self._compiled, self.residual, self._workspace, self._overrides)
 
     def solved(self, x: Vector, tol: float) -> Vector:
-        if not self._is_linear:
+        if not self.is_linear:
             return self._forward.solved(x, tol)
         # The Jacobian holds everywhere, and so does its factorisation.
         x, sizes = x.copy(), self.states.components.sizes_of
@@ -132,12 +132,12 @@ class DiscreteModel:
 
     def _equation(self, x: Vector) -> Vector:
         """A linear one is assembled at zero, and elsewhere takes a product with its Jacobian."""
-        if not self._is_linear:
+        if not self.is_linear:
             return self.residual(x)
         return self._equation_at_zero + self.jacobian.whole.apply(x)
 
     @property
-    def _is_linear(self) -> bool:
+    def is_linear(self) -> bool:
         """Whether the equation is, and its Jacobian has been assembled."""
         equations = self._compiled.equations
         return equations.is_polynomial(equations.first) and self.jacobian.assembler.is_settled

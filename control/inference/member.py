@@ -78,9 +78,10 @@ def solved_together(
     """The states of scenarios that had one operator: by the chord method, if it converges."""
     linear, found = None, []
     if len(members) > 1:
-        second_model = members[0].second_model
+        first = members[0].model
+        linearized = first if first.is_linear else members[0].second_model
         with members[0].active(), suppress(Breakdown):
-            linear = second_model.linearize(points[0])
+            linear = linearized.linearize(points[0])
     for member, x in zip(members, points, strict=True):
         with member.active() as model:
             solved = None if linear is None else _by_chords(model, linear, x, tol)
