@@ -44,7 +44,7 @@ def gltr(
     """Minimise gradient . s + s . hessian(s) / 2. Unlike Steihaug's, it goes on at the boundary.
 
     It returns the step as a function of the radius, since any smaller one takes no further solve.
-    The minimiser follows the strongest negative curvature alone. With `spread`, all share that part.
+    The minimiser follows the strongest negative curvature alone. With `spread`, all have a share.
     """
     krylov, limit, left = None, CONSTANTS.iterations, 1.0
     for krylov in krylov_spaces(point.space, gradient, hessian, point.projection, limit):
