@@ -172,7 +172,7 @@ class ReducedPoint:
         self.room = self.steps.box.distance(controls.zeros(), self.lagrangian_gradient)
         pull = np.abs(self.lagrangian_gradient)
         self.held: Mask = pull > softest * self.room
-        free_pull = ~self.held * pull
+        free_pull = np.where(self.held, 0.0, pull)
         self.decrement, of_bounds = controls.dots(
             (free_pull, free_pull / softest), (pull[self.held], self.room[self.held])
         )
