@@ -53,6 +53,7 @@ class AugmentedSolvers:
                 if kernel.arguments[0] is kernel.arguments[1] in layout.controls
             ],
         )
+        self.dimension = kkt.dimension
         states, variables = map(layout.comm.allreduce, kkt.shape)
         self.is_affordable = is_affordable(states, kkt.dimension)
         """Whether a factorisation is."""

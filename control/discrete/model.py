@@ -75,6 +75,8 @@ class DiscreteModel:
             compiled, self.objective, self.jacobian, self.residual.imposed, workspace, self.start
         )
         self.factorization_is_cheap = self.augmented.is_cheap
+        self.dimension = self.augmented.dimension
+        """Of the mesh, with time as a further one."""
 
     @cached_property
     def _forward(self) -> NewtonSolver:

@@ -72,7 +72,7 @@ class Trip:
     ) -> None:
         self._model, self._options, self._tol = model, options, tol
         self._is_exact = options.hessian == "exact"
-        self._preconditioner = Preconditioner(model.controls, may_factorize=self._is_exact)
+        self._preconditioner = Preconditioner(model, may_factorize=self._is_exact)
         self._accuracy = Accuracy(options.inexact, tol)
         self._quadratic: Quadratic | None = None
         self._drift = math.inf  # of the iterate, relatively, since its curvature was measured
@@ -383,7 +383,7 @@ class Trip:
         point = self._point
         if self._is_exact:
             return tangent_model(point, point.hessian, self._preconditioner, thorough, accuracy)
-        plain = Preconditioner(point.model.controls, may_factorize=True)
+        plain = Preconditioner(point.model, may_factorize=True)
         return tangent_model(
             point, point.linearization.objective_hessian, plain, thorough, accuracy
         )

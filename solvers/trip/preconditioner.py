@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..protocol import Breakdown, LinearMap
+from ..protocol import Breakdown, ControlModel, LinearMap
 from ..recycling import LowRankCurvature
 from ..scaling import STIFFNESS_LIMIT
 from ..space import Space, Vector, pseudo_inverse, reduced
@@ -10,23 +10,26 @@ from .point import ReducedPoint
 
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
 FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
-FACTORIZATION_COST = 100  # in products with the reduced Hessian, on two-dimensional meshes
+# Of a step with factorisations, one for each active set, in products with the reduced Hessian.
+FACTORIZED_STEP, FACTORIZED_STEP_IN_3D = 100, 400
 
 
 class Preconditioner:
     """The regularisation, and what earlier products have taught about the rest.
 
     That serves while the rest has few large eigenvalues. Once one step has taken as many products
-    as a factorisation of the optimality system costs, such factorisations take over.
+    as factorisations of the optimality system would cost, those take over.
     """
 
-    def __init__(self, controls: Space, *, may_factorize: bool) -> None:
-        self.learnt = LowRankCurvature(controls)
+    def __init__(self, model: ControlModel, *, may_factorize: bool) -> None:
+        self.learnt = LowRankCurvature(model.controls)
+        is_3d = getattr(model, "dimension", 0) > 2
+        self._affordable = FACTORIZED_STEP_IN_3D if is_3d else FACTORIZED_STEP
         self.factorizes, self._may_factorize, self._products = False, may_factorize, 0
         self._last: tuple[Vector, Vector, LinearMap] | None = None
 
     def begin_step(self) -> None:
-        if self._products <= FACTORIZATION_COST:
+        if self._products <= self._affordable:
             self._products = 0
         elif self.factorizes:  # the objective's Hessian is a poor guide to the Lagrangian's
             self.factorizes = self._may_factorize = False
@@ -39,7 +42,7 @@ class Preconditioner:
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
-        is_slow = self._products > FACTORIZATION_COST or point.stiffness > STIFFNESS_LIMIT
+        is_slow = self._products > self._affordable or point.stiffness > STIFFNESS_LIMIT
         if self._may_factorize and (factorize or self.factorizes or is_slow):
             try:
                 exact = point.linearization.reduced_inverse(
