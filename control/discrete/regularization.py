@@ -121,16 +121,11 @@ class _OwnBlock:
 
         first, *later = (1 / (node * (self._bound + shift)) for node in CHEBYSHEV_NODES)
 
-        terms = [(weights, 1 - weights * shift) for weights in later]
-
         def iterate(rhs: Vector) -> Vector:
             """Chebyshev's iteration, which is linear and needs no reduction."""
             solution = first * rhs
-            for weights, kept in terms:
-                excess = self._operator.add_to(-rhs, solution)
-                excess *= weights
-                solution *= kept
-                solution -= excess
+            for weights in later:
+                solution += weights * (rhs - self.apply(solution) - shift * solution)
             return solution
 
         return iterate

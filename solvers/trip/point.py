@@ -1,6 +1,7 @@
 """An iterate seen from the control: its multiplier, reduced gradient and metrics."""
 
 import math
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -77,7 +78,8 @@ class ReducedPoint:
         self.multiplier = guesses.multiplier if guesses else model.states.zeros()
         self.row_multipliers = guesses.row_multipliers if guesses else np.zeros(sides.count)
         self.refine_multiplier(rtol)
-        self.convergence = Convergence(self, scales.largest)
+        # In a cycle, an old point's vectors would wait for the garbage collector.
+        self.convergence = Convergence(weakref.proxy(self), scales.largest)
 
     def refine_multiplier(self, rtol: float) -> None:
         """Solve for the multiplier's remaining error, and update the reduced gradient."""
