@@ -9,7 +9,6 @@ from .space import Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
-WORTH_KEEPING = 0.25  # the share by which a curvature must exceed its estimate
 
 
 class LowRankCurvature:
@@ -45,7 +44,8 @@ class LowRankCurvature:
         sums = reduced(self._space.comm, np.concatenate(own))
         true, known, overlap = sums[0], abs(sums[1]), self._mix @ sums[2:]
         estimated = float(overlap @ overlap)
-        if true - estimated > WORTH_KEEPING * (known + estimated):  # a symmetric rank-one update
+        # Only errors of a factor of two are mended. Smaller ones may be noise in the stiff modes.
+        if true - estimated > known + estimated:  # a symmetric rank-one update
             missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
             if len(self._mix) == self._capacity:
                 self._compress()
