@@ -43,7 +43,7 @@ def meshes(function, *sizes):
 
 MODELS = {
     **demo("semilinear", 64),
-    **demo("bratu", 64),
+    **demo("bratu", 64, lam=5),
     **demo("heat_probe", 20),
     **demo("dirichlet_control", 50),
     **demo("conductivity", 32),

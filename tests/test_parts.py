@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from pdecontrol.solvers.box import Box
+from pdecontrol.solvers.fullspace.lanczos import _minimiser
+from pdecontrol.solvers.lanczos import KrylovSpace
 from pdecontrol.solvers.recycling import LowRankCurvature
 from pdecontrol.solvers.scaling import moved_inside
 from pdecontrol.solvers.secant import bfgs
@@ -68,3 +70,21 @@ def test_a_point_is_moved_strictly_inside_its_box(rng, fraction, unit):
     assert (moved[box.fixed] == 0).all()
     inside = (box.lower < x) & (x < box.upper)
     assert (moved[inside] == x[inside]).all()
+
+
+@given(generators, st.sampled_from([1, 3, 40]))
+def test_components_are_summed_and_spread_however_they_lie(rng, run):
+    labels = np.append(rng.integers(0, 4, 6), 3).repeat(run)
+    weights, values = rng.uniform(1, 2, (2, len(labels)))
+    components = Space(MPI.COMM_SELF, weights, labels=labels).components
+    assert components.sums(values) == approx([values[labels == k].sum() for k in range(4)])
+    assert components.sums(values > 1.5) == approx(np.bincount(labels, values > 1.5))
+    numbers = rng.uniform(1, 2, 4)
+    assert components.sizes(components.spread(numbers))[labels] == approx(numbers[labels])
+
+
+def test_a_spread_step_follows_every_negative_curvature():
+    krylov = KrylovSpace(np.eye(3), np.array([1.0, -2, -1]), np.full(2, 1e-3), 1.0, 0.0, None)
+    exact, spread = (_minimiser(krylov, 10.0, spread)[0] for spread in (False, True))
+    assert np.abs(exact) == approx([1 / 3, 10, 0], abs=0.02)
+    assert np.abs(spread[1:]) == approx(np.array([2, 1]) * 10 / 5**0.5, abs=0.02)

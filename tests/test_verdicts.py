@@ -53,6 +53,18 @@ def test_poor_scales_make_no_verdict_false(seed, method, wild):
     assert not verdicts["pde"](seed, method, wild).is_false
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(647, id="the first penalty was set by a stiff mode"),
+        pytest.param(397, id="the objective has more round-off than its size suggests"),
+    ],
+)
+def test_a_stiff_mode_makes_no_line_search_crawl(seed):
+    outcome = verdicts["pde"](seed, "inexact-sqp", False)
+    assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
+
+
 def test_round_off_in_an_active_slack_hides_no_saddle():
     assert not verdicts["algebraic"](3082, "inexact-sqp", False).is_false
 

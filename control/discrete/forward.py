@@ -31,6 +31,7 @@ def solve_forward(
     compiled, start = prepare(compiled)
     layout = compiled.layout
     solver = NewtonSolver(compiled, Residual(compiled, resources), Workspace(resources), overrides)
+    solver.most_collapses = MAX_ITERATIONS  # unlike a method, this has no other way to go on
     try:
         x = compiled.levels.aligned(solver.solved(start, tol), start)
     except Breakdown as error:
@@ -64,7 +65,7 @@ class NewtonSolver:
         labels = component_labels(layout)[0][layout.rows(0)]
         self._space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
         self._work = np.zeros(layout.state_size)
-        self._solves = 0
+        self._solves, self.most_collapses = 0, MOST_COLLAPSES
         self._failure: tuple[Vector, float, str] | None = None
         """The last one's start, tolerance and message. A method that takes over asks again."""
 
@@ -126,7 +127,7 @@ class NewtonSolver:
                 except Breakdown:
                     pass  # a point where the model overflows is just too far away
                 damping /= 2
-                is_fold = COLLAPSE * damping <= before and collapses + 1 == MOST_COLLAPSES
+                is_fold = COLLAPSE * damping <= before and collapses + 1 == self.most_collapses
                 if is_fold or damping < SHORTEST_DAMPING:
                     raise Breakdown("no step reduces the residual")
             before, collapses = damping, collapses + 1 if COLLAPSE * damping <= before else 0

@@ -1,0 +1,117 @@
+"""Work that a solve must not do, counted and never timed."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from models import Square, semilinear, solve
+from pytest import approx
+
+import pdecontrol as pc
+from pdecontrol.discrete.model import DiscreteModel, Linearization
+from pdecontrol.linear.matrices import Resources
+from pdecontrol.solvers.fullspace.barrier import Barrier
+from pdecontrol.solvers.protocol import Breakdown
+from pdecontrol.solvers.trip import method as trip
+from pdecontrol.solvers.trip import tangent
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.fixture
+def factorized(monkeypatch):
+    """An entry for each optimality system that trip asks for."""
+    calls, original = [], Linearization.reduced_inverse
+    monkeypatch.setattr(
+        Linearization, "reduced_inverse", lambda *given: calls.append(1) or original(*given)
+    )
+    return calls
+
+
+def test_a_forward_solve_beyond_a_fold_ends_soon_and_is_not_repeated():
+    with Resources() as resources:
+        model = DiscreteModel(pc.problems.bratu(16, lam=8)._compiled, resources, {})
+        solves = []
+        for _ in range(2):
+            with pytest.raises(Breakdown, match="no state"):
+                model.solved(model.start, 1e-6)
+            solves.append(model.counts["state_solves"])
+        assert solves[0] == solves[1] < 45
+        cooled = model.start.copy()
+        cooled[model.states.local_size :] = -8  # balances 8 exp(0)
+        assert model.solved(cooled, 1e-6) == approx(cooled)
+
+
+def test_a_linear_equation_is_solved_with_the_factors_of_its_jacobian():
+    s = Square(8)
+    problem = s.problem((s.y**2 + s.u**2) * s.dx, (s.laplace - (1 + s.u) * s.v) * s.dx)
+    with Resources() as resources:
+        model = DiscreteModel(problem._compiled, resources, {})
+        model.linearize(model.start).solve_state(model.states.zeros() + 1, 1e-8)
+        x = model.solved(model.start, 1e-10)
+        assert model.counts["factorizations"] == 1
+        objective = model.evaluate(x).objective
+    assert objective == approx(problem.solve_state(), rel=1e-10)
+
+
+def test_old_iterates_do_not_wait_for_the_garbage_collector(monkeypatch):
+    alive, most = weakref.WeakSet(), []
+
+    class Watched(trip.ReducedPoint):
+        def __init__(self, *given, **named):
+            alive.add(self)
+            super().__init__(*given, **named)
+
+    monkeypatch.setattr(trip, "ReducedPoint", Watched)
+    gc.disable()
+    try:
+        solve(semilinear(), callback=lambda _: most.append(len(alive)))
+    finally:
+        gc.enable()
+    assert most == [1] * len(most)
+    assert len(most) > 2
+
+
+def test_the_second_order_corrector_saves_iterations_under_a_state_bound(monkeypatch):
+    corrected = solve(pc.problems.bratu(16, lam=8, state_upper=0.6))
+    monkeypatch.setattr(Barrier, "second_order", lambda _, x, step: (0.0, 0 * step))
+    plain = solve(pc.problems.bratu(16, lam=8, state_upper=0.6))
+    assert corrected.objective == approx(plain.objective, rel=1e-8)
+    assert corrected.iterations < plain.iterations
+
+
+def test_a_blurred_curvature_is_sharpened_without_a_factorization(monkeypatch, factorized):
+    asked, original = [], tangent.tangent_model
+
+    def blurred_at_first(*given):
+        asked.append(given[-1])
+        model = original(*given)
+        return model if asked[-1] < 1 else tangent.replace(model, accuracy=2.0)
+
+    monkeypatch.setattr(trip, "tangent_model", blurred_at_first)
+    assert "open" not in solve(semilinear()).message
+    assert (len(asked), factorized) == (2, [])
+
+
+def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
+    s = Square(12)
+    before, t, dt = fem.Function(s.V), s.constant(0), s.constant(0)
+    spot = ufl.exp(-30 * ((s.x[0] - t) ** 2 + (s.x[1] - 0.5) ** 2))
+    result = solve(
+        pc.TransientProblem(
+            objective=((s.y - spot) ** 2 + 1e-6 * s.u**2) * s.dx,
+            equation=(((s.y - before) / dt - s.u) * s.v + 0.02 * s.laplace) * s.dx,
+            state=s.y,
+            previous=before,
+            control=s.u,
+            times=np.linspace(0, 1, 9),
+            time=t,
+            dt=dt,
+            bounds=(0, 8),
+        )
+    )
+    assert max(row.inner_iterations for row in result.history) > 100
+    assert not factorized
