@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import Square, semilinear, solve
+from models import Square, largest, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
@@ -97,13 +97,17 @@ def test_a_blurred_curvature_is_sharpened_without_a_factorization(monkeypatch, f
 
 
 def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
-    s = Square(12)
+    s = Square(16)
     before, t, dt = fem.Function(s.V), s.constant(0), s.constant(0)
     spot = ufl.exp(-30 * ((s.x[0] - t) ** 2 + (s.x[1] - 0.5) ** 2))
     result = solve(
         pc.TransientProblem(
-            objective=((s.y - spot) ** 2 + 1e-6 * s.u**2) * s.dx,
-            equation=(((s.y - before) / dt - s.u) * s.v + 0.02 * s.laplace) * s.dx,
+            objective=((s.y - spot) ** 2 + 1e-5 * s.u**2) * s.dx,
+            equation=(
+                ((s.y - before) / dt + 3 * (0.5 - s.x[1]) * s.y.dx(0) - s.u) * s.v
+                + 0.02 * s.laplace
+            )
+            * s.dx,
             state=s.y,
             previous=before,
             control=s.u,
@@ -115,3 +119,25 @@ def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
     )
     assert max(row.inner_iterations for row in result.history) > 100
     assert not factorized
+
+
+@pytest.mark.parametrize("options", [pc.PrimalDualOptions, pc.TrinsOptions, pc.DciOptions])
+def test_a_few_controls_under_a_state_bound_need_no_optimality_system(options):
+    def heaters():
+        """The first one is fixed, the second ends on its bound, and the budget is spent."""
+        s = Square(12)
+        power = s.constant([1, 0, 0, 0, 0])
+        source = sum(power[i] * ufl.exp(-20 * (s.x[0] - i / 4) ** 2) for i in range(5))
+        return s.problem(
+            (s.y - 1) ** 2 * s.dx,
+            (s.laplace + (s.y**3 - source) * s.v) * s.dx,
+            control=power,
+            bounds=(np.array([1, 0, 0, 0, 0]), np.array([1, 9, 90, 90, 90])),
+            state_bounds=(None, 0.5),
+            constraints=[pc.Constraint(source * s.dx, upper=9)],
+        )
+
+    whole, lifted = (solve(heaters(), options(factorize=each)) for each in (True, False))
+    assert lifted.objective == approx(whole.objective, rel=1e-8)
+    assert largest(lifted.state.x.array) == approx(0.5)
+    assert max(row.inner_iterations for row in lifted.history) <= 4

@@ -64,7 +64,7 @@ class PointIterate:
             point.space.scaled(unit),
         )
         probe = program.free * np.sqrt(space.weights + self._objective_diagonal()) * space.random()
-        if program.eliminates:
+        if not program.sees_state:
             probe[: self.model.states.local_size] = 0.0
 
         def project(gradient: Vector) -> tuple[Vector, Vector]:

@@ -49,7 +49,7 @@ class Point:
         self.dual_error = math.sqrt(abs(self.space.dot(self.dual_residual, step)))
         """The seminorm in (3.19) of Conn et al."""
         is_late = barrier.memory.parameter < CONSTANTS.steep_barrier
-        self.is_stiff = program.eliminates and is_late and has_state_bounds(program.model)
+        self.is_stiff = is_late and not program.sees_state and has_state_bounds(program.model)
         """Whether a steep barrier is hidden from the preconditioner."""
         if self.is_stiff:
             self.dual_error = min(self.dual_error, self._dual_error_near_state_bounds())

@@ -17,14 +17,14 @@ from ..protocol import (
     Values,
 )
 from ..space import Space, Vector
-from .elimination import eliminating_solver
+from .elimination import eliminating_solver, null_space_solver
 from .units import Units, shares
 
 
 @dataclass(frozen=True)
 class Constants:
     few_controls: int = 50
-    """A Krylov method ends within as many steps, however it is preconditioned."""
+    """A state solve for each costs about as much as the Krylov iterations that it spares."""
     few_states: int = 10_000
     """A factorisation of this size costs next to nothing."""
     flattest: float = 1e-3
@@ -62,16 +62,20 @@ class Program:
             np.concatenate([model.box.upper, model.side_box.upper]),
         )
         self.free = ~self.box.fixed
+        # One state and one adjoint solve know nothing of a barrier on the state.
+        is_bounded, are_few = has_state_bounds(model), model.controls.size <= CONSTANTS.few_controls
+        self._lifts_each = is_bounded and are_few
         if factorize is None:
-            # State and adjoint solves know nothing of a barrier on the state.
-            pays = (
-                model.controls.size > CONSTANTS.few_controls
-                or model.states.size < CONSTANTS.few_states
-            )
-            needs = (has_state_bounds(model) and pays) or units.is_stiff
+            pays = not are_few or model.states.size < CONSTANTS.few_states
+            needs = (is_bounded and pays) or units.is_stiff
             factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
         self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
+
+    @property
+    def sees_state(self) -> bool:
+        """Whether the augmented matrix has the state's curvature, and so its barrier."""
+        return self._lifts_each or not self.eliminates
 
     def with_slacks(self, x: Vector) -> Vector:
         return self.box.project(np.concatenate([x, self.model.evaluate(x).residual[self.sides]]))
@@ -144,7 +148,8 @@ class ProgramLinearization:
     def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
         program = self._program
         if program.eliminates:
-            return eliminating_solver(program.model, self.of_model, diagonal, softness)
+            solver = null_space_solver if program.sees_state else eliminating_solver
+            return solver(program.model, self.of_model, diagonal, softness)
         try:
             return self.of_model.factorize(diagonal, softness, curved=True)
         except SingularJacobian:  # the rows are dependent
