@@ -69,6 +69,7 @@ def test_old_iterates_do_not_wait_for_the_garbage_collector(monkeypatch):
     gc.disable()
     try:
         solve(semilinear(), callback=lambda _: most.append(len(alive)))
+        assert not alive
     finally:
         gc.enable()
     assert most == [1] * len(most)

@@ -30,8 +30,8 @@ class Kernel:
 
     form: fem.Form
     arguments: tuple[Variable, ...]
-    varies: bool
-    """Whether it depends on the iterate."""
+    reads: tuple[Variable, ...]
+    """The unknowns and multipliers on which it depends."""
     classes: dict[int, int]
     """The steps in which it counts. Those with equal labels give equal values."""
     fills_cells: bool
@@ -41,6 +41,11 @@ class Kernel:
     """By which a matrix is multiplied after assembly."""
     content: str | None
     """If the form reads no data: a key that is equal for forms with equal values."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on the iterate."""
+        return bool(self.reads)
 
     @property
     def is_transposed(self) -> bool:
@@ -129,20 +134,21 @@ class Compiler:
         self, form: ufl.Form, arguments: tuple[Variable, ...], steps: range, what: str
     ) -> list[Kernel]:
         layout, kernels = self.layout, []
-        iterate = {id(variable.function) for variable in layout.unknowns + layout.multipliers}
+        iterate = {id(each.function): each for each in layout.unknowns + layout.multipliers}
         steps_with_slots = [k for k in steps if all(k in each.slots for each in arguments)]
         for piece in compilable_pieces(form) if steps_with_slots else []:
-            varies = any(id(source) in iterate for source in inputs(piece))
+            reads = tuple(iterate[id(each)] for each in inputs(piece) if id(each) in iterate)
+            varies = bool(reads)
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
-            traits = fills_cells(piece), varies and has_kinks(piece, iterate)
+            traits = fills_cells(piece), varies and has_kinks(piece, set(iterate))
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))
             oriented = ufl.adjoint(rest) if _needs_transposing(arguments) else rest
             compiled = self.compile(with_powers_as_products(oriented), what)
             kernels.append(
-                Kernel(compiled, arguments, varies, classes, *traits, factor, _content(rest))
+                Kernel(compiled, arguments, reads, classes, *traits, factor, _content(rest))
             )
         return kernels
 

@@ -13,7 +13,7 @@ from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
-from ..solvers.space import Space, Vector, reduced
+from ..solvers.space import Mask, Space, Vector, reduced
 from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
 from .components import component_labels
@@ -152,16 +152,26 @@ class DiscreteModel:
         """Assemble the equation's second derivative, unless it would hardly change."""
         if not self.curvature.matrices:
             return
+        seen = self._read_by_curvature * x
         if self._curved_at is not None and all(
             _is_near(*each)
             for each in zip(
-                (self.variables, self.states), (x, multiplier), self._curved_at, strict=True
+                (self.variables, self.states), (seen, multiplier), self._curved_at, strict=True
             )
         ):
             return
         for step in self.layout.walk(x, multiplier):
             self.curvature.update(step)
-        self._curved_at = x.copy(), multiplier
+        self._curved_at = seen, multiplier
+
+    @cached_property
+    def _read_by_curvature(self) -> Mask:
+        read = {each for kernel in self.curvature.matrices for each in kernel.reads}
+        entries = np.zeros(self.layout.size, dtype=bool)
+        for variable in read.intersection(self.layout.unknowns):
+            for slot in variable.slots.values():
+                entries[slot] = True
+        return entries
 
     def linearize(self, x: Vector) -> "Linearization":
         self.counts["linearizations"] += 1

@@ -1,8 +1,10 @@
 """Algorithm 5.2.1, which solves the state equation wherever its linearisation is a poor guide."""
 
 import math
+import weakref
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -348,8 +350,10 @@ class Trip:
     ) -> ReducedPoint:
         """It also measures the point."""
         scales, rtol = self.memory.scales, self._accuracy.of_step
+        # In a cycle, the model's matrices would outlive the solve.
+        tangent = partial(Trip._tangent_model, weakref.proxy(self))
         point = self._point = ReducedPoint(
-            self._model, x, values, scales, self._tangent_model, rtol=rtol, guesses=guesses
+            self._model, x, values, scales, tangent, rtol=rtol, guesses=guesses
         )
         self._quadratic = None
         if not scales.curvature:
