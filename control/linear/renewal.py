@@ -31,13 +31,17 @@ class Renewal:
         if matrix_is_new:  # it will serve about as often as the last did
             self._expected_solves, self._wasted_before = served, self._wasted
         each = (self._wasted - self._wasted_before) / max(self.solves - 1, 1)
-        foreseen = (self._expected_solves - self.solves + 1) * max(each, recipe.overhead)
+        foreseen = self._solves_to_come * max(each, recipe.overhead)
         return max(self._wasted, foreseen) >= recipe.rebuild_cost
 
     def patience(self, digits: float) -> float:
         """The most iterations that a solve should take."""
         if self.is_stale:
-            return self._expected(digits) + 2 * self._recipe.rebuild_cost + 1
+            return (
+                self._expected(digits)
+                + 2 * self._recipe.rebuild_cost / max(self._solves_to_come, 1)
+                + 1
+            )
         return self._recipe.slowest_pace * (digits + 2)
 
     def record(self, iterations: int, digits: float) -> None:
@@ -48,6 +52,11 @@ class Renewal:
             self._latest_pace = cost / digits
         else:
             self._fresh_pace = max(self._fresh_pace, cost / digits)
+
+    @property
+    def _solves_to_come(self) -> int:
+        """With the present matrix, and counting the present one."""
+        return self._expected_solves - self.solves + 1
 
     def _expected(self, digits: float) -> float:
         return 1.0 if self._recipe.is_exact else math.ceil(self._fresh_pace * digits)

@@ -5,6 +5,7 @@ by its unit, and derivatives by fixed variables are zero.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -71,6 +72,10 @@ class Program:
             factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
         self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
+
+    @cached_property
+    def noise(self) -> Vector:
+        return self.variables.random()
 
     @property
     def sees_state(self) -> bool:

@@ -34,6 +34,7 @@ class CondensedMatrix:
         self._square: PETSc.Mat = None
         self._ldl: Ldl | None = None
         self._rows = Space(comm, np.ones(rows))
+        self._probe = self._rows.random()
         self._vectors = [resources.own(mat.createVecLeft()) for _ in range(2)]
         self._solves = 0
         mat.setValuesCOO(np.ones(places.shape[1]))
@@ -52,8 +53,7 @@ class CondensedMatrix:
         except SingularJacobian:
             return None
         # Inverse iteration finds the least eigenvalue; the largest is of order 1.
-        load = self._rows.random()
-        response = self._solve(load)
+        load, response = self._probe, self._solve(self._probe)
         if not self._rows.norm(response) ** 2 < WORST_CONDITION * self._rows.dot(load, response):
             return None
         self._solves = 0
