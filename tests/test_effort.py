@@ -112,7 +112,7 @@ def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
             state=s.y,
             previous=before,
             control=s.u,
-            times=np.linspace(0, 1, 9),
+            times=np.linspace(0, 1, 21),
             time=t,
             dt=dt,
             bounds=(0, 8),
