@@ -37,11 +37,8 @@ class Renewal:
     def patience(self, digits: float) -> float:
         """The most iterations that a solve should take."""
         if self.is_stale:
-            return (
-                self._expected(digits)
-                + 2 * self._recipe.rebuild_cost / max(self._solves_to_come, 1)
-                + 1
-            )
+            affordable = self._recipe.rebuild_cost / max(self._solves_to_come, 1)
+            return self._expected(digits) + 2 * affordable + 1
         return self._recipe.slowest_pace * (digits + 2)
 
     def record(self, iterations: int, digits: float) -> None:

@@ -43,8 +43,8 @@ def null_space_solver(
     units = (split(model, movable)[1] * unit for unit in model.controls.unit_vectors())
     basis = np.array([lift(linear, unit, TIGHT) for unit in units])
     diagonal = np.where(movable, diagonal, 0.0)
-    bends = reduced(space.comm, basis @ np.array(list(map(linear.objective_hessian, basis))).T)
-    gram = reduced(space.comm, basis * diagonal @ basis.T)
+    bends = reduced(space.comm, [basis @ linear.objective_hessian(each) for each in basis])
+    gram = reduced(space.comm, [basis @ (diagonal * each) for each in basis])
     is_convex = is_semidefinite(gram + bends)
     core = pseudo_inverse(gram + is_convex * bends)
 

@@ -127,7 +127,7 @@ class Point:
 
     @cached_property
     def violation_noise(self) -> float:
-        shaken = self.linear.apply(self.program.noise * self.x)
+        shaken = self.linear.apply(self.program.shake * self.x)
         return ROUND_OFF * self.program.equations.norm(shaken)
 
     @cached_property

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..box import Box
+from ..lanczos import basis_size
 from ..protocol import (
     AugmentedSolver,
     ConstrainedModel,
@@ -64,8 +65,9 @@ class Program:
         )
         self.free = ~self.box.fixed
         # One state and one adjoint solve know nothing of a barrier on the state.
-        is_bounded, are_few = has_state_bounds(model), model.controls.size <= CONSTANTS.few_controls
-        self._lifts_each = is_bounded and are_few
+        is_bounded, count = has_state_bounds(model), model.controls.size
+        are_few = count <= CONSTANTS.few_controls
+        self._lifts_each = is_bounded and are_few and count <= basis_size(space, count)
         if factorize is None:
             pays = not are_few or model.states.size < CONSTANTS.few_states
             needs = (is_bounded and pays) or units.is_stiff
@@ -74,7 +76,8 @@ class Program:
         self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
 
     @cached_property
-    def noise(self) -> Vector:
+    def shake(self) -> Vector:
+        """Random factors, under which the terms of a row do not cancel."""
         return self.variables.random()
 
     @property

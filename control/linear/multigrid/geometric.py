@@ -1,10 +1,11 @@
 """Geometric multigrid on lattices, for as long as it beats the solver that is next in line."""
 
 import math
+from itertools import product
 
 import numpy as np
 
-from ...solvers.space import ROUND_OFF, Space, Vector, pseudo_inverse, quotient
+from ...solvers.space import Space, Vector, pseudo_inverse, quotient
 from ..context import SolverContext, Source
 from ..matrices import Resources
 from ..settings import DIRECT_LIMIT
@@ -15,6 +16,7 @@ from .lattice import interpolations
 MOST_CYCLES = 40  # in one solve
 FIXED_CYCLES = 2  # as a preconditioner
 QUICK_PROBE = 8  # cycles. Where a probe takes more, those are too rough.
+RESOLVED = 1e-8  # by normal equations, which square the condition number
 
 # What things cost, in cycles.
 REFRESH = 5
@@ -98,20 +100,17 @@ class LatticeMultigrid:
         for k in range(limit if 0 < reduction < 1 else 0):
             steps.append(self._cycle(left, None, transpose))
             products.append(self._working.product(steps[k], transpose))
-            weighed = products[k] / self._space.weights
-            *row, load, works[k], square = self._space.dots(
-                *((each, weighed) for each in products),
-                (left, weighed),
-                (residual, steps[k]),
-                (left, left / self._space.weights),
+            new, rest = products[k] / self._space.weights, left / self._space.weights
+            *sums, works[k], square = self._space.dots(
+                *product(products, (new, rest)), (residual, steps[k]), (left, rest)
             )
-            if not 0 < sum(np.abs(row)) < math.inf:
+            row, loads = np.reshape(sums, (-1, 2)).T
+            if not 0 < np.abs(row).sum() < math.inf:
                 break
             gram[k, : k + 1] = gram[: k + 1, k] = row
-            # What is left is orthogonal to the earlier products.
-            change = load * pseudo_inverse(gram[: k + 1, : k + 1])[k]
+            change = pseudo_inverse(gram[: k + 1, : k + 1], RESOLVED) @ loads
             mix[: k + 1] += change
-            if square * (1 + ROUND_OFF) - change[k] * load <= (reduction * estimate) ** 2:
+            if square * (1 + RESOLVED) - change @ loads <= (reduction * estimate) ** 2:
                 self._safety = max(self._safety, math.sqrt(abs(mix @ works)) / estimate)
                 return _combination(mix, steps), k + 1
             left = left - _combination(change, products)
@@ -144,15 +143,15 @@ class LatticeMultigrid:
         self._is_built = True
 
     def _passes_probe(self, cycles: int) -> bool:
-        norm, product = self._space.dual_norm, self._working.product
+        norm, times = self._space.dual_norm, self._working.product
         self._hierarchy.smooth_load(self._working.vectors[0])
         load = self._working.vectors[0].array_r.copy()
-        left = load - product(self._cycle(load, None, transpose=False))
+        left = load - times(self._cycle(load, None, transpose=False))
         target, estimate = PROBE_TOLERANCE * norm(load), norm(left)
         reduction = min(quotient(target, estimate), PROBE_TOLERANCE)
         found = self._error(left, estimate, reduction, cycles, transpose=False)
         # On a singular matrix, the residual by which the iteration stops is not the true one.
-        return found is not None and norm(left - product(found[0])) <= 2 * target
+        return found is not None and norm(left - times(found[0])) <= 2 * target
 
 
 def _combination(factors: Vector, vectors: list[Vector]) -> Vector:
