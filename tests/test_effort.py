@@ -97,6 +97,7 @@ def test_a_blurred_curvature_is_sharpened_without_a_factorization(monkeypatch, f
     assert (len(asked), factorized) == (2, [])
 
 
+@pytest.mark.serial
 def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
     s = Square(16)
     before, t, dt = fem.Function(s.V), s.constant(0), s.constant(0)
