@@ -40,7 +40,7 @@ def composite_step(
     for _ in range(TRIP.convexifications):
         shift = convexity * own
         problem = TangentialProblem(quadratic, gradient, shift, steps, region, preconditioner)
-        tangential = problem.solve(forcing, floor)
+        tangential = problem.solve(TRIP.convexified_forcing if convexity else forcing, floor)
         iterations += tangential.iterations
         if tangential.concave is None:
             break

@@ -23,6 +23,8 @@ class TripConstants:
     """With it, a nearly quadratic problem takes three iterations."""
     loosest_forcing: float = 0.1
     """Eisenstat and Walker's bound on the forcing term."""
+    convexified_forcing: float = 0.3
+    """The step of a convexified model converges only linearly, however well it is solved for."""
     worth_finishing: float = 30.0
     """So much more accuracy of a step costs less than another iteration."""
 
