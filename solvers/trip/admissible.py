@@ -1,15 +1,16 @@
 """The steps of the control that TRIP allows: a box, and a few linear rows."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..box import Box
 from ..protocol import Breakdown
-from ..space import ROUND_OFF, Space, Vector, quotients, reduced
+from ..space import ROUND_OFF, Space, Vector, quotient, quotients, reduced
 
 ASCENTS = 50  # Newton steps for the rows' multipliers; one row takes one
-WIDENINGS = 60  # of the bracket for such a step's length, by a factor of 4 each
+TRIALS = 200  # for such a step's length: to widen or narrow its bracket by more than 1e30
 MET = 100 * ROUND_OFF  # of a row's terms
 CLIPPED_SHARE = 1e-10  # keeps their matrix regular where the box holds all of a row's entries
 
@@ -102,20 +103,25 @@ class Admissible:
     def _length(
         self, aim: Vector, normal: Vector, row: Vector, target: float, most: float
     ) -> float:
-        """The t up to `most` at which the projection of aim - t * normal meets a row's target."""
-        from scipy.optimize import brentq  # its import takes as long as a small solve
+        """The t up to `most` at which the projection of aim - t * normal meets a row's target.
 
-        def excess(length: float) -> float:
-            return self.space.dot(row, self.box.project(aim - length * normal)) - target
-
-        near, far = 0.0, min(1.0, most)
-        if not excess(near) > 0:
+        The excess falls piecewise linearly, so Newton's method ends on it exactly. SciPy's root
+        finders take more reductions, and importing them takes as long as a small solve.
+        """
+        if not self.space.dot(row, self.box.project(aim)) > target:
             return 0.0
-        for _ in range(WIDENINGS):
-            if excess(far) <= 0:
-                tiny = np.finfo(float).tiny
-                return float(brentq(excess, near, far, xtol=tiny, rtol=ROUND_OFF, disp=False))
-            if far == most:
-                return most
-            near, far = far, min(4 * far, most)
+        near, far, length = 0.0, math.inf, min(1.0, most)
+        for _ in range(TRIALS):
+            nearest = self.box.project(moved := aim - length * normal)
+            value, terms, slope = self.space.dots(
+                (row, nearest), (np.abs(row), np.abs(nearest)), (row, normal * (nearest == moved))
+            )
+            near, far = (length, far) if value > target else (near, length)
+            is_met = abs(value - target) <= ROUND_OFF * terms
+            if is_met or near == most or far - near <= ROUND_OFF * near:
+                return length
+            newton = length + quotient(value - target, slope)
+            length = min(
+                newton if near < newton < far else min(4 * near or far, (near + far) / 2), most
+            )
         raise Breakdown("no control within the bounds meets the linearised constraints")
