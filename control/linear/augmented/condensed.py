@@ -81,7 +81,7 @@ class CondensedMatrix:
         if self._ldl is None:
             self._transposed = self._resources.own(mat.transpose(PETSc.Mat()))
             self._square = self._resources.own(mat.matMult(self._transposed))
-            self._ldl = Ldl(self._square, self._kkt.dimension, self._resources)
+            self._ldl = Ldl(self._square, self._kkt.dimension, self._resources, is_definite=True)
         else:
             mat.matMult(mat.transpose(self._transposed), result=self._square)
         rows.array_w[:] = softness * left**2

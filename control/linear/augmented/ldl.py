@@ -7,17 +7,24 @@ from .. import mumps
 from ..matrices import Resources
 
 NEGATIVE_PIVOTS = 12  # MUMPS' INFOG index
+SCALING = 8  # its ICNTL index
 MINIMUM_FILL_UP_TO = (
     40_000  # unknowns in 2D; beyond, a nested dissection pays in ten factorisations
 )
 
 
 class Ldl:
-    def __init__(self, mat: PETSc.Mat, dimension: int, resources: Resources) -> None:
+    def __init__(
+        self, mat: PETSc.Mat, dimension: int, resources: Resources, *, is_definite: bool = False
+    ) -> None:
+        """A definite matrix needs neither pivoting nor scaling, which take a quarter of the time."""
         if not PETSc.Sys.hasExternalPackage("mumps"):
             raise ValueError("This problem needs a PETSc with MUMPS.")
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if is_definite:
+            mat.setOption(PETSc.Mat.Option.SPD, True)
+        self._is_definite = is_definite
         self._mat, self._dimension, self._room = mat, dimension, mumps.INDEFINITE_ROOM
         self._resources = resources.enter_context(Resources())
         self._pc = self._new_pc()
@@ -53,5 +60,8 @@ class Ldl:
         factor.setMumpsIcntl(mumps.ROOM, self._room)
         factor.setMumpsIcntl(13, 1)  # or the count of negative pivots leaves out the root's
         factor.setMumpsIcntl(mumps.MOST_MEGABYTES, mumps.memory_limit(self._mat, self._dimension))
-        factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
+        if self._is_definite:
+            factor.setMumpsIcntl(SCALING, 0)
+        else:
+            factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
         return pc
