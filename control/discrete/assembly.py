@@ -22,16 +22,17 @@ class VectorAssembler:
         self._work = []
         for kernel in kernels:
             dofmap = kernel.arguments[0].field.space.dofmap
-            self._work.append((kernel, la.vector(dofmap.index_map, dofmap.index_map_bs)))
+            work = la.vector(dofmap.index_map, dofmap.index_map_bs)
+            self._work.append((kernel, work, work.array))
 
     def add(self, step: int, out: Vector) -> None:
-        for kernel, work in self._work:
+        for kernel, work, values in self._work:
             if step in kernel.classes:
                 variable = kernel.arguments[0]
-                work.array[:] = 0
-                fem.assemble_vector(work.array, kernel.form)
+                values[:] = 0
+                fem.assemble_vector(values, kernel.form)
                 work.scatter_reverse(la.InsertMode.add)
-                out[variable.slots[step]] += work.array[: variable.field.size]
+                out[variable.slots[step]] += values[: variable.field.size]
 
 
 class MatrixAssembler:

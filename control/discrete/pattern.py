@@ -26,6 +26,7 @@ class Pattern:
         self._comm, self._sizes = rows.comm, ((rows.size, None), (columns.size, None))
         pointers = self._scratch.indptr[: rows.size + 1].astype(PETSc.IntType)
         indices = self._scratch.indices[: pointers[-1]].astype(PETSc.IntType, copy=False)
+        self._data = self._scratch.data
         self._content: str | None = None  # of the scratch matrix
         # PETSc keeps the columns of other ranks in a second block, sorted by global index.
         is_own = indices < columns.size
@@ -60,13 +61,13 @@ class Pattern:
     ) -> bool:
         """Returns whether this rank's values are finite."""
         if kernel.content is None or kernel.content != self._content:
-            self._scratch.data[:] = 0.0
+            self._data[:] = 0.0
             fem.assemble_matrix(self._scratch, kernel.form, constants=constants)
             if self._comm.size > 1:
                 self._scratch.scatter_reverse()
             self._content = kernel.content
         for target, (_, _, entries) in zip(values, self._blocks, strict=True):
-            np.multiply(self._scratch.data[entries], factor, out=target)
+            np.multiply(self._data[entries], factor, out=target)
         mat.stateIncrease()
         return all(math.isfinite(each @ each) for each in values)
 

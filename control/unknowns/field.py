@@ -34,6 +34,8 @@ class Field:
         delay_freeing(self.space.mesh)
         dofmap = self.space.dofmap
         self.size: int = dofmap.index_map.size_local * dofmap.index_map_bs
+        # Each time step writes them, and on a small mesh DOLFINx's look-ups cost more than that.
+        self._owned, self._is_distributed = self.function.x.array[: self.size], self.comm.size > 1
 
     @property
     def is_uniform(self) -> bool:
@@ -43,12 +45,13 @@ class Field:
     def read(self) -> Vector:
         if isinstance(self.source, fem.Constant):
             return np.ravel(self.source.value)[: self.size].astype(float)
-        return self.function.x.array[: self.size].copy()
+        return self._owned.copy()
 
     def write(self, values: Vector) -> None:
         """Set the function that the compiled forms read."""
-        self.function.x.array[: self.size] = values
-        self.function.x.scatter_forward()
+        self._owned[:] = values
+        if self._is_distributed:
+            self.function.x.scatter_forward()
 
     def publish(self, values: Vector) -> None:
         """Set the user's object as well."""

@@ -172,8 +172,8 @@ class TimeSteps(Timeline):
 
     def _set_clock(self, step: int) -> None:
         if self._time is not None:
-            self._time.value = self.times[step + 1]
-        self.step_size.value = self.durations[max(step, 0)]
+            self._time.value[...] = self.times[step + 1]
+        self.step_size.value[...] = self.durations[max(step, 0)]
 
     def _present(self, datum: _Datum, step: int) -> Vector:
         return datum.local(self.entry(datum.interpolate, datum.value, step))
