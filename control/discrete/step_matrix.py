@@ -15,7 +15,7 @@ from ..solvers.space import Vector, reduced
 from .pattern import without_zeros
 from .workspace import Workspace
 
-SPARSE_ENOUGH = 0.6  # the share of nonzero entries below which a copy without zeros pays
+SPARSE_ENOUGH = 0.75  # the share of nonzero entries below which a copy without zeros pays
 
 type StepMatrix = Stored | Reassembled
 
@@ -88,14 +88,14 @@ class Stored(Matrix):
     def update(self, _: InputRecorder) -> bool:
         """From the step that is loaded. Returns whether this rank's values are finite."""
         is_finite = self.assemble(fem.pack_constants(self.kernel.form), self.kernel.factor.value)
-        if self._is_final and self._is_mostly_zero():
+        if self._is_final and self._has_many_zeros():
             sparser = without_zeros(self._mat)
             self._mat.destroy()
             self._mat, self._values = self._workspace.resources.own(sparser), []
         return is_finite
 
-    def _is_mostly_zero(self) -> bool:
-        """A vector Laplacian is, between its components, and a mixed space in whole blocks."""
+    def _has_many_zeros(self) -> bool:
+        """A Laplacian has, opposite right angles and between components. So has a mixed space."""
         arrays = self._values or [self._mat.getValuesCSR()[2]]
         counts = [sum(map(np.count_nonzero, arrays)), sum(map(len, arrays))]
         nonzeros, entries = reduced(self._mat.comm.tompi4py(), counts)
