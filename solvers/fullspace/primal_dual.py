@@ -47,13 +47,10 @@ class Constants:
     """
     minor: float = 0.1
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
-    corrector_rtol: float = 0.03
     asymmetry: float = 0.1
     """Of the gradient: the random part that it gets after a step of negative curvature."""
     concave_steps: int = 10
     """About so many more follow a step of negative curvature, since each takes one direction."""
-    quick: int = 2
-    """So few Lanczos steps show that the preconditioner is close to the Hessian."""
 
 
 CONSTANTS = Constants()
@@ -177,7 +174,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         """Mehrotra's corrector for a Newton step, and Gondzio's for the few bounds that cut it
         short. They cost only solves.
         """
-        point, barrier, own = self.point, self.barrier, self.memory.own
+        point, barrier = self.point, self.barrier
         if tangential.on_boundary or not barrier.total_weight:
             return step, 0.0
 
@@ -187,9 +184,6 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             return worth * point.reduction(step) - cost
 
         def bend(push: Vector) -> Vector:
-            if tangential.iterations > CONSTANTS.quick:
-                within = gltr(point, push, hessian, own.radius, CONSTANTS.corrector_rtol)
-                return within(own.radius).step
             downhill = -point.project(push)
             curvature = point.space.dot(downhill, hessian(downhill))
             return downhill * (-point.space.dot(push, downhill) / curvature if curvature > 0 else 0)
