@@ -20,7 +20,7 @@ from .point import Point
 @dataclass(frozen=True)
 class Constants:
     iterations: int = 300
-    boundary_rtol: float = 0.01
+    boundary_rtol: float = 0.03
     """A step on the boundary is no Newton step, so more accuracy buys nothing."""
     radius_rtol: float = 1e-4
     newton_steps: int = 50

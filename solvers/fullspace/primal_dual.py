@@ -49,7 +49,7 @@ class Constants:
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
     asymmetry: float = 0.1
     """Of the gradient: the random part that it gets after a step of negative curvature."""
-    concave_steps: int = 10
+    concave_steps: int = 3
     """About so many more follow a step of negative curvature, since each takes one direction."""
 
 
