@@ -139,7 +139,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
-        return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
+        # Stiff modes fill the residual, and a Krylov solve would stop before it has seen the others.
+        useful = min(useful, CONSTANTS.loosest_forcing) * self.point.objective_share
+        return max(useful, CONSTANTS.tightest_forcing)
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
