@@ -86,7 +86,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             self.memory.own.widest,
         )
         # Once the measures see the violation, it tells how small rho has any use in being.
-        useful = 0.1 * self._tol * quotient(point.violation, self.measures.infeasibility)
+        # Iterates reach out to 2 rho.
+        useful = self._tol / 2 * quotient(point.violation, self.measures.infeasibility)
         if self.measures.optimality <= self._tol or self.memory.own.is_level:
             cylinder = 0.0
         return max(cylinder, min(useful, self._tol), point.violation_noise * EPSILON / ROUND_OFF)

@@ -189,6 +189,14 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """From the state equation, so that an adjoint misleads."""
         return self.measures.is_far_from_feasible and self._model.states.size > 0
 
+    @property
+    def _needs_normal_step(self) -> bool:
+        """Where a side constraint's gradient vanishes, each one only halves the distance, and turns
+        that gradient as far as the tangential step was to make up for. So they end at `tol`.
+        """
+        is_met = self.measures.infeasibility <= min(self._tol, self.measures.optimality)
+        return not (is_met and self._model.sides.size)
+
     def _use(self, units: Units, barrier: BarrierMemory, factorizes: bool) -> None:
         self.program = Program(self._model, units, factorizes or self._options.factorize)
         self.barrier = Barrier(self.program, barrier)

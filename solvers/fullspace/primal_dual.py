@@ -95,7 +95,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         hessian = point.hessian(self._trusted_multiplier())
-        normal = normal_step(point, own.normal_radius)
+        normal = self._needs_normal_step * normal_step(point, own.normal_radius)
         tangential = self._tangential_step(normal, hessian)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)

@@ -48,7 +48,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         steepness = point.space.dual_norm(steepest_descent(point, point.values.residual))
-        normal = normal_step(point, own.omega * steepness)  # (2.2)
+        normal = self._needs_normal_step * normal_step(point, own.omega * steepness)  # (2.2)
         system = NewtonSystem(point, own.multiplier, -point.linear.apply(normal), own.shift)
         found = self._solve(system, normal, steepness)
         facts = self._facts(system, normal, found)
