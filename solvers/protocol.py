@@ -133,6 +133,10 @@ class ControlModel(Model, Protocol):
     @property
     def controls(self) -> Space: ...
 
+    @property
+    def reduced_inverse_cost(self) -> float:
+        """Of a step that takes `reduced_inverse`, in products with the reduced Hessian."""
+
     def linearize(self, x: Vector) -> ControlLinearization: ...
 
     def solved(self, x: Vector, tol: float) -> Vector:

@@ -23,6 +23,9 @@ from .workspace import Workspace
 
 # Of control to state values. The iterative solvers need a control that acts near most nodes.
 DISTRIBUTED = 0.25
+# Of a step with factorisations, one for each active set, in products with the reduced Hessian.
+FACTORIZED_STEP = 100
+STATES_PER_PRODUCT = 30  # in 3D, where that cost grows as the number of states does
 
 
 class AugmentedSolvers:
@@ -53,10 +56,10 @@ class AugmentedSolvers:
                 if kernel.arguments[0] is kernel.arguments[1] in layout.controls
             ],
         )
-        self.dimension = kkt.dimension
         states, variables = map(layout.comm.allreduce, kkt.shape)
         self.is_affordable = is_affordable(states, kkt.dimension)
         """Whether a factorisation is."""
+        self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
         self._methods: list[Callable[[Resources], Preconditioning]] = []
         if compiled.state_bounds and variables - states > DISTRIBUTED * states:
             if self._lattices_suit and states > MULTIGRID_FROM[kkt.dimension]:

@@ -1,5 +1,7 @@
 """The plain forward solve: a damped Newton method, one step after the other."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
@@ -17,6 +19,7 @@ from .preparation import prepare
 from .workspace import Workspace
 
 MAX_ITERATIONS = 100
+CHORD_STEPS = 3  # a linear equation takes one, and another to confirm it
 SHORTEST_DAMPING = 1e-8
 # Towards a fold, the damping falls by such a factor in each iteration. So many of those end it.
 COLLAPSE, MOST_COLLAPSES = 8, 3
@@ -30,8 +33,9 @@ def solve_forward(
     """The user's start with its states solved for, and the objective there."""
     compiled, start = prepare(compiled)
     layout = compiled.layout
-    solver = NewtonSolver(compiled, Residual(compiled, resources), Workspace(resources), overrides)
-    solver.most_collapses = MAX_ITERATIONS  # unlike a method, this has no other way to go on
+    residual, workspace = Residual(compiled, resources), Workspace(resources)
+    # Unlike a method, this has no other way to go on.
+    solver = NewtonSolver(compiled, residual, workspace, overrides, most_collapses=MAX_ITERATIONS)
     try:
         x = compiled.levels.aligned(solver.solved(start, tol), start)
     except Breakdown as error:
@@ -45,6 +49,21 @@ def solve_forward(
     return compiled.levels.centred(x), float(layout.comm.allreduce(objective))
 
 
+def by_chords(
+    states: Space, x: Vector, correction_at: Callable[[Vector], Vector], tol: float
+) -> Vector | None:
+    """x with its state solved for by a Jacobian that is at hand. None, if that is too slow."""
+    x = x.copy()
+    state = x[: states.local_size]
+    for _ in range(CHORD_STEPS):
+        correction = correction_at(x)
+        state += correction
+        change, size = states.components.sizes_of(correction, state)
+        if (change <= tol * size).all():
+            return x
+    return None
+
+
 class NewtonSolver:
     """It has a matrix of its own, in which the steps take turns."""
 
@@ -54,6 +73,7 @@ class NewtonSolver:
         residual: Residual,
         workspace: Workspace,
         overrides: Options,
+        most_collapses: int = MOST_COLLAPSES,
     ) -> None:
         layout = self._layout = compiled.layout
         self._compiled, self._residual, self._counts = compiled, residual, workspace.counts
@@ -65,7 +85,7 @@ class NewtonSolver:
         labels = component_labels(layout)[0][layout.rows(0)]
         self._space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
         self._work = np.zeros(layout.state_size)
-        self._solves, self.most_collapses = 0, MOST_COLLAPSES
+        self._solves, self._most_collapses = 0, most_collapses
         self._failure: tuple[Vector, float, str] | None = None
         """The last one's start, tolerance and message. A method that takes over asks again."""
 
@@ -127,7 +147,7 @@ class NewtonSolver:
                 except Breakdown:
                     pass  # a point where the model overflows is just too far away
                 damping /= 2
-                is_fold = COLLAPSE * damping <= before and collapses + 1 == self.most_collapses
+                is_fold = COLLAPSE * damping <= before and collapses + 1 == self._most_collapses
                 if is_fold or damping < SHORTEST_DAMPING:
                     raise Breakdown("no step reduces the residual")
             before, collapses = damping, collapses + 1 if COLLAPSE * damping <= before else 0

@@ -18,7 +18,7 @@ from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
 from .components import component_labels
 from .equation import Residual
-from .forward import NewtonSolver
+from .forward import NewtonSolver, by_chords
 from .functional import Functional
 from .levelled import LevelledJacobian
 from .misfit import Misfit
@@ -27,7 +27,6 @@ from .regularization import Regularization
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
-REFINEMENTS = 3  # a linear equation takes one solve, and another to confirm it
 BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
 
@@ -75,26 +74,19 @@ class DiscreteModel:
             compiled, self.objective, self.jacobian, self.residual.imposed, workspace, self.start
         )
         self.factorization_is_cheap = self.augmented.is_cheap
-        self.dimension = self.augmented.dimension
-        """Of the mesh, with time as a further one."""
+        self.reduced_inverse_cost = self.augmented.exact_cost
 
     @cached_property
     def _forward(self) -> NewtonSolver:
         return NewtonSolver(self._compiled, self.residual, self._workspace, self._overrides)
 
     def solved(self, x: Vector, tol: float) -> Vector:
-        if not self.is_linear:
-            return self._forward.solved(x, tol)
-        # The Jacobian holds everywhere, and so does its factorisation.
-        x, sizes = x.copy(), self.states.components.sizes_of
-        state = x[: self.states.local_size]
-        for _ in range(REFINEMENTS):
-            correction = self.jacobian.solve(-self._equation(x), tol)
-            state += correction
-            change, size = sizes(correction, state)
-            if (change <= tol * size).all():
-                return x
-        return self._forward.solved(x, tol)
+        def correction_at(x: Vector) -> Vector:
+            return self.jacobian.solve(-self._equation(x), tol)
+
+        # A linear equation's Jacobian holds everywhere, and so does its factorisation.
+        found = by_chords(self.states, x, correction_at, tol) if self.is_linear else None
+        return self._forward.solved(x, tol) if found is None else found
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""

@@ -35,7 +35,7 @@ class WarmStart:
 class Ensemble:
     """Implements `ConstrainedModel`, and the rest of `UserModel`."""
 
-    factorization_is_cheap = False
+    factorization_is_cheap, reduced_inverse_cost = False, math.inf
     priors = None
 
     def __init__(

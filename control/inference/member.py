@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..discrete.forward import by_chords
 from ..solvers.protocol import Breakdown, ConstrainedLinearization, SingularJacobian
 from ..solvers.space import ROUND_OFF, Space, Vector, reduced
 from .scenario_data import ScenarioData
-
-CHORD_STEPS = 3  # a linear equation takes one, and another to confirm it
 
 
 class Member:
@@ -94,16 +93,12 @@ def solved_together(
 def _by_chords(
     model: Any, linear: ConstrainedLinearization, x: Vector, tol: float
 ) -> Vector | None:
-    x, sizes = x.copy(), model.states.components.sizes
-    state = x[: model.states.local_size]
+    def correction_at(x: Vector) -> Vector:
+        return linear.solve_state(-model.evaluate(x).residual[: model.states.local_size], tol)
+
     try:
-        for _ in range(CHORD_STEPS):
-            correction = linear.solve_state(-model.evaluate(x).residual[: state.size], tol)
-            state += correction
-            if (sizes(correction) <= tol * sizes(state)).all():
-                return x
+        return by_chords(model.states, x, correction_at, tol)
     except SingularJacobian:
         raise  # Newton's method would begin with the same matrix, once for each scenario
     except Breakdown:
-        pass  # the damped method may still succeed
-    return None
+        return None  # the damped method may still succeed

@@ -1,5 +1,6 @@
 """The solvers' `ConstrainedModel` for an algebraic problem: all controls and side constraints."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -32,7 +33,7 @@ class _Derivatives:
 
 
 class AlgebraicModel:
-    factorization_is_cheap = True
+    factorization_is_cheap, reduced_inverse_cost = True, math.inf
 
     def __init__(
         self, objective: Rows, constraints: Sequence[Rows], box: Box, start: Vector

@@ -1,5 +1,6 @@
 """A model's violation of its constraints, as a model of its own for phase 1."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,8 @@ class Violation:
     With `keep_equation`, the state equation holds, and the state may break its bounds.
     Otherwise all variables count as controls, and all constraints may be broken.
     """
+
+    reduced_inverse_cost = math.inf
 
     def __init__(
         self, program: Program, start: Vector, keep_equation: bool, row_weights: Vector

@@ -10,9 +10,6 @@ from .point import ReducedPoint
 
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
 FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
-# Of a step with factorisations, one for each active set, in products with the reduced Hessian.
-FACTORIZED_STEP = 100
-STATES_PER_PRODUCT = 30  # in 3D, where that cost grows as the number of states does
 
 
 class Preconditioner:
@@ -24,8 +21,7 @@ class Preconditioner:
 
     def __init__(self, model: ControlModel, *, may_factorize: bool) -> None:
         self.learnt = LowRankCurvature(model.controls)
-        is_3d = getattr(model, "dimension", 0) > 2
-        self._affordable = max(FACTORIZED_STEP, is_3d * model.states.size / STATES_PER_PRODUCT)
+        self._affordable = model.reduced_inverse_cost
         self.factorizes, self._may_factorize, self._products = False, may_factorize, 0
         self._last: tuple[Vector, Vector, LinearMap] | None = None
 
