@@ -200,14 +200,13 @@ class _ProgressWatch:
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self._idle = self._level = self._rises = 0
-        self._best_error = self._level_error = self._error = self._objective = math.inf
+        self._idle = self._level = 0
+        self._best_error = self._level_error = self._objective = math.inf
         self._first_objective = self._first_length = 0.0
 
     @property
     def is_at_floor(self) -> bool:
-        is_suspect = self._rises == self.SUSPECTED or self._level == self.PATIENCE
-        return is_suspect or self._idle in (self.SUSPECTED, self.PATIENCE)
+        return self._level == self.PATIENCE or self._idle in (self.SUSPECTED, self.PATIENCE)
 
     def note(self, measures: Measures, report: StepReport) -> None:
         change, self._objective = abs(measures.objective - self._objective), measures.objective
@@ -237,13 +236,11 @@ class _ProgressWatch:
 
         It shows in steps that keep the objective level, while the error stays or even rises.
         """
-        error, before, self._error = measures.error, self._error, measures.error
         is_level = max(change, measures.infeasibility) <= min(self._tol, math.sqrt(EPSILON))
-        self._rises = self._rises + 1 if is_level and error > before else 0
-        if is_level and not error < self.PROGRESS * self._level_error:
+        if is_level and not measures.error < self.PROGRESS * self._level_error:
             self._level += 1
         else:
-            self._level, self._level_error = 0, error
+            self._level, self._level_error = 0, measures.error
 
     def require_progress(self, measures: Measures, remark: str) -> None:
         if self._idle >= self.PATIENCE:
