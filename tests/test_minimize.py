@@ -108,6 +108,24 @@ def test_a_cusp_is_not_called_infeasible(method, start):
     assert result.x == approx([0, 0], abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["primal-dual", "trins"])
+def test_a_constraint_that_only_one_point_meets(method):
+    """Its gradient vanishes there. Nearby, it must line up with the objective's."""
+    result = pc.minimize(
+        lambda x: (x[0] - 3) ** 2 + (x[1] - 4) ** 2,
+        [1.0, 0.5],
+        jac=lambda x: 2 * (x - [3, 4]),
+        hess=lambda x: 2 * np.eye(2),
+        constraints=NonlinearConstraint(
+            lambda x: (x - 1) @ (x - 1), 0, 0, lambda x: 2 * (x - 1), lambda x, v: 2 * v * np.eye(2)
+        ),
+        method=method,
+    )
+    away = result.x - 1
+    assert (result.success, result.fun) == (True, approx(13, rel=1e-7))
+    assert away[1] / away[0] == approx(3 / 2, rel=1e-5)
+
+
 def split_circle(value):
     def rows(x):
         circle = x @ x - 2

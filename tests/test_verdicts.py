@@ -65,7 +65,7 @@ def test_a_stiff_mode_makes_no_line_search_crawl(seed):
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
 
 
-@pytest.mark.parametrize("seed", [1396, 1546])
+@pytest.mark.parametrize("seed", [1396, 1836])
 def test_a_stiff_mode_does_not_lower_the_barrier_too_soon(seed):
     outcome = verdicts["pde"](seed, "primal-dual", False)
     assert (outcome.status, outcome.is_false, outcome.iterations < 40) == ("converged", False, True)

@@ -17,6 +17,7 @@ from . import barrier as barrier_rules
 from .barrier import Barrier, BarrierMemory
 from .iterate import PointIterate
 from .line_search import Trial, acceptable_trials, trial_at
+from .normal import normal_step
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
@@ -189,14 +190,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """From the state equation, so that an adjoint misleads."""
         return self.measures.is_far_from_feasible and self._model.states.size > 0
 
-    @property
-    def _needs_normal_step(self) -> bool:
-        """Where a side constraint's gradient vanishes, each one only halves the distance, and turns
-        that gradient as far as the tangential step was to make up for. So they end at `tol`.
-        """
-        is_met = self.measures.infeasibility <= min(self._tol, self.measures.optimality)
-        return not (is_met and self._model.sides.size)
-
     def _use(self, units: Units, barrier: BarrierMemory, factorizes: bool) -> None:
         self.program = Program(self._model, units, factorizes or self._options.factorize)
         self.barrier = Barrier(self.program, barrier)
@@ -300,6 +293,16 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             return False
         self.memory.x = x
         return True
+
+    def _normal_step(self, radius: float) -> Vector:
+        """Where a side constraint's gradient vanishes, each only halves the distance, and turns
+        that gradient so that the tangential step misses. Such slow steps end at `tol`.
+        """
+        point, step = self.point, normal_step(self.point, radius)
+        if self.measures.infeasibility > self._tol or not self._model.sides.size:
+            return step
+        trial = trial_at(point, step)
+        return step if trial and trial.violation <= CONSTANTS.safety * point.violation else 0 * step
 
     def _trusted_multiplier(self) -> Vector:
         """Far from feasible, an adjoint is large and wrong, and its curvature misleads."""

@@ -18,7 +18,6 @@ from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import InteriorMethod, is_cut
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
-from .normal import normal_step
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         hessian = point.hessian(self._trusted_multiplier())
-        normal = self._needs_normal_step * normal_step(point, own.normal_radius)
+        normal = self._normal_step(own.normal_radius)
         tangential = self._tangential_step(normal, hessian)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
