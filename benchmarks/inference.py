@@ -46,6 +46,8 @@ def heater(count, n, comm=None):
             comm=comm,
         ),
     )
+    if comm is not None:
+        comm.Barrier()  # or one group's clock would run while the other loads its forms
     return pc.solve(problem, verbose=False)
 
 
