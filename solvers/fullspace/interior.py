@@ -140,7 +140,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
-        # Stiff modes fill the residual, and a Krylov solve would stop before it has seen the others.
+        # Stiff modes fill the residual, so a Krylov solve would stop before it sees the others.
         useful = min(useful, CONSTANTS.loosest_forcing) * self.point.objective_share
         return max(useful, CONSTANTS.tightest_forcing)
 

@@ -17,7 +17,7 @@ class Ldl:
     def __init__(
         self, mat: PETSc.Mat, dimension: int, resources: Resources, *, is_definite: bool = False
     ) -> None:
-        """A definite matrix needs neither pivoting nor scaling, which take a quarter of the time."""
+        """A definite matrix needs neither pivoting nor scaling, which take a quarter longer."""
         if not PETSc.Sys.hasExternalPackage("mumps"):
             raise ValueError("This problem needs a PETSc with MUMPS.")
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
