@@ -143,3 +143,17 @@ def test_a_few_controls_under_a_state_bound_need_no_optimality_system(options):
     assert lifted.objective == approx(whole.objective, rel=1e-8)
     assert largest(lifted.state.x.array) == approx(0.5)
     assert max(row.inner_iterations for row in lifted.history) <= 4
+
+
+@pytest.mark.parametrize("kind", ["heavy spot", "reachable target"])
+def test_an_objective_far_below_its_unit_takes_few_inner_iterations(kind):
+    s = Square(16)
+    weight, gamma = map(s.constant, (1e6, 1e-4) if kind == "heavy spot" else (0, 0))
+    spot = 1 + weight * ufl.exp(-300 * ((s.x[0] - 0.3) ** 2 + (s.x[1] - 0.4) ** 2))
+    cost = (spot * (s.y - 0.2 - 0.1 * s.x[0]) ** 2 + gamma * s.u**2) * s.dx
+    equation = (s.laplace + (s.y + s.y**3 - s.u) * s.v) * s.dx
+    bounded = solve(s.problem(cost, equation, bcs=[], state_bounds=(None, 0.5)))
+    assert sum(row.inner_iterations for row in bounded.history) < 100
+    s.y.x.array[:] = s.u.x.array[:] = 0
+    free = solve(s.problem(cost, equation, bcs=[]))  # by trip
+    assert bounded.objective == approx(free.objective, rel=1e-7, abs=1e-18)

@@ -32,7 +32,7 @@ class Point:
     ) -> None:
         """`guess` is a multiplier. Solving only for its error keeps more digits."""
         self.program, self.barrier, self.x, self.values = program, barrier, x, values
-        self.linear = ProgramLinearization(program, x)
+        self.linear = ProgramLinearization(program, x, values.objective)
         self.curvature = barrier.curvature(x)
         self.space = replace(program.variables, weights=program.variables.weights + self.curvature)
         """The variables' metric, stiffened near bounds."""

@@ -34,6 +34,8 @@ class Constants:
 
     Most of that curvature is compact, and belongs to a few smooth modes only.
     """
+    least_share: float = 1e-6
+    """To which that falls with the objective. Any less, and a factorisation loses accuracy."""
     beside_regularization: float = 0.1
     """One digit."""
     softening: float = 1e-8
@@ -99,8 +101,8 @@ class Program:
 
 
 class ProgramLinearization:
-    def __init__(self, program: Program, x: Vector) -> None:
-        self._program = program
+    def __init__(self, program: Program, x: Vector, objective: float) -> None:
+        self._program, self._objective = program, objective
         self.of_model = program.model.linearize(program.without_slacks(x))
         self.gradient = self._padded(self.of_model.gradient / program.units.objective)
 
@@ -143,10 +145,15 @@ class ProgramLinearization:
         return solve_with_slacks
 
     def _least_curvature(self) -> Vector:
-        """A stiff control's natural curvature would hide its other modes. Its regularisation's
-        does not.
+        """The natural curvature that a stiff term has set would hide all other modes.
+
+        A factorised matrix holds that term itself, so there it falls with the objective. For a
+        stiff control, it also stays below the regularisation.
         """
         program, least = self._program, self._program.least_curvature.copy()
+        if program.model.states.size and not program.eliminates:
+            left = abs(self._objective) + program.variables.dual_norm(self.gradient) ** 2
+            least *= min(max(left, CONSTANTS.least_share), 1.0)
         if program.units.is_stiff:
             of_controls = least[program.sides.start : program.slacks.start]
             most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped
