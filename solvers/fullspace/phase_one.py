@@ -42,9 +42,9 @@ class Restoration:
     """If no step from x lowers the violation: the constraint that is broken most."""
 
 
-def phase_one(program: Program, x: Vector) -> Restoration:
+def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> Restoration:
     """A violation that no step lowers proves nothing, if the user's start is feasible."""
-    found = _least_violation(program, x)
+    found = _least_violation(program, x, enough)
     if found.culprit and (feasible := _feasible_on_the_way_back(program, x)) is not None:
         return Restoration(feasible, found.iterations)
     if found.culprit and not program.model.states.size:
@@ -52,14 +52,14 @@ def phase_one(program: Program, x: Vector) -> Restoration:
     return found
 
 
-def _least_violation(program: Program, x: Vector) -> Restoration:
+def _least_violation(program: Program, x: Vector, enough: float) -> Restoration:
     """TRIP on the violation. It keeps the state equation, unless that is what fails."""
     model = program.model
     can_keep = model.states.size > 0 and not program.units.singular
     can_break = not can_keep or model.factorization_is_cheap
     for keep_equation in [True] * can_keep + [False] * can_break:
         with suppress(Breakdown, Halt):
-            return _minimise(Violation(program, x, keep_equation, program.units.rows))
+            return _minimise(Violation(program, x, keep_equation, program.units.rows), enough)
     return Restoration(x, 0)
 
 
@@ -76,7 +76,7 @@ def _in_given_units(program: Program, found: Restoration) -> Restoration:
     return found
 
 
-def _minimise(violation: Violation) -> Restoration:
+def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restoration:
     trip = Trip(violation, TripOptions(), CONSTANTS.stationary)
     values: list[float] = []  # at the iterates that meet the equations kept
     for iteration in range(CONSTANTS.iterations):
@@ -85,7 +85,7 @@ def _minimise(violation: Violation) -> Restoration:
         verdict = trip.verdict(at_floor=False) if is_stationary else Verdict(False)
         if measures.infeasibility < CONSTANTS.nearly_feasible:
             values.append(measures.objective)
-            if values[-1] <= CONSTANTS.enough * values[0]:
+            if values[-1] <= enough * values[0]:
                 return Restoration(trip.x, iteration)
             stuck = (
                 len(values) > CONSTANTS.patience

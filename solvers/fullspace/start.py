@@ -30,6 +30,8 @@ def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[V
     if model.variables.any(
         np.abs(solved - x) > MARGIN * components.spread(components.sizes(solved))
     ):
-        x = model.box.keep_inside(phase_one(Program(model, units, factorize), solved).x)
+        # The start keeps that margin from its bounds, so a smaller violation is lost anyway.
+        restored = phase_one(Program(model, units, factorize), solved, enough=MARGIN**2)
+        x = model.box.keep_inside(restored.x)
         units = units_of(model, x, factorize=factorize)
     return x, units
