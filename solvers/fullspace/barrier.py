@@ -64,11 +64,12 @@ def aim_for(dual_error: float) -> float:
     return dual_error**2 / CONSTANTS.gap_ratio
 
 
-def next_parameter(parameter: float, *, is_newton: bool = True) -> float:
-    """Section 5."""
+def next_parameter(parameter: float, share: float = 1.0, *, is_newton: bool = True) -> float:
+    """Section 5, but no faster than Mehrotra's rule allows after this share of a step."""
     if not is_newton:
         return CONSTANTS.gentle_fall * parameter
-    return min(CONSTANTS.fall * parameter, parameter**CONSTANTS.exponent)
+    fastest = max(parameter**CONSTANTS.exponent, (1 - share) ** 3 * parameter)
+    return min(CONSTANTS.fall * parameter, fastest)
 
 
 def safeguarded(predicted: Vector, duals: Vector, central: Vector) -> Vector:

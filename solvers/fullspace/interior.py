@@ -64,6 +64,8 @@ class InteriorMemory[Own]:
     """The number of successive steps that were blocked."""
     unfinished: float = 0.0
     """What the last step promised uncut, unless it was taken as a Newton step."""
+    share: float = 1.0
+    """Of the last step, that the bounds allowed."""
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
     must_solve: bool = False
@@ -253,7 +255,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
         least = CONSTANTS.safety * allowed / barrier.total_weight
         if parameter > 2 * least and self._is_centred(parameter * barrier.total_weight):
-            lower = barrier_rules.next_parameter(parameter, is_newton=not self.memory.unfinished)
+            is_newton = not self.memory.unfinished
+            lower = barrier_rules.next_parameter(parameter, self.memory.share, is_newton=is_newton)
             barrier.memory.parameter = max(least, lower)
             self._barrier_lowered()
 
@@ -270,6 +273,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """After a step of which this share was taken, with this promise."""
         is_whole = is_newton and not is_cut(share)
         self.memory.unfinished = 0.0 if is_whole else quotient(abs(gain), share)
+        self.memory.share = share
 
     def _raise_barrier(self) -> None:
         """On the long way down from a saddle, a low barrier would meet bound after bound."""
