@@ -14,7 +14,7 @@ from operator import itemgetter
 from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
-from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
+from ..trust_region import GOOD_RATIO, MOST_GROWTH, decrease_ratio, next_growth, next_radius
 from .interior import InteriorMethod, is_cut
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
@@ -79,6 +79,7 @@ class PrimalDualOptions:
 class PrimalDualMemory:
     radius: float
     normal_radius: float
+    most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     was_concave: bool = False
 
@@ -239,6 +240,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         """Step 4, for each part of the step."""
         own, least = self.memory.own, CONSTANTS.minor * max(tangential.length, normal_length)
         if ratio >= GOOD_RATIO or tangential.length >= least:
-            own.radius = next_radius(own.radius, share * tangential.length, ratio)
+            own.radius = next_radius(own.radius, share * tangential.length, ratio, own.most_growth)
+            own.most_growth = next_growth(own.most_growth, has_failed=not is_successful(ratio))
         if ratio >= GOOD_RATIO or normal_length >= least:
             own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)

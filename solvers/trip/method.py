@@ -15,7 +15,7 @@ from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..scaling import inner_start
 from ..secant import Pair
 from ..space import ROUND_OFF, Vector, quotient
-from ..trust_region import GOOD_RATIO, next_radius
+from ..trust_region import GOOD_RATIO, LEAST_GROWTH, MOST_GROWTH, next_growth, next_radius
 from . import conditions
 from .composite import composite_step
 from .constants import TRIP
@@ -43,6 +43,7 @@ class TripMemory:
     scales: Scales
     state_radius: float = math.inf
     control_radius: float = math.inf
+    most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     forcing: float = TRIP.first_forcing
     convexity: float = 0.0
@@ -293,16 +294,18 @@ class Trip:
         memory.state_radius = next_radius(memory.state_radius, step.state_length, ratio)
         if not (memory.restores and old.violation > TRIP.nearly_feasible):
             memory.control_radius = self._next_control_radius(old, step, attempt)
+            has_failed = attempt.share < 1 or not attempt.is_accepted
+            memory.most_growth = next_growth(memory.most_growth, has_failed=has_failed)
 
     def _next_control_radius(
         self, old: ReducedPoint, step: CompositeStep, attempt: Attempt
     ) -> float:
         radius, length = self.memory.control_radius, attempt.share * step.tangential.length
         if attempt.share < 1 and attempt.is_accepted:
-            return length * (2 if attempt.ratio >= GOOD_RATIO else 1)
+            return length * (LEAST_GROWTH if attempt.ratio >= GOOD_RATIO else 1)
         if step.tangential.truncated and attempt.ratio >= GOOD_RATIO:
             length = radius  # in the scaled norm that cut it
-        radius = next_radius(radius, length, attempt.ratio)
+        radius = next_radius(radius, length, attempt.ratio, self.memory.most_growth)
         if attempt.is_accepted or not length:
             return radius
         # Along a nearly flat direction the step may have been too long by many orders.
