@@ -12,7 +12,7 @@ from ..linear.memory import Budget
 from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
-from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values
+from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values, lift
 from ..solvers.space import Mask, Space, Vector, reduced
 from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
@@ -28,7 +28,9 @@ from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
 BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
-STATE_SHIFT = 1e-10  # of the objective's terms, for a change of the state by its own size
+# The augmented matrix is scaled by its diagonal, so the state needs one, however small.
+STATE_SHIFT = 1e-10
+ROUGHLY = 1e-2  # for a solve that only tells sizes
 
 
 class DiscreteModel:
@@ -244,18 +246,19 @@ class Linearization:
         model, _ = self._model, self.objective_hessian
         if not model.augmented.is_affordable:
             return None
-        states, zeros = model.states, model.states.zeros()
-        # The matrix is scaled by its diagonal, so the state needs one, however small.
-        sizes = states.components.sizes(self._x[: len(zeros)])
-        energy = model.controls.dot(np.abs(self.gradient), np.abs(self._x)) or 1.0
-        curvatures = (
-            STATE_SHIFT
-            * energy
-            / (np.where(sizes > 0, sizes, 1.0) ** 2 * states.components.volumes)
-        )
-        diagonal = np.concatenate([states.weights * states.components.spread(curvatures), shift])
+        zeros = model.states.zeros()
+        diagonal = np.concatenate([STATE_SHIFT * self._state_curvature(shift), shift])
         solve = model.augmented.exact.factorize(diagonal, zeros, curved=True)
         return lambda rhs: solve(np.concatenate([zeros, rhs]), zeros)[0][len(zeros) :]
+
+    def _state_curvature(self, shift: Vector) -> Vector:
+        """For each component, the diagonal that alone would give a random step its curvature."""
+        states, controls = self._model.states, self._model.controls
+        lifted = lift(self, controls.signs / np.sqrt(shift + self.control_block.lumped), ROUGHLY)
+        curvature = controls.size + abs(controls.dot(lifted, self.objective_hessian(lifted)))
+        sizes = states.components.sizes(lifted[: states.local_size])
+        squares = np.where(sizes > 0, sizes, 1.0) ** 2 * states.components.volumes
+        return states.weights * states.components.spread(curvature / squares)
 
     def _with_side_rows(self, equation: Operator) -> Operator:
         model, first = self._model, self._model.states.local_size
