@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -157,3 +158,33 @@ def test_an_objective_far_below_its_unit_takes_few_inner_iterations(kind):
     s.y.x.array[:] = s.u.x.array[:] = 0
     free = solve(s.problem(cost, equation, bcs=[]))  # by trip
     assert bounded.objective == approx(free.objective, rel=1e-7, abs=1e-18)
+
+
+def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized):
+    s = Square(12, control=("DG", 0))
+    parts = [basix.ufl.element(family, "triangle", k) for family, k in [("RT", 1), ("DG", 0)]]
+    flow = fem.Function(fem.functionspace(s.mesh, basix.ufl.mixed_element(parts)))
+    (flux, pressure), (w, q) = ufl.split(flow), ufl.TestFunctions(flow.function_space)
+    mobility = ufl.conditional(abs(s.x[1] - 0.5) < 0.1, 1e-15, 1e-9)
+    darcy = ufl.dot(flux, w) / mobility - pressure * ufl.div(w) + (ufl.div(flux) - s.u) * q
+    cost = (pressure - 1e5 * s.x[0] * s.x[1]) ** 2 + 1e12 * s.u**2
+    result = solve(s.problem(cost * s.dx, darcy * s.dx, state=flow, bcs=[], bounds=(-1e-3, 1e-3)))
+    assert factorized
+    assert sum(row.inner_iterations for row in result.history) < 150
+
+
+def test_a_factorization_that_did_not_help_is_tried_again_after_as_much_work(factorized):
+    with Resources() as resources:
+        model = DiscreteModel(semilinear()._compiled, resources, {})
+        point = trip.Trip(model, pc.TripOptions(), 1e-8)._point
+        preconditioner, ones = trip.Preconditioner(model, may_factorize=True), point.control * 0 + 1
+
+        def factorizes_after(products):
+            preconditioner.begin_step()
+            for _ in range(products):
+                preconditioner.learn(point, ones, ones)
+            preconditioner.inverse(point, point.metric.weights)
+            return preconditioner.factorizes
+
+        found = list(map(factorizes_after, [150, 300, 150, 150, 150]))
+    assert found == [True, True, False, False, True]

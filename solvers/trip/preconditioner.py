@@ -27,9 +27,11 @@ class Preconditioner:
 
     def begin_step(self) -> None:
         if self._products <= self._affordable:
-            self._products = 0
-        elif self.factorizes:  # the objective's Hessian is a poor guide to the Lagrangian's
-            self.factorizes = self._may_factorize = False
+            self._products = min(self._products, 0)
+        elif self.factorizes:
+            # The objective's Hessian is a poor guide to the Lagrangian's, but may become a better
+            # one. It is tried again after as many products as it has wasted.
+            self.factorizes, self._products = False, -self._products
 
     def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
         self._products += 1
@@ -39,7 +41,9 @@ class Preconditioner:
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
-        is_slow = self._products > self._affordable or point.stiffness > STIFFNESS_LIMIT
+        self._products += 1  # that of the trial step, after conjugate gradients
+        is_stiff = point.stiffness > STIFFNESS_LIMIT and self._products >= 0
+        is_slow = self._products > self._affordable or is_stiff
         if self._may_factorize and (factorize or self.factorizes or is_slow):
             try:
                 exact = point.linearization.reduced_inverse(
