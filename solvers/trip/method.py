@@ -152,7 +152,7 @@ class Trip:
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         # What this changes in the gradient is the true error of the adjoint solves so far.
-        self._point.refine_multiplier(self._accuracy.of(LOOSEST_SOLVE))
+        self._point.refine_multiplier(LOOSEST_SOLVE)
         second_order = self._options.second_order and self._is_exact
         return self._point.convergence.verdict(
             self._tol, at_floor=at_floor, second_order=second_order
