@@ -158,7 +158,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
                 gradient,
                 hessian,
                 old.project,
-                rtol=self.forcing,
+                rtol=self.plain_forcing,  # short recurrences cannot get past stiff modes
                 limit=CONSTANTS.cg_iterations,
                 embed=lambda step: root * step / own.horizontal_radius,
             )

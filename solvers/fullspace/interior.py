@@ -134,7 +134,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         return self.program.units.objective * self.program.without_slacks(self.barrier.multipliers)
 
     @property
-    def forcing(self) -> float:
+    def plain_forcing(self) -> float:
         """The relative accuracy of a Newton step that keeps convergence superlinear."""
         if self.point.is_stiff:
             return CONSTANTS.tightest_forcing
@@ -142,9 +142,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
-        # Stiff modes fill the residual, so a Krylov solve would stop before it sees the others.
-        useful = min(useful, CONSTANTS.loosest_forcing) * self.point.objective_share
-        return max(useful, CONSTANTS.tightest_forcing)
+        return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
+
+    @property
+    def forcing(self) -> float:
+        """Stiff modes fill the residual, so a Krylov solve would stop before it sees the others."""
+        return max(self.plain_forcing * self.point.objective_share, CONSTANTS.tightest_forcing)
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
