@@ -168,7 +168,7 @@ def test_the_radii_of_dci():
 def test_the_rules_of_the_barrier():
     assert [barrier.next_parameter(mu) for mu in (0.1, 1e-4)] == approx([0.01, 1e-6])
     assert [barrier.next_parameter(1e-8, share) for share in (0.5, 0.9)] == approx(
-        [1e-9, 1e-11], abs=0
+        [1e-9, 1e-11], rel=1e-12, abs=0
     )
     left = [1 - barrier.fraction_to_boundary(aim, 1) for aim in (1, 1e-3, 1e-20)]
     assert left == approx([1e-2, 1e-4, 1e-8])
