@@ -28,8 +28,9 @@ from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
 BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
-# The augmented matrix is scaled by its diagonal, so the state needs one, however small.
-STATE_SHIFT = 1e-10
+# The augmented matrix is scaled by its diagonal, so the state needs one. With a hundredth of this,
+# the factorisation loses its accuracy.
+STATE_SHIFT = 1e-9
 ROUGHLY = 1e-2  # for a solve that only tells sizes
 
 
