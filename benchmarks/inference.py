@@ -61,7 +61,7 @@ def scenarios():
 def groups():
     """On two ranks. Two unconnected halves show what the machine itself allows.
 
-    On a shared machine, the slower core sets the pace, so the best times tell most about the code.
+    Read the medians: on a shared machine, one core has a quiet spell more often than both do.
     """
     world, runs = MPI.COMM_WORLD, []
     heater(2, 4)
