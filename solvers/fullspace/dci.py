@@ -19,6 +19,7 @@ from .interior import InteriorMethod
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
 from .point import Point
+from .schedule import LastStep
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +151,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         )
         root, may_correct = np.sqrt(space.weights), True
         # No cylinder sees a violation below round-off, which may still hide an error in the state.
-        is_hidden = old.violation <= old.violation_noise and self.measures.infeasibility > self._tol
+        is_hidden = old.violation <= old.violation_noise and not self._is_feasible
         normal = is_hidden * old.newton
         for _ in range(CONSTANTS.attempts):
             found = truncated_cg(
@@ -166,7 +167,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             share = self.barrier.longest_step(old.x, found.step)
             step = share * found.step
             gain, length = -space.dot(gradient + hessian(step) / 2, step), space.norm(step)
-            self._note_unfinished(gain, share, is_newton=found.exit is Exit.CONVERGED)
+            self.memory.last_step = LastStep.of(share, gain, is_newton=found.exit is Exit.CONVERGED)
             trial, normal = trial_at(old, step + normal), 0 * normal
             if trial is None:  # nearer the constraints, the model may be finite
                 own.widest *= CONSTANTS.alpha_r

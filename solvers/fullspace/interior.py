@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,27 +13,22 @@ from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ConstrainedModel, LinearMap, SingularJacobian, Values
 from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
-from . import barrier as barrier_rules
 from .barrier import Barrier, BarrierMemory
 from .iterate import PointIterate
-from .line_search import Trial, acceptable_trials, trial_at
-from .normal import normal_step
+from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .start import FORWARD_TOL, MARGIN, solved_start
+from .schedule import FIRST_PARAMETER, LastStep, lower_barrier
+from .start import MARGIN, solved_start
 from .units import Units, are_outdated, units_of
 
 
 @dataclass(frozen=True)
 class Constants:
-    first_parameter: float = 0.1
-    """Of the barrier, as in Ipopt."""
     blocked: float = 0.05
     patience: int = 6
     """Phase 1 starts after so many steps in a row that remove less of the violation."""
-    cut: float = 0.5
-    """A step counts as cut if less of it is taken."""
     loosest_forcing: float = 0.03
     """Any looser, and a few nodes of a fine mesh block many steps."""
     tightest_forcing: float = 1e-6
@@ -44,10 +39,6 @@ class Constants:
 
 
 CONSTANTS = Constants()
-
-
-def is_cut(share: float) -> bool:
-    return share < CONSTANTS.cut
 
 
 @dataclass
@@ -62,10 +53,7 @@ class InteriorMemory[Own]:
     """For each component of x, its largest size so far."""
     blocked: int = 0
     """The number of successive steps that were blocked."""
-    unfinished: float = 0.0
-    """What the last step promised uncut, unless it was taken as a Newton step."""
-    share: float = 1.0
-    """Of the last step, that the bounds allowed."""
+    last_step: LastStep = field(default_factory=LastStep)
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
     must_solve: bool = False
@@ -105,7 +93,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         is_control = np.arange(len(units.sizes)) >= model.states.components.count
         self._largest = (is_control * MARGIN * units.sizes).tolist()
         self._use(units, BarrierMemory(0.0, np.empty(0)), factorizes=False)
-        self._start_from(start, CONSTANTS.first_parameter, MARGIN)
+        self._start_from(start, FIRST_PARAMETER, MARGIN)
         self.memory = InteriorMemory(
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
@@ -173,7 +161,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
         if outdated or (memory.provisional and not self._is_far):
             self._measure_units_anew()
-        self._lower_barrier()
+        allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
+        if lower_barrier(self.point, memory.last_step, CONSTANTS.safety * allowed):
+            self._barrier_lowered()
         try:
             report = self._step()
         except SingularJacobian:
@@ -209,7 +199,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         with suppress(Breakdown):
             x, units = solved_start(self.program, self.x, self._options.factorize)
             self._use(units, replace(memory.barrier), memory.factorizes)
-            self._start_from(x, CONSTANTS.first_parameter, MARGIN)
+            self._start_from(x, FIRST_PARAMETER, MARGIN)
             memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
             memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
             return
@@ -217,25 +207,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self._linearize_at(memory.x, self.program.evaluate(memory.x))
 
     def _return_to_the_state_equation(self) -> None:
-        trial = self._solved_trial(self.point.space.zeros())
+        trial = solved_trial(self.point, self.point.space.zeros())
         self.memory.may_solve = (
             trial is not None
             and trial.violation < self.point.violation
             and self._move(trial.x, trial.values, None)
         )
-
-    def _solved_trial(self, step: Vector) -> Trial | None:
-        """The end of a step, with the state solved for, as far as its bounds allow."""
-        point, program, x = self.point, self.program, self.point.x + step
-        if not (self.memory.may_solve and self._model.states.size):
-            return None
-        try:
-            solved = self._model.solved(program.without_slacks(x), FORWARD_TOL)
-        except Breakdown:
-            return None
-        x[: len(solved)] = solved
-        inside = program.box.steps_from(point.x, 1 - MARGIN)
-        return trial_at(point, inside.project(x - point.x))
 
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""
@@ -249,42 +226,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory.barrier.parameter *= ratio
         self._linearize_at(memory.x, self.program.evaluate(memory.x))
         memory.own = self._fresh_memory()
-
-    def _lower_barrier(self) -> None:
-        """Once a barrier problem is solved about as well as it stands for the real one."""
-        barrier, parameter = self.barrier, self.barrier.memory.parameter
-        if not barrier.total_weight:
-            return
-        allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
-        least = CONSTANTS.safety * allowed / barrier.total_weight
-        if parameter > 2 * least and self._is_centred(parameter * barrier.total_weight):
-            is_newton = not self.memory.unfinished
-            lower = barrier_rules.next_parameter(parameter, self.memory.share, is_newton=is_newton)
-            barrier.memory.parameter = max(least, lower)
-            self._barrier_lowered()
-
-    def _is_centred(self, aim: float) -> bool:
-        """Near the central path's point whose gap is `aim`."""
-        point = self.point
-        return (
-            barrier_rules.is_complementary(self.barrier.gap(point.x), aim)
-            and barrier_rules.is_stationary(point.dual_error, point.space.norm(point.newton), aim)
-            and barrier_rules.is_finished(self.memory.unfinished, aim)
-        )
-
-    def _note_unfinished(self, gain: float, share: float, *, is_newton: bool) -> None:
-        """After a step of which this share was taken, with this promise."""
-        is_whole = is_newton and not is_cut(share)
-        self.memory.unfinished = 0.0 if is_whole else quotient(abs(gain), share)
-        self.memory.share = share
-
-    def _raise_barrier(self) -> None:
-        """On the long way down from a saddle, a low barrier would meet bound after bound."""
-        barrier = self.barrier
-        if barrier.total_weight:
-            wanted = barrier_rules.aim_for(self.point.dual_error) / barrier.total_weight
-            parameter = min(wanted, CONSTANTS.first_parameter)
-            barrier.memory.parameter = max(barrier.memory.parameter, parameter)
 
     def _move(
         self, x: Vector, values: Values, newton_step: Vector | None, offsets: Vector | float = 0.0
@@ -301,15 +242,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory.x = x
         return True
 
-    def _normal_step(self, radius: float) -> Vector:
-        """Where a side constraint's gradient vanishes, each only halves the distance, and turns
-        that gradient so that the tangential step misses. Such slow steps end at `tol`.
-        """
-        point, step = self.point, normal_step(self.point, radius)
-        if self.measures.infeasibility > self._tol or not self._model.sides.size:
-            return step
-        trial = trial_at(point, step)
-        return step if trial and trial.violation <= CONSTANTS.safety * point.violation else 0 * step
+    @property
+    def _is_feasible(self) -> bool:
+        return self.measures.infeasibility <= self._tol
 
     def _trusted_multiplier(self) -> Vector:
         """Far from feasible, an adjoint is large and wrong, and its curvature misleads."""
@@ -330,9 +265,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """`reduction` and `gain` are what the step promised for violation and merit."""
         accepted = self.point.x is not start.x
         share = quotient(reduction, start.violation) if accepted else 0.0
-        is_violated = (
-            self.measures.infeasibility > self._tol and start.violation > start.violation_noise
-        )
+        is_violated = not self._is_feasible and start.violation > start.violation_noise
         blocked = share < CONSTANTS.blocked and is_violated
         self.memory.blocked = self.memory.blocked + 1 if blocked else 0
         moved = start.space.any(np.abs(step) > ROUND_OFF * np.abs(start.x))
@@ -375,7 +308,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     ) -> StepReport:
         """Go to a point that no step led to, and raise the barrier's parameter to this one."""
         before = self.x
-        parameter = max(self.barrier.memory.parameter, min(parameter, CONSTANTS.first_parameter))
+        parameter = max(self.barrier.memory.parameter, min(parameter, FIRST_PARAMETER))
         # On the central path, an active bound is about as far away as the parameter is large.
         self._start_from(x, parameter, inside * MARGIN * parameter)
         self.memory.x, self.memory.own = self.point.x, self._fresh_memory()

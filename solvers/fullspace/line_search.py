@@ -9,6 +9,7 @@ from ..protocol import Breakdown, LinearMap, Values
 from ..space import ROUND_OFF, Vector
 from ..trust_region import truncated_cg
 from .point import Point
+from .start import FORWARD_TOL, MARGIN
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,20 @@ def trial_at(point: Point, step: Vector) -> Trial | None:
         residual[sides] -= taken
         values = Values(values.objective, residual)
     return Trial(x, values, program.equations.norm(values.residual))
+
+
+def solved_trial(point: Point, step: Vector) -> Trial | None:
+    """The end of a step, with the state solved for, as far as its bounds allow."""
+    program, x = point.program, point.x + step
+    if not program.model.states.size:
+        return None
+    try:
+        solved = program.model.solved(program.without_slacks(x), FORWARD_TOL)
+    except Breakdown:
+        return None
+    x[: len(solved)] = solved
+    inside = program.box.steps_from(point.x, 1 - MARGIN)
+    return trial_at(point, inside.project(x - point.x))
 
 
 def corrected_trials(point: Point, step: Vector, hessian: LinearMap) -> Iterator[Trial]:

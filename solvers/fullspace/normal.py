@@ -7,6 +7,7 @@ import numpy as np
 
 from ..space import Vector
 from ..trust_region import step_to_sphere, truncated_cg
+from .line_search import trial_at
 from .point import Point
 
 
@@ -17,6 +18,8 @@ class Constants:
     """No other step can do much better than one that removes this share of the violation."""
     rtol: float = 1e-8
     """The square of the 1e-4 in section 4 of the TRINS paper, since these are normal equations."""
+    fast: float = 0.1
+    """A step that leaves no more of the violation converges faster than those at a cusp."""
 
 
 CONSTANTS = Constants()
@@ -42,7 +45,18 @@ def dogleg(point: Point, radius: float, residual: Vector | None = None) -> Vecto
     return cauchy + share * (newton - cauchy)
 
 
-def normal_step(point: Point, radius: float) -> Vector:
+def normal_step(point: Point, radius: float, *, is_feasible: bool) -> Vector:
+    """Where a side constraint's gradient vanishes, each only halves the distance, and turns that
+    gradient so that the tangential step misses. Such slow steps end once the point `is_feasible`.
+    """
+    step = _within(point, radius)
+    if not (is_feasible and point.program.model.sides.size):
+        return step
+    trial = trial_at(point, step)
+    return step if trial and trial.violation <= CONSTANTS.fast * point.violation else 0 * step
+
+
+def _within(point: Point, radius: float) -> Vector:
     """The better of the dogleg and Steihaug's step, which suits a nearly singular Jacobian."""
     space, linear, step = point.space, point.linear, dogleg(point, radius)
     if (

@@ -15,9 +15,11 @@ from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
 from ..trust_region import GOOD_RATIO, MOST_GROWTH, decrease_ratio, next_growth, next_radius
-from .interior import InteriorMethod, is_cut
+from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
-from .line_search import Trial, corrected_trials, merit_decrease, merit_noise
+from .line_search import Trial, corrected_trials, merit_decrease, merit_noise, solved_trial
+from .normal import normal_step
+from .schedule import LastStep, is_cut, raise_barrier
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         hessian = point.hessian(self._trusted_multiplier())
-        normal = self._normal_step(own.normal_radius)
+        normal = normal_step(point, own.normal_radius, is_feasible=self._is_feasible)
         tangential = self._tangential_step(normal, hessian)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
@@ -112,9 +114,9 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
         own.was_concave = tangential.is_concave
         if is_cut(share) and tangential.is_concave:
-            self._raise_barrier()
+            raise_barrier(self.point)
         promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
-        self._note_unfinished(promise, share, is_newton=not tangential.on_boundary)
+        self.memory.last_step = LastStep.of(share, promise, is_newton=not tangential.on_boundary)
         return self._report(point, step, reduction, predicted, tangential.iterations)
 
     def _tangential_step(self, normal: Vector, hessian: LinearMap) -> LanczosStep:
@@ -223,7 +225,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         def trials() -> Iterator[Trial]:
             yield from corrected_trials(point, step, hessian)
             is_near = point.space.norm(point.newton) <= point.space.norm(step)
-            if not is_successful(best_ratio) and is_near and (trial := self._solved_trial(step)):
+            may_solve = self.memory.may_solve and is_near and not is_successful(best_ratio)
+            if may_solve and (trial := solved_trial(point, step)):
                 yield trial
 
         for trial in trials():

@@ -11,7 +11,7 @@ from . import trins_conditions as conditions
 from .line_search import merit_noise
 from .newton_method import NewtonMethod
 from .newton_system import Candidate, Decision, NewtonSystem
-from .normal import steepest_descent
+from .normal import normal_step, steepest_descent
 from .trins_conditions import CONSTANTS, StepFacts
 
 
@@ -48,7 +48,7 @@ class Trins(NewtonMethod[TrinsOptions, TrinsMemory]):
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         steepness = point.space.dual_norm(steepest_descent(point, point.values.residual))
-        normal = self._normal_step(own.omega * steepness)  # (2.2)
+        normal = normal_step(point, own.omega * steepness, is_feasible=self._is_feasible)  # (2.2)
         system = NewtonSystem(point, own.multiplier, -point.linear.apply(normal), own.shift)
         found = self._solve(system, normal, steepness)
         facts = self._facts(system, normal, found)
