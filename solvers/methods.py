@@ -11,6 +11,7 @@ from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
 from .protocol import ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
+from .trip.tangential import ActiveSetUnsettled
 
 FAR = 1e-4  # an infeasibility that no round-off explains
 
@@ -62,29 +63,49 @@ class Run:
 
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
-        kind = METHODS[type(self.options)]
-        try:
-            self.method = method = kind(self._model, self.options, driver.tol, memory)
-            ending = driver.run(method)
-        except SingularJacobian as error:
-            self.method = _Unstarted(self._model, kind.name)
-            ending = driver.refuse(self.method, error)
-        is_far = ending.status is Status.STALLED and self.method.measures.infeasibility > FAR
-        is_singular = is_far or ending.status is Status.SINGULAR_JACOBIAN
-        if not (self._may_switch and kind is Trip and is_singular):
+        model, may_switch = self._model, self._may_switch and isinstance(self.options, TripOptions)
+        ending = self._attempt(driver, memory, may_switch=may_switch)
+        assert self.method is not None
+        is_far, factorize = self.method.measures.infeasibility > FAR, False
+        if ending is None:
+            model.start[:], cause = self.method.x, "was slow to find the active bounds"
+        elif may_switch and ending.status is Status.STALLED and is_far:
+            cause = "could not meet the constraints"
+        elif may_switch and ending.status is Status.SINGULAR_JACOBIAN:
+            cause = "met a singular or nearly singular state Jacobian"
+            # Where the equation was met, state and adjoint solves themselves are to blame.
+            factorize = not is_far and model.factorization_is_cheap
+        else:
             return ending
-        cause = (
-            "could not meet the constraints"
-            if is_far
-            else "met a singular or nearly singular state Jacobian"
-        )
         count = driver.history[-1].iteration
         note = f"trip {cause} after {count} iterations, so primal-dual took over."
-        # Where the equation was met, state and adjoint solves themselves are to blame.
-        factorize = self.method.measures.infeasibility <= FAR and self._model.factorization_is_cheap
         self.options = fullspace.PrimalDualOptions(factorize=factorize or None)
-        ending = self.until_halt(driver)
+        ending = self._attempt(driver, is_ill_conditioned=ending is None)
+        assert ending is not None
         return Halt(ending.status, f"{ending.message} {note}")
+
+    def _attempt(
+        self,
+        driver: Driver,
+        memory: object = None,
+        *,
+        may_switch: bool = False,
+        is_ill_conditioned: bool = False,
+    ) -> Halt | None:
+        """None, if trip yields to a barrier method."""
+        model, kind = self._model, METHODS[type(self.options)]
+        try:
+            self.method = method = kind(model, self.options, driver.tol, memory)
+            if may_switch:
+                method.may_yield = model.factorization_is_cheap and model.states.size > 0
+            if is_ill_conditioned:
+                method.factorize()
+            return driver.run(method)
+        except SingularJacobian as error:
+            self.method = _Unstarted(model, kind.name)
+            return driver.refuse(self.method, error)
+        except ActiveSetUnsettled:
+            return None
 
 
 class _Unstarted:

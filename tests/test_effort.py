@@ -15,6 +15,7 @@ import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel, Linearization
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.solvers.fullspace.barrier import Barrier
+from pdecontrol.solvers.fullspace.program import Program
 from pdecontrol.solvers.protocol import Breakdown
 from pdecontrol.solvers.trip import method as trip
 from pdecontrol.solvers.trip import tangent
@@ -160,7 +161,7 @@ def test_an_objective_far_below_its_unit_takes_few_inner_iterations(kind):
     assert bounded.objective == approx(free.objective, rel=1e-7, abs=1e-18)
 
 
-def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized):
+def aquifer_in_si_units():
     s = Square(12, control=("DG", 0))
     parts = [basix.ufl.element(family, "triangle", k) for family, k in [("RT", 1), ("DG", 0)]]
     flow = fem.Function(fem.functionspace(s.mesh, basix.ufl.mixed_element(parts)))
@@ -168,9 +169,18 @@ def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized
     mobility = ufl.conditional(abs(s.x[1] - 0.5) < 0.1, 1e-15, 1e-9)
     darcy = ufl.dot(flux, w) / mobility - pressure * ufl.div(w) + (ufl.div(flux) - s.u) * q
     cost = (pressure - 1e5 * s.x[0] * s.x[1]) ** 2 + 1e12 * s.u**2
-    result = solve(s.problem(cost * s.dx, darcy * s.dx, state=flow, bcs=[], bounds=(-1e-3, 1e-3)))
+    return s.problem(cost * s.dx, darcy * s.dx, state=flow, bcs=[], bounds=(-1e-3, 1e-3))
+
+
+def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized):
+    result = solve(aquifer_in_si_units(), "trip")
     assert factorized
     assert sum(row.inner_iterations for row in result.history) < 150
+
+
+def test_the_barrier_rises_with_a_unit_that_was_far_too_small():
+    result = solve(aquifer_in_si_units(), pc.PrimalDualOptions(factorize=True), max_iterations=60)
+    assert result.objective == approx(solve(aquifer_in_si_units()).objective, rel=1e-8)
 
 
 def test_a_factorization_that_did_not_help_is_tried_again_after_as_much_work(factorized):
@@ -186,5 +196,33 @@ def test_a_factorization_that_did_not_help_is_tried_again_after_as_much_work(fac
             preconditioner.inverse(point, point.metric.weights)
             return preconditioner.factorizes
 
-        found = list(map(factorizes_after, [150, 300, 150, 150, 150]))
-    assert found == [True, True, False, False, True]
+        found = list(map(factorizes_after, [150, 50, 300, 150, 150, 150]))
+    assert found == [True, True, False, False, False, True]
+
+
+def unregularized_with_a_jump():
+    s = Square(24)
+    target = ufl.conditional(abs(s.x[0] - 0.5) + abs(s.x[1] - 0.5) < 0.3, 0.4, 0)
+    equation = (s.laplace + (s.y**3 - s.u) * s.v) * s.dx
+    return s.problem((s.y - target) ** 2 * s.dx, equation, bounds=(-30, 30))
+
+
+def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized):
+    default = solve(unregularized_with_a_jump())
+    assert default.method == "primal-dual"
+    assert "slow to find the active bounds" in default.message
+    by_default = len(factorized)
+    chosen = solve(unregularized_with_a_jump(), "trip")
+    assert chosen.method == "trip"
+    assert default.objective == approx(chosen.objective, rel=1e-8)
+    assert len(factorized) > 4 * by_default
+
+
+def test_a_factorized_preconditioner_learns_how_flat_the_objective_is(monkeypatch):
+    def inner_iterations():
+        result = solve(unregularized_with_a_jump(), pc.PrimalDualOptions(factorize=True))
+        return sum(row.inner_iterations for row in result.history)
+
+    adapted = inner_iterations()
+    monkeypatch.setattr(Program, "adapt_preconditioner", lambda *_: None)
+    assert 2 * adapted < inner_iterations()

@@ -12,7 +12,7 @@ def print_row(history: Sequence[Iteration]) -> None:
     progress.erase()
     row = history[-1]
     if row.iteration and row.method != history[-2].method:
-        print(f"{history[-2].method} cannot go on; {row.method} takes over.")
+        print(f"{row.method} takes over from {history[-2].method}.")
     if row.iteration == 0:
         print("iter            objective  optimality  infeasibility      step  inner  seconds")
     step = f"{row.step:8.1e}  {row.inner_iterations:5d}" if row.iteration else " " * 15

@@ -19,7 +19,7 @@ from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .schedule import FIRST_PARAMETER, LastStep, lower_barrier
+from .schedule import FIRST_PARAMETER, LastStep, lower_barrier, raise_barrier
 from .start import MARGIN, solved_start
 from .units import Units, are_outdated, units_of
 
@@ -169,7 +169,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         except SingularJacobian:
             if not self.program.eliminates:
                 raise
-            self._factorize()
+            self.factorize()
             return self._step()
         may_choose = self._options.factorize is None and self._model.factorization_is_cheap
         if (
@@ -177,8 +177,13 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             and self.program.eliminates
             and may_choose
         ):
-            self._factorize()
+            self.factorize()
         return report
+
+    def factorize(self) -> None:
+        """From now on, in place of state and adjoint solves."""
+        self.memory.factorizes, self.program.eliminates = True, False
+        self._linearize_at(self.point.x, self.point.values)
 
     @property
     def _is_far(self) -> bool:
@@ -188,10 +193,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def _use(self, units: Units, barrier: BarrierMemory, factorizes: bool) -> None:
         self.program = Program(self._model, units, factorizes or self._options.factorize)
         self.barrier = Barrier(self.program, barrier)
-
-    def _factorize(self) -> None:
-        self.memory.factorizes, self.program.eliminates = True, False
-        self._linearize_at(self.point.x, self.point.values)
 
     def _start_on_the_state_equation(self) -> None:
         memory = self.memory
@@ -226,6 +227,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory.barrier.parameter *= ratio
         self._linearize_at(memory.x, self.program.evaluate(memory.x))
         memory.own = self._fresh_memory()
+        if ratio < 1:  # the barrier was set against too small a unit
+            raise_barrier(self.point)
 
     def _move(
         self, x: Vector, values: Values, newton_step: Vector | None, offsets: Vector | float = 0.0

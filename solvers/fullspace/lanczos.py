@@ -35,7 +35,12 @@ class LanczosStep:
     length: float
     iterations: int
     on_boundary: bool
-    is_concave: bool = False
+    curvatures: tuple[float, float] = 1.0, 1.0
+    """The least and the largest that were seen, against the preconditioner's."""
+
+    @property
+    def is_concave(self) -> bool:
+        return self.curvatures[0] < 0
 
 
 def gltr(
@@ -61,23 +66,24 @@ def gltr(
     def within(radius: float, *, spread: bool = False) -> LanczosStep:
         if krylov is None:
             return LanczosStep(point.space.zeros(), 0.0, 0, on_boundary=False)
-        coordinates, *traits = _minimiser(krylov, radius, spread)
+        coordinates, on_boundary, curvatures = _minimiser(krylov, radius, spread)
         length = float(np.linalg.norm(coordinates))
-        return LanczosStep(coordinates @ krylov.basis, length, len(coordinates), *traits)
+        step = coordinates @ krylov.basis
+        return LanczosStep(step, length, len(coordinates), on_boundary, curvatures)
 
     return within
 
 
 def _minimiser(
     krylov: KrylovSpace, radius: float, spread: bool = False
-) -> tuple[Vector, bool, bool]:
-    """Its coordinates, whether it lies on the boundary, and whether the model is concave."""
+) -> tuple[Vector, bool, tuple[float, float]]:
+    """Its coordinates, whether it lies on the boundary, and the extreme Ritz values."""
     values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
     coordinates, on_boundary = _small_problem(values, krylov.first_norm * vectors[0], radius)
     if spread and (down := values < 0).any():
         shares = np.copysign(values[down], coordinates[down]) / np.linalg.norm(values[down])
         coordinates[down] = shares * np.linalg.norm(coordinates[down])
-    return vectors @ coordinates, on_boundary, bool(values[0] < 0)
+    return vectors @ coordinates, on_boundary, (float(values[0]), float(values[-1]))
 
 
 def _small_problem(values: Vector, slopes: Vector, radius: float) -> tuple[Vector, bool]:

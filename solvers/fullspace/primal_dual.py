@@ -99,6 +99,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         hessian = point.hessian(self._trusted_multiplier())
         normal = normal_step(point, own.normal_radius, is_feasible=self._is_feasible)
         tangential = self._tangential_step(normal, hessian)
+        if not tangential.on_boundary:
+            self.program.adapt_preconditioner(*tangential.curvatures)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)
         share = self.barrier.longest_step(point.x, whole)
         if not tangential.on_boundary:

@@ -28,7 +28,8 @@ class Constants:
     few_controls: int = 50
     """A state solve for each costs about as much as the Krylov iterations that it spares."""
     few_states: int = 10_000
-    """A factorisation of this size costs next to nothing."""
+    few_products: int = 100
+    """A factorisation of this size, and worth no more Hessian products, costs next to nothing."""
     flattest: float = 1e-3
     """The share of a field's natural curvature that the preconditioner adds to the objective's.
 
@@ -36,6 +37,8 @@ class Constants:
     """
     least_share: float = 1e-6
     """To which that falls with the objective. Any less, and a factorisation loses accuracy."""
+    lumping: float = 0.1
+    """The least curvature of a mass matrix against its lumped diagonal, with a margin."""
     beside_regularization: float = 0.1
     """One digit."""
     softening: float = 1e-8
@@ -71,7 +74,10 @@ class Program:
         are_few = count <= CONSTANTS.few_controls
         self._lifts_each = is_bounded and are_few and count <= basis_size(space, count)
         if factorize is None:
-            pays = not are_few or model.states.size < CONSTANTS.few_states
+            is_small = model.states.size < CONSTANTS.few_states
+            pays = not are_few or (
+                is_small and model.reduced_inverse_cost <= CONSTANTS.few_products
+            )
             needs = (is_bounded and pays) or units.is_stiff
             factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
@@ -86,6 +92,14 @@ class Program:
     def sees_state(self) -> bool:
         """Whether the augmented matrix has the state's curvature, and so its barrier."""
         return self._lifts_each or not self.eliminates
+
+    def adapt_preconditioner(self, least: float, largest: float) -> None:
+        """To the extreme curvatures that a Krylov method has seen against it.
+
+        Where a factorisation holds the Hessian, only the diagonal that is added makes one small.
+        """
+        if not self.eliminates and least < CONSTANTS.lumping * largest:
+            self.units.flatness *= min(least * largest, 1.0)
 
     def with_slacks(self, x: Vector) -> Vector:
         return self.box.project(np.concatenate([x, self.model.evaluate(x).residual[self.sides]]))
@@ -153,7 +167,7 @@ class ProgramLinearization:
         program, least = self._program, self._program.least_curvature.copy()
         if program.model.states.size and not program.eliminates:
             left = abs(self._objective) + program.variables.dual_norm(self.gradient) ** 2
-            least *= min(max(left, CONSTANTS.least_share), 1.0)
+            least *= max(min(left, 1.0) * program.units.flatness, CONSTANTS.least_share)
         if program.units.is_stiff:
             of_controls = least[program.sides.start : program.slacks.start]
             most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped

@@ -55,6 +55,8 @@ class Units:
     """Whether a control curves the objective far more than its regularisation does."""
     singular: bool = False
     """Whether the state Jacobian was found singular."""
+    flatness: float = 1.0
+    """The factor by which Krylov spaces have shown a preconditioner's diagonal to be too large."""
 
 
 def units_of(model: ConstrainedModel, x: Vector, *, factorize: bool | None = None) -> Units:

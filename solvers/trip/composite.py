@@ -25,6 +25,7 @@ def composite_step(
     first_convexity: float,
     forcing: float,
     floor: float,
+    may_yield: bool,
 ) -> tuple[CompositeStep, float]:
     """The step, and its convexity: the multiple of `_own_curvature` that its model needed.
 
@@ -40,7 +41,9 @@ def composite_step(
     for _ in range(TRIP.convexifications):
         shift = convexity * own
         problem = TangentialProblem(quadratic, gradient, shift, steps, region, preconditioner)
-        tangential = problem.solve(TRIP.convexified_forcing if convexity else forcing, floor)
+        tangential = problem.solve(
+            TRIP.convexified_forcing if convexity else forcing, floor, may_yield=may_yield
+        )
         iterations += tangential.iterations
         if tangential.concave is None:
             break

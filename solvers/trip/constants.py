@@ -92,6 +92,12 @@ class TripConstants:
     """The shares of a step that are tried after that."""
     damping_growth: float = 10.0
     """Where all of those fail, the next round damps flat directions so much more."""
+    setbacks: int = 3
+    """Factorisations in one step, or failed rounds in a costly one, after which it may yield.
+    A barrier method takes one factorisation a step, however the active set moves.
+    """
+    costly_step: int = 100
+    """Iterations of conjugate gradients: about what a factorisation costs."""
     cg_iterations: int = 40
     """A restart lets the preconditioner use what it has learnt."""
     rough_cg: float = 0.05

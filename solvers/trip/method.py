@@ -74,6 +74,8 @@ class Trip:
         memory: TripMemory | None = None,
     ) -> None:
         self._model, self._options, self._tol = model, options, tol
+        self.may_yield = False
+        """Whether a step may raise `ActiveSetUnsettled`."""
         self._is_exact = options.hessian == "exact"
         self._preconditioner = Preconditioner(model, may_factorize=self._is_exact)
         self._accuracy = Accuracy(options.inexact, tol)
@@ -247,6 +249,7 @@ class Trip:
             first_convexity=memory.first_convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
+            may_yield=self.may_yield,
         )
         return step
 

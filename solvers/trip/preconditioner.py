@@ -21,42 +21,61 @@ class Preconditioner:
 
     def __init__(self, model: ControlModel, *, may_factorize: bool) -> None:
         self.learnt = LowRankCurvature(model.controls)
+        self.factorizes, self._may_factorize = False, may_factorize
         self._affordable = model.reduced_inverse_cost
-        self.factorizes, self._may_factorize, self._products = False, may_factorize, 0
+        self._products = self._factorizations = 0  # in this step
+        self._wasted = 0  # products for which a factorisation was no help
+        self._pause = 0  # products until it is tried again
         self._last: tuple[Vector, Vector, LinearMap] | None = None
 
+    @property
+    def helpful_factorizations(self) -> int:
+        """In this step."""
+        return self._factorizations if self._products <= self._affordable else 0
+
     def begin_step(self) -> None:
+        self._factorizations = 0
         if self._products <= self._affordable:
-            self._products = min(self._products, 0)
-        elif self.factorizes:
-            # The objective's Hessian is a poor guide to the Lagrangian's, but may become a better
-            # one. It is tried again after as many products as it has wasted.
-            self.factorizes, self._products = False, -self._products
+            self._products = 0
 
     def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
-        self._products += 1
+        self._count_product()
         if not self.factorizes:
             own = point.linearization.control_block.apply(step)
             self.learnt.learn(step, product - own, own + FLATTEST * point.softest.weights * step)
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""
-        self._products += 1  # that of the trial step, after conjugate gradients
-        is_stiff = point.stiffness > STIFFNESS_LIMIT and self._products >= 0
-        is_slow = self._products > self._affordable or is_stiff
-        if self._may_factorize and (factorize or self.factorizes or is_slow):
-            try:
-                exact = point.linearization.reduced_inverse(
-                    np.where(point.box.fixed, np.inf, shift + FLATTEST**2 * point.softest.weights)
-                )
-            except Breakdown:
-                exact = None
-            self._products *= self.factorizes
-            self.factorizes = self._may_factorize = exact is not None
-            if exact is not None:
-                self.learnt.forget()
-                return exact
+        self._count_product()  # that of the trial step, after conjugate gradients
+        if self.factorizes and self._products > self._affordable:
+            # The objective's Hessian is a poor guide to the Lagrangian's, but may become better.
+            self._wasted += self._products
+            self.factorizes, self._pause = False, self._wasted
+            self._products = self._factorizations = 0
+        is_stiff = point.stiffness > STIFFNESS_LIMIT and not self._pause
+        is_needed = factorize or self.factorizes or is_stiff or self._products > self._affordable
+        if self._may_factorize and is_needed and (exact := self._factorized(point, shift)):
+            return exact
         return self.learnt.inverse_with(self.regularization_inverse(point, shift))
+
+    def _count_product(self) -> None:
+        if self._pause:
+            self._pause -= 1
+        else:
+            self._products += 1
+
+    def _factorized(self, point: ReducedPoint, shift: Vector) -> LinearMap | None:
+        shift = np.where(point.box.fixed, np.inf, shift + FLATTEST**2 * point.softest.weights)
+        try:
+            exact = point.linearization.reduced_inverse(shift)
+        except Breakdown:
+            exact = None
+        self._factorizations += exact is not None
+        self._products *= self.factorizes
+        self.factorizes = self._may_factorize = exact is not None
+        if self.factorizes:
+            self.learnt.forget()
+        return exact
 
     def regularization_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
         """The last one serves while it is right within a factor of two."""

@@ -73,6 +73,10 @@ class _Origin:
         """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
 
 
+class ActiveSetUnsettled(Exception):
+    """The bounds spoil round after round, so a barrier method would be the quicker."""
+
+
 class _Concave(Exception):
     """Its arguments are those of `TangentialStep.concave`."""
 
@@ -98,14 +102,16 @@ class TangentialProblem:
         point = self._point = quadratic.point
         self._metric, self._block = point.metric, point.linearization.control_block
         self._weights = TRIP.region_floor * point.softest.weights
-        self._iterations, self._damping = 0, 0.0
+        self._iterations, self._failures, self._damping = 0, 0, 0.0
 
-    def solve(self, forcing: float, floor: float) -> TangentialStep:
+    def solve(self, forcing: float, floor: float, *, may_yield: bool) -> TangentialStep:
         """Reduce the projected gradient by the factor `forcing`, or to `floor`.
 
         Each round is Algorithm 5.7.1 from the point reached, except that conjugate gradients
         run past the bounds and the step is then projected. Stopping at the first bound, as
         the thesis does, takes more iterations on every finer mesh.
+
+        If it `may_yield` to another method, it may raise `ActiveSetUnsettled`.
         """
         best = TangentialStep(self._metric.zeros(), lifted=self._point.model.variables.zeros())
         origin, truncated = self._origin(best, self._gradient), False
@@ -113,6 +119,8 @@ class TangentialProblem:
         settled = not self._metric.any(self._steps.box.is_bounded)
         self._preconditioner.begin_step()
         for _ in range(TRIP.rounds if origin.error else 0):
+            if may_yield and not settled and self._is_churning:
+                raise ActiveSetUnsettled
             rtol = max(target / origin.error / 2, 0.0 if settled else TRIP.rough_cg)
             try:
                 trial = self._projected_newton(origin, rtol)
@@ -138,6 +146,11 @@ class TangentialProblem:
                 break
             settled = origin.error <= 2 * rtol * previous
         return replace(best, iterations=self._iterations, truncated=truncated)
+
+    @property
+    def _is_churning(self) -> bool:
+        failures = self._failures if self._iterations > TRIP.costly_step else 0
+        return max(failures, self._preconditioner.helpful_factorizations) >= TRIP.setbacks
 
     def _origin(self, at: TangentialStep, gradient: Vector) -> _Origin:
         return _Origin(at, gradient, self._steps, self._point.softest, self._metric)
@@ -177,6 +190,7 @@ class TangentialProblem:
             trial = self._projected(origin, aim)
         # If that fails too, nearly flat directions are to blame, and later rounds avoid them.
         failed = not trial.decrease > at.decrease
+        self._failures += failed
         self._damping = (
             max(TRIP.damping_growth * self._damping, FLATTEST)
             if failed
