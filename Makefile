@@ -4,7 +4,8 @@ SOURCES := $(sort $(shell find cli control problems solvers -name '*.py'))
 # The editable install links file by file, so it is renewed when the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 # The tests' forms stay out of the user's cache, and what other jobs left there out of the tests.
-PYTEST := XDG_CACHE_HOME="$(CURDIR)/.venv/cache" $(BIN)/pytest -q
+# The tests launch many processes, which without bytecode would each compile all that they import.
+PYTEST := PYTHONDONTWRITEBYTECODE= XDG_CACHE_HOME="$(CURDIR)/.venv/cache" $(BIN)/pytest -q
 
 .PHONY: demo test benchmark lint install clean
 
