@@ -118,8 +118,11 @@ class Driver:
     def __post_init__(self) -> None:
         self._last = self.max_iterations + max(len(self.history) - 1, 0)
 
-    def run(self, method: Method) -> Halt:
-        """Iterate until there is a reason to stop, and return that reason."""
+    def run(self, method: Method, rejections: float = math.inf) -> Halt:
+        """Iterate until there is a reason to stop, and return that reason.
+
+        After that many `rejections` of a step, the method counts as stalled.
+        """
         watch, ask_below = _ProgressWatch(self.tol), self.tol
         try:
             if not self.history:
@@ -141,6 +144,8 @@ class Driver:
                 report = method.step() if verdict.better is None else method.jump(verdict.better)
                 self._record(method, report)
                 watch.note(method.measures, report)
+                if (rejections := rejections - (not report.accepted)) <= 0:
+                    raise Halt(Status.STALLED, "Too many steps were rejected.")
         except Halt as halt:
             return halt.with_traceback(None)
         except Breakdown as error:

@@ -1,6 +1,7 @@
 """The methods by name, and which of them suits a model."""
 
 import math
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -9,11 +10,13 @@ from .convergence import Measures
 from .driver import Driver, Halt, MethodState, Status
 from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
-from .protocol import ConstrainedModel, SingularJacobian
+from .protocol import Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 from .trip.tangential import ActiveSetUnsettled
 
 FAR = 1e-4  # an infeasibility that no round-off explains
+REJECTIONS = 2  # of steps. One may come from a first radius that was too large.
+FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
 
 type MethodOptions = (
     TripOptions
@@ -64,48 +67,61 @@ class Run:
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
         model, may_switch = self._model, self._may_switch and isinstance(self.options, TripOptions)
-        ending = self._attempt(driver, memory, may_switch=may_switch)
+        may_yield = may_switch and model.factorization_is_cheap and model.states.size > 0
+        ending = self._attempt(driver, memory, may_yield=may_yield) or self._with_barrier(driver)
+        if not (may_switch and isinstance(self.options, TripOptions)):
+            return ending
         assert self.method is not None
         is_far, factorize = self.method.measures.infeasibility > FAR, False
-        if ending is None:
-            model.start[:], cause = self.method.x, "was slow to find the active bounds"
-        elif may_switch and ending.status is Status.STALLED and is_far:
+        if ending.status is Status.STALLED and is_far:
             cause = "could not meet the constraints"
-        elif may_switch and ending.status is Status.SINGULAR_JACOBIAN:
+        elif ending.status is Status.SINGULAR_JACOBIAN:
             cause = "met a singular or nearly singular state Jacobian"
             # Where the equation was met, state and adjoint solves themselves are to blame.
             factorize = not is_far and model.factorization_is_cheap
         else:
             return ending
-        count = driver.history[-1].iteration
-        note = f"trip {cause} after {count} iterations, so primal-dual took over."
+        note = _takeover(driver, cause)
         self.options = fullspace.PrimalDualOptions(factorize=factorize or None)
-        ending = self._attempt(driver, is_ill_conditioned=ending is None)
-        assert ending is not None
+        ending = self.until_halt(driver)
         return Halt(ending.status, f"{ending.message} {note}")
 
-    def _attempt(
-        self,
-        driver: Driver,
-        memory: object = None,
-        *,
-        may_switch: bool = False,
-        is_ill_conditioned: bool = False,
-    ) -> Halt | None:
+    def _attempt(self, driver: Driver, memory: object, *, may_yield: bool) -> Halt | None:
         """None, if trip yields to a barrier method."""
-        model, kind = self._model, METHODS[type(self.options)]
+        kind = METHODS[type(self.options)]
         try:
-            self.method = method = kind(model, self.options, driver.tol, memory)
-            if may_switch:
-                method.may_yield = model.factorization_is_cheap and model.states.size > 0
-            if is_ill_conditioned:
-                method.factorize()
+            self.method = method = kind(self._model, self.options, driver.tol, memory)
+            if may_yield:
+                method.may_yield = True
             return driver.run(method)
         except SingularJacobian as error:
-            self.method = _Unstarted(model, kind.name)
+            self.method = _Unstarted(self._model, kind.name)
             return driver.refuse(self.method, error)
         except ActiveSetUnsettled:
             return None
+
+    def _with_barrier(self, driver: Driver) -> Halt:
+        """From trip's iterate. If the model proves strongly nonlinear, trip goes on from there."""
+        assert self.method is not None
+        model, options, memory = self._model, self.options, self.method.memory
+        note, start = _takeover(driver, "was slow to find the active bounds"), model.start.copy()
+        model.start[:], self.options = self.method.x, fullspace.PrimalDualOptions()
+        with suppress(Breakdown):
+            method = fullspace.PrimalDual(model, self.options, driver.tol)
+            method.factorize()
+            self.method = method
+            if (ending := driver.run(method, REJECTIONS)).status not in FAILURES:
+                return Halt(ending.status, f"{ending.message} {note}")
+        model.start[:], self.options = start, options
+        last = self._attempt(driver, memory, may_yield=False)
+        assert last is not None
+        return last
+
+
+def _takeover(driver: Driver, cause: str) -> str:
+    return (
+        f"trip {cause} after {driver.history[-1].iteration} iterations, so primal-dual took over."
+    )
 
 
 class _Unstarted:

@@ -13,8 +13,11 @@ from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel, Linearization
+from pdecontrol.linear.augmented.ldl import Ldl
 from pdecontrol.linear.matrices import Resources
+from pdecontrol.solvers.fullspace import phase_one
 from pdecontrol.solvers.fullspace.barrier import Barrier
+from pdecontrol.solvers.fullspace.primal_dual import PrimalDual
 from pdecontrol.solvers.fullspace.program import Program
 from pdecontrol.solvers.protocol import Breakdown
 from pdecontrol.solvers.trip import method as trip
@@ -216,6 +219,43 @@ def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized)
     assert chosen.method == "trip"
     assert default.objective == approx(chosen.objective, rel=1e-8)
     assert len(factorized) > 4 * by_default
+
+
+def test_trip_goes_on_if_the_steps_of_primal_dual_fail(monkeypatch):
+    monkeypatch.setattr(PrimalDual, "_try", lambda *_: (None, -np.inf))
+    result = solve(unregularized_with_a_jump())
+    assert [row.method for row in result.history].count("primal-dual") == 2
+    assert result.method == "trip"
+    assert result.objective == approx(solve(unregularized_with_a_jump(), "trip").objective, 1e-8)
+
+
+@pytest.mark.serial
+def test_no_pivot_waits_for_its_partner(monkeypatch):
+    delayed, renew = [], Ldl.renew
+
+    def counted(ldl):
+        negative = renew(ldl)
+        delayed.append(ldl._pc.getFactorMatrix().getMumpsInfog(13))
+        return negative
+
+    monkeypatch.setattr(Ldl, "renew", counted)
+    s = Square(32)
+    power = s.constant([1, 1])
+    equation = (s.laplace - (power[0] + power[1] * s.x[0]) * s.v) * s.dx
+    solve(s.problem((s.y - 2) ** 2 * s.dx, equation, control=power, state_bounds=(None, 1)))
+    assert max(delayed) < 33**2 / 10
+
+
+def test_phase_one_gives_a_verdict_on_a_violation_that_creeps(monkeypatch):
+    """As if its other tests never held."""
+    creeping = phase_one.Constants(iterations=40, stationary=1e-300, progress=-1)
+    monkeypatch.setattr(phase_one, "CONSTANTS", creeping)
+    s = Square(8)
+    source = 100 * ufl.exp(-100 * ((s.x[0] - 0.6) ** 2 + (s.x[1] - 0.5) ** 2))
+    source += ufl.conditional(s.x[0] < 0.25, s.u, 0)
+    cost, equation = (s.y**2 + 1e-3 * s.u**2) * s.dx, (s.laplace - source * s.v) * s.dx
+    problem = s.problem(cost, equation, state_bounds=(-0.3, 0.5))
+    assert pc.solve(problem, verbose=False, max_iterations=30).status == "infeasible"
 
 
 def test_a_factorized_preconditioner_learns_how_flat_the_objective_is(monkeypatch):

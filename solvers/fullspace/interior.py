@@ -221,6 +221,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory.units = units_of(self._model, self.x, factorize=self._options.factorize)
         memory.provisional = memory.provisional and self._is_far
         memory.units.singular |= old.singular
+        memory.units.flatness = old.flatness
         self._use(memory.units, memory.barrier, memory.factorizes)
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals

@@ -25,6 +25,10 @@ class Constants:
     patience: int = 15
     progress: float = 1e-4
     """Less of a fall in so many iterations counts as none."""
+    slow_progress: float = 0.01
+    """The same in the second half of all iterations. The least violation of a state bound is an
+    ill-posed fit, whose last digits come slowly.
+    """
     halvings: int = 5
     """Of the way back to a feasible start."""
     met: float = 1e-8
@@ -96,7 +100,11 @@ def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restora
         trip.step() if verdict.better is None else trip.jump(verdict.better)
     if not values:
         raise Breakdown("the state equation could not be met")
-    return Restoration(trip.x, CONSTANTS.iterations)
+    is_level = values[-1] > (1 - CONSTANTS.slow_progress) * values[len(values) // 2]
+    is_stuck = is_level and len(values) > 2 * CONSTANTS.patience
+    return Restoration(
+        trip.x, CONSTANTS.iterations, violation.culprit(trip.x) if is_stuck else None
+    )
 
 
 def _feasible_on_the_way_back(program: Program, x: Vector) -> Vector | None:

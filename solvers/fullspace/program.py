@@ -185,7 +185,7 @@ class ProgramLinearization:
             softness = softness + CONSTANTS.softening / (
                 program.units.rows * program.units.objective
             )
-            return self.of_model.factorize(diagonal, softness, curved=False)
+            return self.of_model.factorize(diagonal, softness, curved=True)
 
     def _padded(self, gradient: Vector) -> Vector:
         return self._program.free * np.concatenate([gradient, self._program.model.sides.zeros()])

@@ -56,7 +56,7 @@ class Ldl:
         pc.setFactorSetUpSolverType()
         factor = pc.getFactorMatrix()
         is_small = self._dimension < 3 and self._mat.getSize()[0] <= MINIMUM_FILL_UP_TO
-        factor.setMumpsIcntl(7, 2 if is_small else 7)
+        factor.setMumpsIcntl(mumps.ORDERING, mumps.MINIMUM_FILL if is_small else mumps.METIS)
         factor.setMumpsIcntl(mumps.ROOM, self._room)
         factor.setMumpsIcntl(13, 1)  # or the count of negative pivots leaves out the root's
         factor.setMumpsIcntl(mumps.MOST_MEGABYTES, mumps.memory_limit(self._mat, self._dimension))
@@ -64,4 +64,6 @@ class Ldl:
             factor.setMumpsIcntl(SCALING, 0)
         else:
             factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
+            for index, value in mumps.PAIRED_PIVOTS.items():
+                factor.setMumpsIcntl(index, value)
         return pc
