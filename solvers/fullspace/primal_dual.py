@@ -84,6 +84,10 @@ class PrimalDualMemory:
     most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     was_concave: bool = False
+    multiplier: Vector | None = None
+    """Newton's, if there are side constraints. Beside a strongly curved one, its stiff modes fill
+    its gradient, and the least-squares multiplier is far too small.
+    """
 
 
 class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
@@ -96,7 +100,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
-        hessian = point.hessian(self._trusted_multiplier())
+        multiplier = self._trusted_multiplier() if own.multiplier is None else own.multiplier
+        hessian = point.hessian(multiplier)
         normal = normal_step(point, own.normal_radius, is_feasible=self._is_feasible)
         tangential = self._tangential_step(normal, hessian)
         if not tangential.on_boundary:
@@ -108,6 +113,9 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
         reduction = point.reduction(step)  # before a move overwrites the Jacobian
+        if self._model.sides.size:
+            pull = point.lagrangian_gradient(multiplier) + hessian(whole)
+            own.multiplier = multiplier - share * point.solve(pull, 0 * multiplier)[1]
         trial, ratio = self._try(step, predicted, hessian)
         if trial and is_successful(ratio) and not self._move(trial.x, trial.values, whole, offsets):
             ratio = -math.inf
