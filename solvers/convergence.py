@@ -254,7 +254,7 @@ class Convergence:
         model = self._iterate.tangent_model(thorough=False)
         if model.is_regularization and not second_order:
             return model, Curvature(1.0, 0.0, is_settled=True), None
-        may_factorize = getattr(self._iterate.model, "factorization_is_cheap", False)
+        may_factorize = self._iterate.model.factorization_is_cheap
         budget = FIRST_BUDGET if may_factorize else self._budget
         curvature, better = self._search(model, budget, allowed, second_order)
         is_blurred = better is None and curvature.has_converged and not curvature.is_settled

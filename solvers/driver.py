@@ -47,6 +47,8 @@ class StepReport:
     inner_iterations: int
     negligible: bool = False
     """The change that the step promised was lost in the merit function's round-off."""
+    is_concave: bool = False
+    """Whether it is known to have followed negative curvature."""
 
 
 @dataclass(frozen=True)
@@ -118,10 +120,10 @@ class Driver:
     def __post_init__(self) -> None:
         self._last = self.max_iterations + max(len(self.history) - 1, 0)
 
-    def run(self, method: Method, rejections: float = math.inf) -> Halt:
+    def run(self, method: Method, setbacks: float = math.inf) -> Halt:
         """Iterate until there is a reason to stop, and return that reason.
 
-        After that many `rejections` of a step, the method counts as stalled.
+        After that many `setbacks`, steps that are rejected or concave, it counts as stalled.
         """
         watch, ask_below = _ProgressWatch(self.tol), self.tol
         try:
@@ -144,8 +146,9 @@ class Driver:
                 report = method.step() if verdict.better is None else method.jump(verdict.better)
                 self._record(method, report)
                 watch.note(method.measures, report)
-                if (rejections := rejections - (not report.accepted)) <= 0:
-                    raise Halt(Status.STALLED, "Too many steps were rejected.")
+                setbacks -= report.is_concave or not report.accepted
+                if setbacks <= 0:
+                    raise Halt(Status.STALLED, "The model is far from a convex quadratic.")
         except Halt as halt:
             return halt.with_traceback(None)
         except Breakdown as error:

@@ -12,10 +12,10 @@ from .fullspace.program import has_state_bounds
 from .options import require_choice, require_count
 from .protocol import Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
-from .trip.tangential import ActiveSetUnsettled
+from .trip.handover import ActiveSetUnsettled, Handover
 
 FAR = 1e-4  # an infeasibility that no round-off explains
-REJECTIONS = 2  # of steps. One may come from a first radius that was too large.
+SETBACKS = 2  # rejected or concave steps. One may come from a first radius that was too large.
 FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
 
 type MethodOptions = (
@@ -67,8 +67,9 @@ class Run:
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
         model, may_switch = self._model, self._may_switch and isinstance(self.options, TripOptions)
-        may_yield = may_switch and model.factorization_is_cheap and model.states.size > 0
-        ending = self._attempt(driver, memory, may_yield=may_yield) or self._with_barrier(driver)
+        ending = self._attempt(driver, memory, may_yield=may_switch and model.states.size > 0)
+        if not isinstance(ending, Halt):
+            ending = self._with_barrier(driver, ending)
         if not (may_switch and isinstance(self.options, TripOptions)):
             return ending
         assert self.method is not None
@@ -86,8 +87,7 @@ class Run:
         ending = self.until_halt(driver)
         return Halt(ending.status, f"{ending.message} {note}")
 
-    def _attempt(self, driver: Driver, memory: object, *, may_yield: bool) -> Halt | None:
-        """None, if trip yields to a barrier method."""
+    def _attempt(self, driver: Driver, memory: object, *, may_yield: bool) -> Halt | type[Handover]:
         kind = METHODS[type(self.options)]
         try:
             self.method = method = kind(self._model, self.options, driver.tol, memory)
@@ -97,24 +97,26 @@ class Run:
         except SingularJacobian as error:
             self.method = _Unstarted(self._model, kind.name)
             return driver.refuse(self.method, error)
-        except ActiveSetUnsettled:
-            return None
+        except Handover as reason:
+            return type(reason)
 
-    def _with_barrier(self, driver: Driver) -> Halt:
-        """From trip's iterate. If the model proves strongly nonlinear, trip goes on from there."""
+    def _with_barrier(self, driver: Driver, reason: type[Handover]) -> Halt:
+        """From trip's iterate. If that fails, trip goes on from there after all."""
         assert self.method is not None
         model, options, memory = self._model, self.options, self.method.memory
-        note, start = _takeover(driver, "was slow to find the active bounds"), model.start.copy()
+        note, start = _takeover(driver, reason.cause), model.start.copy()
         model.start[:], self.options = self.method.x, fullspace.PrimalDualOptions()
         with suppress(Breakdown):
-            method = fullspace.PrimalDual(model, self.options, driver.tol)
-            method.factorize()
+            method, setbacks = fullspace.PrimalDual(model, self.options, driver.tol), math.inf
+            if reason is ActiveSetUnsettled:  # its gain is lost on a strongly nonlinear model
+                method.factorize()
+                setbacks = SETBACKS
             self.method = method
-            if (ending := driver.run(method, REJECTIONS)).status not in FAILURES:
+            if (ending := driver.run(method, setbacks)).status not in FAILURES:
                 return Halt(ending.status, f"{ending.message} {note}")
         model.start[:], self.options = start, options
         last = self._attempt(driver, memory, may_yield=False)
-        assert last is not None
+        assert isinstance(last, Halt)
         return last
 
 

@@ -134,6 +134,10 @@ class ControlModel(Model, Protocol):
     def controls(self) -> Space: ...
 
     @property
+    def factorization_is_cheap(self) -> bool:
+        """That of the optimality system."""
+
+    @property
     def reduced_inverse_cost(self) -> float:
         """Of a step that takes `reduced_inverse`, in products with the reduced Hessian."""
 
@@ -176,9 +180,6 @@ class ConstrainedModel(ControlModel, Protocol):
 
     @property
     def side_box(self) -> Box: ...
-
-    @property
-    def factorization_is_cheap(self) -> bool: ...
 
     def linearize(self, x: Vector) -> ConstrainedLinearization: ...
 

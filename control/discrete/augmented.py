@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiled.problem import CompiledProblem
-from ..linear.augmented.blocks import KktBlocks
+from ..linear.augmented.blocks import KktBlocks, SideHessian
 from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
@@ -35,6 +35,7 @@ class AugmentedSolvers:
         self,
         compiled: CompiledProblem,
         objective: Functional,
+        integrals: list[Functional],
         jacobian: Jacobian,
         imposed: list[Block],
         workspace: Workspace,
@@ -42,6 +43,7 @@ class AugmentedSolvers:
     ) -> None:
         layout = compiled.layout
         self._compiled, self._jacobian, self._workspace = compiled, jacobian, workspace
+        self.sides = [SideHessian(integral.hessian_blocks) for integral in integrals]
         self._kkt = kkt = KktBlocks(
             layout.comm,
             (layout.state_size, layout.size),
@@ -55,6 +57,7 @@ class AugmentedSolvers:
                 for kernel, _, block in objective.second.entries()
                 if kernel.arguments[0] is kernel.arguments[1] in layout.controls
             ],
+            self.sides,
         )
         states, variables = map(layout.comm.allreduce, kkt.shape)
         self.is_affordable = is_affordable(states, kkt.dimension)

@@ -74,7 +74,13 @@ class DiscreteModel:
         self._workspace, self._overrides = workspace, overrides
         self._state_box = compiled.box() if compiled.state_bounds else None
         self.augmented = AugmentedSolvers(
-            compiled, self.objective, self.jacobian, self.residual.imposed, workspace, self.start
+            compiled,
+            self.objective,
+            self.integrals,
+            self.jacobian,
+            self.residual.imposed,
+            workspace,
+            self.start,
         )
         self.factorization_is_cheap = self.augmented.is_cheap
         self.reduced_inverse_cost = self.augmented.exact_cost
@@ -210,6 +216,10 @@ class Linearization:
         self._model.regularization.refresh()
         return self._model.regularization
 
+    @cached_property
+    def _side_hessians(self) -> list[BlockOperator]:
+        return [integral.hessian(self._x) for integral in self._model.integrals]
+
     def hessian(self, multiplier: Vector) -> LinearMap:
         return self._plus_curvature(self.objective_hessian, multiplier)
 
@@ -224,7 +234,9 @@ class Linearization:
         model.update_curvature(self._x, interior)
         of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
         weights = model.layout.comm.bcast(side) if model.integrals else []
-        of_integrals = [integral.hessian(self._x) for integral in model.integrals]
+        of_integrals = self._side_hessians
+        for each, weight in zip(model.augmented.sides, weights, strict=True):
+            each.multiplier = weight
 
         def apply(step: Vector) -> Vector:
             product = of_equation.add_to(first(step), step)
@@ -237,14 +249,14 @@ class Linearization:
         return apply
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
-        model, _ = self._model, self.objective_hessian
+        model, _ = self._model, (self.objective_hessian, self._side_hessians)
         solve = model.augmented.matrix.factorize(
             diagonal, softness[: model.states.local_size], curved
         )
         return with_side_rows(model, self, solve, softness)
 
     def reduced_inverse(self, shift: Vector) -> LinearMap | None:
-        model, _ = self._model, self.objective_hessian
+        model, _ = self._model, (self.objective_hessian, self._side_hessians)
         if not model.augmented.is_affordable:
             return None
         zeros = model.states.zeros()

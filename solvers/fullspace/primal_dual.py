@@ -7,7 +7,7 @@ Here a normal step and a penalty cope with those that do not; both vanish once t
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from operator import itemgetter
 
@@ -127,7 +127,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             raise_barrier(self.point)
         promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
         self.memory.last_step = LastStep.of(share, promise, is_newton=not tangential.on_boundary)
-        return self._report(point, step, reduction, predicted, tangential.iterations)
+        report = self._report(point, step, reduction, predicted, tangential.iterations)
+        return replace(report, is_concave=tangential.is_concave)
 
     def _tangential_step(self, normal: Vector, hessian: LinearMap) -> LanczosStep:
         """Step 2. If the bounds cut a step short, another may leave more of its gain."""

@@ -18,7 +18,7 @@ class Violation:
     Otherwise all variables count as controls, and all constraints may be broken.
     """
 
-    reduced_inverse_cost = math.inf
+    factorization_is_cheap, reduced_inverse_cost = False, math.inf
 
     def __init__(
         self, program: Program, start: Vector, keep_equation: bool, row_weights: Vector

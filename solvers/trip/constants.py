@@ -47,6 +47,10 @@ class TripConstants:
     """A step towards the side constraints leaves the tangential one room."""
     held_share: float = 1e-6
     """Such a step moves what the bounds hold this much less."""
+    curved: float = 0.1
+    """Of a step: a correction for the side constraints that may be to blame if the step is poor."""
+    curved_steps: int = 5
+    """After so many, it may yield. Fewer come from first steps that are too long."""
     halvings: int = 10
     restorations: int = 30
     """Damped Newton steps towards the side constraints, before another method must find them."""
@@ -93,9 +97,7 @@ class TripConstants:
     damping_growth: float = 10.0
     """Where all of those fail, the next round damps flat directions so much more."""
     setbacks: int = 3
-    """Factorisations in one step, or failed rounds in a costly one, after which it may yield.
-    A barrier method takes one factorisation a step, however the active set moves.
-    """
+    """Factorisations in one step, or failed rounds in a costly one, after which it may yield."""
     costly_step: int = 100
     """Iterations of conjugate gradients: about what a factorisation costs."""
     cg_iterations: int = 40

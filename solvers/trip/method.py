@@ -19,6 +19,7 @@ from ..trust_region import GOOD_RATIO, LEAST_GROWTH, MOST_GROWTH, next_growth, n
 from . import conditions
 from .composite import composite_step
 from .constants import TRIP
+from .handover import CurvedConstraint
 from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
 from .point import Guesses, ReducedPoint, Scales
@@ -60,6 +61,8 @@ class TripMemory:
     has_state: bool = True
     """False from a failed one until the iterate is nearly feasible."""
     factorizes: bool = False
+    curved_steps: int = 0
+    """How many the side constraints' curvature has spoilt."""
     pairs: list[Pair] = field(default_factory=list)
 
 
@@ -75,7 +78,7 @@ class Trip:
     ) -> None:
         self._model, self._options, self._tol = model, options, tol
         self.may_yield = False
-        """Whether a step may raise `ActiveSetUnsettled`."""
+        """Whether a step may raise `Handover`."""
         self._is_exact = options.hessian == "exact"
         self._preconditioner = Preconditioner(model, may_factorize=self._is_exact)
         self._accuracy = Accuracy(options.inexact, tol)
@@ -117,6 +120,8 @@ class Trip:
 
     def step(self) -> StepReport:
         memory = self.memory
+        if self.may_yield and memory.curved_steps >= TRIP.curved_steps:
+            raise CurvedConstraint
         if memory.restores or self._needs_restoration():
             self._restore()
         old, step = self._point, self._step_with_sound_hessian()
@@ -134,6 +139,8 @@ class Trip:
             memory.most_contraction = min(
                 memory.most_contraction, TRIP.contraction * TRIP.tightening
             )
+        is_poor = attempt.share < 1 or attempt.ratio < TRIP.satisfying_ratio
+        memory.curved_steps += search.is_curved and is_poor
         self._choose_model(old, step, attempt)
         if (
             attempt.trial is not None
@@ -249,7 +256,7 @@ class Trip:
             first_convexity=memory.first_convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
-            may_yield=self.may_yield,
+            may_yield=self.may_yield and self._model.factorization_is_cheap,
         )
         return step
 
@@ -295,7 +302,8 @@ class Trip:
         matters &= self._is_exact or attempt.trial is None
         memory.restores = not attempt.is_accepted and memory.has_state and matters
         memory.state_radius = next_radius(memory.state_radius, step.state_length, ratio)
-        if not (memory.restores and old.violation > TRIP.nearly_feasible):
+        is_mostly_normal = step.normal_length > step.tangent_length
+        if not (memory.restores and (is_mostly_normal or old.violation > TRIP.nearly_feasible)):
             memory.control_radius = self._next_control_radius(old, step, attempt)
             has_failed = attempt.share < 1 or not attempt.is_accepted
             memory.most_growth = next_growth(memory.most_growth, has_failed=has_failed)

@@ -51,6 +51,8 @@ class Search:
         )
         self._has_bent = self.has_solved = False
         """Whether it took a forward solve."""
+        self.is_curved = False
+        """Whether the plain trial has left the side constraints far behind."""
 
     def plain(self) -> Attempt:
         """The thesis' trial, judged by the merit function."""
@@ -62,11 +64,9 @@ class Search:
     def best(self, backtracks: int) -> Attempt:
         """If the plain trial fails near the equation: trials that meet it, ever shorter."""
         plain = self.plain()
-        if (
-            plain.trial is None
-            or max(plain.trial.contraction, self._side_correction(plain.trial)[1])
-            > self._most_contraction
-        ):
+        of_sides = 0.0 if plain.trial is None else self._side_correction(plain.trial)[1]
+        self.is_curved = of_sides > TRIP.curved
+        if plain.trial is None or max(plain.trial.contraction, of_sides) > self._most_contraction:
             fallback = Attempt()
         elif plain.ratio >= TRIP.satisfying_ratio:
             return plain

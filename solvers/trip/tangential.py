@@ -11,6 +11,7 @@ from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
+from .handover import ActiveSetUnsettled
 from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
 from .quadratic import LOOSEST_SOLVE, MARGIN, Quadratic
 
@@ -71,10 +72,6 @@ class _Origin:
         )
         self.scaled = metric.weights + self.bound_term
         """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
-
-
-class ActiveSetUnsettled(Exception):
-    """The bounds spoil round after round, so a barrier method would be the quicker."""
 
 
 class _Concave(Exception):

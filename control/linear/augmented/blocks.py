@@ -10,10 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...solvers.space import Mask, Vector, reduced
-from ..matrices import MASS_LIKE, Block, BlockOperator
+from ..matrices import MASS_LIKE, Block, BlockOperator, Matrix
 
 type Places = NDArray[np.intp]
 """The global row and column of each entry."""
+
+
+@dataclass
+class SideHessian:
+    """A side constraint's, and its multiplier in the latest Hessian of the Lagrangian."""
+
+    blocks: list[Block]
+    multiplier: float = 0.0
+
+    def diagonal(self, size: int) -> Vector:
+        return self.multiplier * _diagonal(self.blocks, size)
 
 
 @dataclass(frozen=True)
@@ -29,11 +40,12 @@ class KktBlocks:
     imposed: list[Block]
     of_controls: list[Block]
     """The Hessian's blocks of a control with itself."""
+    sides: list[SideHessian]
+    """Only the whole matrix holds them."""
 
     @property
     def own_hessians(self) -> list[Block]:
-        """The blocks on the diagonal. Equal slices could be empty ones of two variables."""
-        return [block for block in self.hessian if block.rows is block.columns]
+        return _on_diagonal(self.hessian)
 
     def control_hessian(self, curved: bool) -> BlockOperator:
         """Each control's own block, or nothing."""
@@ -44,10 +56,8 @@ class KktBlocks:
         )
 
     def hessian_diagonal(self) -> Vector:
-        diagonal = np.zeros(self.shape[1])
-        for block in self.own_hessians:
-            diagonal[block.rows] += block.matrix.diagonal()
-        return np.abs(diagonal)
+        of_sides = (np.maximum(side.diagonal(self.shape[1]), 0.0) for side in self.sides)
+        return sum(of_sides, np.abs(_diagonal(self.hessian, self.shape[1])))
 
     def lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
@@ -64,10 +74,17 @@ class KktBlocks:
         return np.abs(lumped)
 
     def hessian_places(self, first: int) -> Places:
-        return self._places(self.hessian, first, first)
+        of_sides = [block for side in self.sides for block in side.blocks]
+        return self._places(self.hessian + of_sides, first, first)
 
     def hessian_values(self) -> Vector:
-        return _values(self.hessian)
+        """A side constraint counts only if it curves upwards."""
+        traces = reduced(self.comm, [side.diagonal(self.shape[1]).sum() for side in self.sides])
+        of_sides = [
+            (trace > 0) * side.multiplier * _values(side.blocks)
+            for side, trace in zip(self.sides, traces, strict=True)
+        ]
+        return np.concatenate([_values(self.hessian), *of_sides])
 
     def jacobian_places(self, first_row: int, first_column: int) -> tuple[Places, Mask]:
         """And which of the entries count, since no Dirichlet row replaces them."""
@@ -95,6 +112,15 @@ class KktBlocks:
             columns = columns + offsets[np.searchsorted(ranges, columns, side="right") - 1]
             places.append(np.array([columns, rows] if block.transposed else [rows, columns]))
         return np.hstack(places)
+
+
+def _on_diagonal(blocks: list[Block]) -> list[Block]:
+    """Equal slices could be empty ones of two variables."""
+    return [block for block in blocks if block.rows is block.columns]
+
+
+def _diagonal(blocks: list[Block], size: int) -> Vector:
+    return BlockOperator((size, size), _on_diagonal(blocks)).by_rows(Matrix.diagonal)
 
 
 def _values(blocks: list[Block]) -> Vector:
