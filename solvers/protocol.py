@@ -118,9 +118,10 @@ class ControlLinearization(Linearization, Protocol):
         """The same with its transpose."""
 
     def reduced_inverse(self, shift: Vector) -> LinearMap | None:
-        """Inverts the objective's Hessian along the state equation, plus a diagonal in the control.
+        """Inverts the latest Hessian along the state equation, plus a diagonal in the control.
 
-        That is infinite for a fixed entry. None, if a factorisation would be too costly.
+        That is infinite for a fixed entry. Where the Hessian is not convex, the objective's stands
+        in. None, if a factorisation would be too costly.
         """
 
 
@@ -162,7 +163,7 @@ class ConstrainedLinearization(ControlLinearization, Protocol):
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
         """G is `diagonal`, infinite for a fixed variable, and S is `softness`.
 
-        If `curved`, G may also hold the objective's Hessian.
+        If `curved`, G may also hold the Hessians of the objective and the side constraints.
         """
 
     def state_jacobian_shifted(self) -> AbstractContextManager[None]:

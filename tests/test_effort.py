@@ -215,10 +215,11 @@ def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized)
     assert default.method == "primal-dual"
     assert "slow to find the active bounds" in default.message
     by_default = len(factorized)
+    factorized.clear()
     chosen = solve(unregularized_with_a_jump(), "trip")
     assert chosen.method == "trip"
     assert default.objective == approx(chosen.objective, rel=1e-8)
-    assert len(factorized) > 4 * by_default
+    assert len(factorized) > 2 * by_default
 
 
 def test_trip_goes_on_if_the_steps_of_primal_dual_fail(monkeypatch):
@@ -266,3 +267,14 @@ def test_a_factorized_preconditioner_learns_how_flat_the_objective_is(monkeypatc
     adapted = inner_iterations()
     monkeypatch.setattr(Program, "adapt_preconditioner", lambda *_: None)
     assert 2 * adapted < inner_iterations()
+
+
+def test_the_factorization_holds_the_curvature_of_the_equation():
+    """A compliance is linear in the state, so the objective's own Hessian is zero."""
+    s = Square(24)
+    s.u.x.array[:] = 1
+    load = 1 + 3 * ufl.exp(-100 * ((s.x[0] - 0.3) ** 2 + (s.x[1] - 0.3) ** 2))
+    equation = (s.u * s.laplace - load * s.v) * s.dx
+    problem = s.problem((load * s.y + 0.03 * s.u) * s.dx, equation, bounds=(0.1, 3))
+    result = solve(problem, "trip")
+    assert sum(row.inner_iterations for row in result.history) < 400

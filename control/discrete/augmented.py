@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..compiled.problem import CompiledProblem
-from ..linear.augmented.blocks import KktBlocks, SideHessian
+from ..linear.augmented.blocks import ConstraintHessian, KktBlocks
 from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
@@ -36,14 +36,17 @@ class AugmentedSolvers:
         compiled: CompiledProblem,
         objective: Functional,
         integrals: list[Functional],
+        curvature: list[Block],
         jacobian: Jacobian,
         imposed: list[Block],
         workspace: Workspace,
         start: Vector,
     ) -> None:
+        """`curvature` is the equation's second derivative, times its multiplier."""
         layout = compiled.layout
         self._compiled, self._jacobian, self._workspace = compiled, jacobian, workspace
-        self.sides = [SideHessian(integral.hessian_blocks) for integral in integrals]
+        self._sides = [ConstraintHessian(integral.hessian_blocks) for integral in integrals]
+        self._equation = ConstraintHessian(curvature)
         self._kkt = kkt = KktBlocks(
             layout.comm,
             (layout.state_size, layout.size),
@@ -57,7 +60,7 @@ class AugmentedSolvers:
                 for kernel, _, block in objective.second.entries()
                 if kernel.arguments[0] is kernel.arguments[1] in layout.controls
             ],
-            self.sides,
+            self._sides,
         )
         states, variables = map(layout.comm.allreduce, kkt.shape)
         self.is_affordable = is_affordable(states, kkt.dimension)
@@ -82,9 +85,19 @@ class AugmentedSolvers:
 
     @cached_property
     def exact(self) -> FullMatrix:
-        """For a regular state Jacobian. Lumping the Hessian would spoil its stiff modes."""
+        """For a regular state Jacobian. Lumping the Hessian would spoil its stiff modes.
+
+        It also holds the equation's curvature, which changes too fast for the norm of a step.
+        """
+        kkt = replace(self._kkt, of_constraints=[*self._sides, self._equation])
         workspace = self._workspace
-        return FullMatrix(self._kkt, workspace.resources, workspace.counts, is_regular=True)
+        return FullMatrix(kkt, workspace.resources, workspace.counts, is_regular=True)
+
+    def weigh(self, multipliers: Vector) -> None:
+        """The Lagrangian's Hessian has been assembled, with these for the side constraints."""
+        self._equation.weight = 1.0 * bool(self._equation.blocks)
+        for side, multiplier in zip(self._sides, multipliers, strict=True):
+            side.weight = multiplier
 
     def _iterative(
         self, method: Callable[[Resources], Preconditioning], owner: Resources

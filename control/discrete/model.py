@@ -77,6 +77,7 @@ class DiscreteModel:
             compiled,
             self.objective,
             self.integrals,
+            list(self.curvature.symmetric_blocks()),
             self.jacobian,
             self.residual.imposed,
             workspace,
@@ -233,10 +234,9 @@ class Linearization:
         interior[model.dirichlet_rows] = 0.0
         model.update_curvature(self._x, interior)
         of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
-        weights = model.layout.comm.bcast(side) if model.integrals else []
+        weights = model.layout.comm.bcast(side) if model.integrals else side
         of_integrals = self._side_hessians
-        for each, weight in zip(model.augmented.sides, weights, strict=True):
-            each.multiplier = weight
+        model.augmented.weigh(weights)
 
         def apply(step: Vector) -> Vector:
             product = of_equation.add_to(first(step), step)

@@ -48,7 +48,7 @@ class Preconditioner:
         """It leaves fixed entries alone."""
         self._count_product()  # that of the trial step, after conjugate gradients
         if self.factorizes and self._products > self._affordable:
-            # The objective's Hessian is a poor guide to the Lagrangian's, but may become better.
+            # It lacks curvature that is not convex here, but may be later.
             self._wasted += self._products
             self.factorizes, self._pause = False, self._wasted
             self._products = self._factorizations = 0

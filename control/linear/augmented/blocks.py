@@ -1,7 +1,7 @@
 """The blocks from which an augmented matrix is put together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from mpi4py import MPI
@@ -17,14 +17,10 @@ type Places = NDArray[np.intp]
 
 
 @dataclass
-class SideHessian:
-    """A side constraint's, and its multiplier in the latest Hessian of the Lagrangian."""
-
+class ConstraintHessian:
     blocks: list[Block]
-    multiplier: float = 0.0
-
-    def diagonal(self, size: int) -> Vector:
-        return self.multiplier * _diagonal(self.blocks, size)
+    weight: float = 0.0
+    """In the latest Hessian of the Lagrangian."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class KktBlocks:
     imposed: list[Block]
     of_controls: list[Block]
     """The Hessian's blocks of a control with itself."""
-    sides: list[SideHessian]
+    of_constraints: list[ConstraintHessian]
     """Only the whole matrix holds them."""
 
     @property
@@ -56,8 +52,10 @@ class KktBlocks:
         )
 
     def hessian_diagonal(self) -> Vector:
-        of_sides = (np.maximum(side.diagonal(self.shape[1]), 0.0) for side in self.sides)
-        return sum(of_sides, np.abs(_diagonal(self.hessian, self.shape[1])))
+        """In magnitude, and with the constraints'."""
+        size = self.shape[1]
+        diagonals = (each.weight * _diagonal(each.blocks, size) for each in self.of_constraints)
+        return sum(map(np.abs, diagonals), np.abs(_diagonal(self.hessian, size)))
 
     def lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
@@ -74,17 +72,16 @@ class KktBlocks:
         return np.abs(lumped)
 
     def hessian_places(self, first: int) -> Places:
-        of_sides = [block for side in self.sides for block in side.blocks]
-        return self._places(self.hessian + of_sides, first, first)
+        of_constraints = [block for each in self.of_constraints for block in each.blocks]
+        return self._places(self.hessian + of_constraints, first, first)
 
     def hessian_values(self) -> Vector:
-        """A side constraint counts only if it curves upwards."""
-        traces = reduced(self.comm, [side.diagonal(self.shape[1]).sum() for side in self.sides])
-        of_sides = [
-            (trace > 0) * side.multiplier * _values(side.blocks)
-            for side, trace in zip(self.sides, traces, strict=True)
-        ]
-        return np.concatenate([_values(self.hessian), *of_sides])
+        of_constraints = (each.weight * _values(each.blocks) for each in self.of_constraints)
+        return np.concatenate([_values(self.hessian), *of_constraints])
+
+    def of_objective_alone(self) -> "KktBlocks":
+        """With the same places."""
+        return replace(self, of_constraints=[replace(c, weight=0.0) for c in self.of_constraints])
 
     def jacobian_places(self, first_row: int, first_column: int) -> tuple[Places, Mask]:
         """And which of the entries count, since no Dirichlet row replaces them."""

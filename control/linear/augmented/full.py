@@ -1,4 +1,4 @@
-"""The augmented matrix with all its unknowns, and the objective's exact Hessian in G."""
+"""The augmented matrix with all its unknowns, and the exact Hessian in G."""
 
 import math
 from collections import Counter
@@ -35,10 +35,15 @@ class FullMatrix:
         self._is_probed = is_regular
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
-        """The Hessian counts if `curved`, and if G is then positive along the constraints."""
-        scale = self._load(diagonal, softness, curved)
-        if self._ldl.renew() != self._rows and curved:
-            scale = self._load(diagonal + self._kkt.hessian_diagonal(), softness, curved=False)
+        """The Hessian counts if `curved`, and as far as G stays positive along the constraints."""
+        plain = self._kkt.of_objective_alone()
+        has_weights = curved and any(each.weight for each in self._kkt.of_constraints)
+        for kkt in (self._kkt, plain) if has_weights else (plain,):
+            scale = self._load(kkt, diagonal, softness, curved)
+            if self._ldl.renew() == self._rows or not curved:
+                break
+        else:
+            scale = self._load(plain, diagonal + plain.hessian_diagonal(), softness, curved=False)
             self._ldl.renew()
         if not self._is_probed and not self._comm.allreduce(int(softness.any())):
             self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
@@ -50,9 +55,9 @@ class FullMatrix:
 
         return solve
 
-    def _load(self, diagonal: Vector, softness: Vector, curved: bool) -> Vector:
+    def _load(self, kkt: KktBlocks, diagonal: Vector, softness: Vector, curved: bool) -> Vector:
         """Set the values to factorise, and return their scaling: zero for fixed variables."""
-        kkt, mat, (left, work, _) = self._kkt, self._mat, self._vectors
+        mat, (left, work, _) = self._mat, self._vectors
         hessian, jacobian = curved * kkt.hessian_values(), self._kept * kkt.jacobian_values()
         free = np.isfinite(diagonal)
         on_diagonal = [np.where(free, diagonal, 0.0), -softness]
