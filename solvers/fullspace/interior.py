@@ -56,8 +56,8 @@ class InteriorMemory[Own]:
     last_step: LastStep = field(default_factory=LastStep)
     provisional: bool = False
     """Whether the units date from far outside the feasible set, where a control may seem idle."""
-    must_solve: bool = False
-    """Whether the first step is yet to come, from far off the state equation."""
+    is_at_start: bool = True
+    """Whether neither a step nor a forward solve has yet gone towards the state equation."""
     may_solve: bool = True
     """Whether every forward solve so far has helped."""
     factorizes: bool = False
@@ -97,7 +97,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory = InteriorMemory(
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
-        self.memory.provisional = self.memory.must_solve = self._is_far
+        self.memory.provisional, self.memory.is_at_start = self._is_far, model.states.size > 0
 
     @abstractmethod
     def _fresh_memory(self) -> Own:
@@ -154,7 +154,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory = self.memory
         if memory.blocked >= CONSTANTS.patience:
             return self._restore()
-        if memory.must_solve:
+        if memory.is_at_start and (self._is_far or memory.blocked > 0):
             self._start_on_the_state_equation()
         elif memory.blocked > 0 and memory.may_solve and self._is_far:
             self._return_to_the_state_equation()
@@ -196,7 +196,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _start_on_the_state_equation(self) -> None:
         memory = self.memory
-        memory.must_solve = memory.may_solve = False
+        memory.is_at_start = memory.may_solve = False
         with suppress(Breakdown):
             x, units = solved_start(self.program, self.x, self._options.factorize)
             self._use(units, replace(memory.barrier), memory.factorizes)
@@ -272,6 +272,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         is_violated = not self._is_feasible and start.violation > start.violation_noise
         blocked = share < CONSTANTS.blocked and is_violated
         self.memory.blocked = self.memory.blocked + 1 if blocked else 0
+        self.memory.is_at_start &= blocked
         moved = start.space.any(np.abs(step) > ROUND_OFF * np.abs(start.x))
         return StepReport(
             accepted=accepted,
