@@ -222,6 +222,16 @@ def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized)
     assert len(factorized) > 2 * by_default
 
 
+def test_a_solve_is_resumed_after_the_takeover(folder):
+    first = pc.solve(
+        unregularized_with_a_jump(), checkpoint=folder, max_iterations=6, verbose=False
+    )
+    assert first.method == "primal-dual"
+    resumed = solve(unregularized_with_a_jump(), checkpoint=folder)
+    assert resumed.history[:7] == first.history
+    assert resumed.objective == approx(solve(unregularized_with_a_jump()).objective, rel=1e-8)
+
+
 def test_trip_goes_on_if_the_steps_of_primal_dual_fail(monkeypatch):
     monkeypatch.setattr(PrimalDual, "_try", lambda *_: (None, -np.inf))
     result = solve(unregularized_with_a_jump())

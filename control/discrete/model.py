@@ -249,20 +249,25 @@ class Linearization:
         return apply
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
-        model, _ = self._model, (self.objective_hessian, self._side_hessians)
+        model = self._with_hessians()
         solve = model.augmented.matrix.factorize(
             diagonal, softness[: model.states.local_size], curved
         )
         return with_side_rows(model, self, solve, softness)
 
     def reduced_inverse(self, shift: Vector) -> LinearMap | None:
-        model, _ = self._model, (self.objective_hessian, self._side_hessians)
+        model = self._with_hessians()
         if not model.augmented.is_affordable:
             return None
         zeros = model.states.zeros()
         diagonal = np.concatenate([STATE_SHIFT * self._state_curvature(shift), shift])
         solve = model.augmented.exact.factorize(diagonal, zeros, curved=True)
         return lambda rhs: solve(np.concatenate([zeros, rhs]), zeros)[0][len(zeros) :]
+
+    def _with_hessians(self) -> DiscreteModel:
+        """The augmented matrix reads their blocks, so they must have been assembled."""
+        _ = self.objective_hessian, self._side_hessians
+        return self._model
 
     def _state_curvature(self, shift: Vector) -> Vector:
         """For each component, the diagonal that alone would give a random step its curvature."""

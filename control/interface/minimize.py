@@ -19,8 +19,9 @@ from ..solvers.algebraic.functions import (
 )
 from ..solvers.algebraic.model import AlgebraicModel
 from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status
-from ..solvers.methods import MethodOptions, Run
+from ..solvers.methods import MethodOptions
 from ..solvers.protocol import Breakdown
+from ..solvers.run import Run
 from .scipy_conventions import IntermediateResult, asks_to_stop, method_of, settings_of
 
 # A Hessian by differences is dense, and costs two gradients for each variable.

@@ -13,8 +13,9 @@ from ..output.annotations import annotations_of
 from ..output.progress import progress, work_done
 from ..output.table import print_ending, print_row
 from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status, stopwatch
-from ..solvers.methods import MethodOptions, Run, options_for, require_limits
+from ..solvers.methods import MethodOptions, options_for, require_limits
 from ..solvers.protocol import Breakdown
+from ..solvers.run import Run
 from ..storage.checkpoint import Checkpoints, Saved
 from .problem import BaseProblem
 from .result import Result

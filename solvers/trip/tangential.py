@@ -116,7 +116,7 @@ class TangentialProblem:
         settled = not self._metric.any(self._steps.box.is_bounded)
         self._preconditioner.begin_step()
         for _ in range(TRIP.rounds if origin.error else 0):
-            if may_yield and not settled and self._is_churning:
+            if may_yield and not settled and self._has_many_setbacks:
                 raise ActiveSetUnsettled
             rtol = max(target / origin.error / 2, 0.0 if settled else TRIP.rough_cg)
             try:
@@ -145,7 +145,7 @@ class TangentialProblem:
         return replace(best, iterations=self._iterations, truncated=truncated)
 
     @property
-    def _is_churning(self) -> bool:
+    def _has_many_setbacks(self) -> bool:
         failures = self._failures if self._iterations > TRIP.costly_step else 0
         return max(failures, self._preconditioner.helpful_factorizations) >= TRIP.setbacks
 
