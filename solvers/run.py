@@ -3,11 +3,11 @@
 import math
 from contextlib import suppress
 
+from . import methods
 from .convergence import Measures
 from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
 from .fullspace.program import has_state_bounds
-from .methods import METHODS, OPTIONS, MethodOptions
 from .protocol import Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 from .trip.handover import ActiveSetUnsettled, Handover
@@ -20,11 +20,11 @@ FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
 class Run:
     """One solve: the method that the user chose, or those that suit the model in turn."""
 
-    def __init__(self, model: ConstrainedModel, options: MethodOptions | None) -> None:
+    def __init__(self, model: ConstrainedModel, options: methods.MethodOptions | None) -> None:
         self._model, self._may_switch = model, options is None
         beyond_trip = has_state_bounds(model) or (model.sides.size > 0 and not model.states.size)
         if beyond_trip and isinstance(options, TripOptions):
-            others = ", ".join(name for name in OPTIONS if name != Trip.name)
+            others = ", ".join(name for name in methods.OPTIONS if name != Trip.name)
             raise ValueError(
                 "trip takes neither state bounds nor the constraints of minimize. "
                 f"Leave the method out, or choose one of {others}."
@@ -45,7 +45,7 @@ class Run:
         return self._go_on_with_barrier(driver, reason)
 
     def _attempt(self, driver: Driver, memory: object = None, *, may_yield: bool = False) -> Halt:
-        kind = METHODS[type(self.options)]
+        kind = methods.METHODS[type(self.options)]
         try:
             self.method = method = kind(self._model, self.options, driver.tol, memory)
             if may_yield:
