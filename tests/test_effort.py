@@ -175,8 +175,9 @@ def aquifer_in_si_units():
     return s.problem(cost * s.dx, darcy * s.dx, state=flow, bcs=[], bounds=(-1e-3, 1e-3))
 
 
-def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized):
-    result = solve(aquifer_in_si_units(), "trip")
+@pytest.mark.parametrize("method", [None, "trip"])
+def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized, method):
+    result = solve(aquifer_in_si_units(), method)
     assert factorized
     assert sum(row.inner_iterations for row in result.history) < 150
 

@@ -13,7 +13,8 @@ NEEDED_MEGABYTES = 16  # the INFOG index of its estimate for the fullest rank
 OUT_OF_ROOM, OUT_OF_MEMORY = (-8, -9), (-13, -19)  # values of INFOG(1)
 ELLIPTIC_ROOM, INDEFINITE_ROOM, MOST_ROOM = 30, 100, 10_000
 LAX_PIVOTING = 1e-6  # as CNTL(1), it delays far fewer pivots than the default of 0.01
-ORDERING, MINIMUM_FILL, METIS = 7, 2, 5  # an ICNTL index and values. Without METIS, MUMPS chooses.
+ORDERING = 7  # an ICNTL index
+MINIMUM_FILL, METIS, ANY_ORDERING = 2, 5, 7  # its values. Without METIS, MUMPS chooses.
 # On one rank, each zero on the diagonal is matched with a partner, and they are ordered together.
 # Otherwise its pivot is delayed until they meet, which can take ten times as long.
 PAIRED_PIVOTS = {6: 5, 12: 2}

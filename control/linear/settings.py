@@ -191,11 +191,12 @@ def _pivoting(factorization: str, traits: Traits) -> Options:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}
     usual = mumps.ELLIPTIC_ROOM if traits.structure.is_elliptic else mumps.INDEFINITE_ROOM
+    # In 2D, minimum fill is found much sooner than a nested dissection, and is as good.
+    ordering = mumps.MINIMUM_FILL if traits.dimension < 3 else mumps.ANY_ORDERING
     options: Options = {
         "pc_type": factorization,
         "pc_factor_mat_solver_type": "mumps",
-        # In 2D, minimum fill is found much sooner than a nested dissection, and is as good.
-        "mat_mumps_icntl_7": "2" if traits.dimension < 3 else "7",
+        f"mat_mumps_icntl_{mumps.ORDERING}": str(ordering),
         "mat_mumps_icntl_14": str(traits.room or usual),
     }
     if traits.room:

@@ -39,10 +39,6 @@ class KktBlocks:
     of_constraints: list[ConstraintHessian]
     """Only the whole matrix holds them."""
 
-    @property
-    def own_hessians(self) -> list[Block]:
-        return _on_diagonal(self.hessian)
-
     def control_hessian(self, curved: bool) -> BlockOperator:
         """Each control's own block, or nothing."""
         states, variables = self.shape
@@ -59,7 +55,7 @@ class KktBlocks:
 
     def lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
-        blocks, lumped = self.own_hessians, np.zeros(self.shape[1])
+        blocks, lumped = _on_diagonal(self.hessian), np.zeros(self.shape[1])
         diagonals, sums = [block.matrix.diagonal() for block in blocks], []
         for block, diagonal in zip(blocks, diagonals, strict=True):
             block.matrix.add_product(np.ones_like(diagonal), row_sums := np.zeros_like(diagonal))
