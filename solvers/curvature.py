@@ -88,12 +88,12 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
     space, offered = model.space, 0.0
     yield Curvature(math.inf, 0.0, is_settled=True)  # if the constraints leave no step at all
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
-        (value, vector), flat, direction = krylov.lowest, FLAT * krylov.norm, None
+        (value, vector), flat, direction = krylov.lowest, FLAT * krylov.matrix.norm, None
         least = value - (1 - PROVED) * abs(value) - flat
         # Where P is less than the probe's covariance, those directions crowd out the others.
         rtol = MISS / max(math.sqrt(model.dimension), krylov.first_norm) / model.unevenness
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
-        resolution = quotient(abs(value), krylov.norm)
+        resolution = quotient(abs(value), krylov.matrix.norm)
         is_sharp = model.accuracy <= max(ROUND_OFF, resolution)
         if value < min(-flat, 2 * offered):
             offered, direction = value, vector @ krylov.basis

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from .protocol import LinearMap
 from .space import Space, Vector, reduced, with_room
+from .tridiagonal import Tridiagonal
 
 MOST_BYTES = 1e9  # per rank, for the Lanczos vectors
 LOST = 1e-13  # a projection that leaves less of a vector leaves only round-off
@@ -26,8 +26,7 @@ class KrylovSpace:
     """An orthonormal basis, and the tridiagonal matrix that the Hessian is in it."""
 
     basis: Vector
-    diagonal: Vector
-    off_diagonal: Vector
+    matrix: Tridiagonal
     first_norm: float
     """Of the vector that it started from."""
     next_norm: float
@@ -38,33 +37,23 @@ class KrylovSpace:
     @cached_property
     def lowest(self) -> tuple[float, Vector]:
         """The least Ritz value, and its vector's coordinates."""
-        values, vectors = eigh_tridiagonal(
-            self.diagonal, self.off_diagonal, select="i", select_range=(0, 0)
-        )
+        values, vectors = self.matrix.eigenpairs(only_lowest=True)
         return float(values[0]), vectors[:, 0]
-
-    @property
-    def norm(self) -> float:
-        return float(np.abs(self.diagonal).max() + self.off_diagonal.max(initial=0.0))
 
     def extended(self, space: Space, hessian: LinearMap) -> "KrylovSpace":
         """One larger, without the projection that would tell what is left outside it."""
         step = self.next_step / self.next_norm
-        return replace(
-            self,
-            basis=np.vstack([self.basis, step]),
-            diagonal=np.append(self.diagonal, space.dot(step, hessian(step))),
-            off_diagonal=np.append(self.off_diagonal, self.next_norm),
+        matrix = Tridiagonal(
+            np.append(self.matrix.diagonal, space.dot(step, hessian(step))),
+            np.append(self.matrix.off_diagonal, self.next_norm),
         )
+        return replace(self, basis=np.vstack([self.basis, step]), matrix=matrix)
 
     def solve(self, shift: float) -> tuple[Vector, float]:
         """What conjugate gradients reach with the shifted Hessian, for the start's unit vector:
         the solution's coordinates, and the residual's norm.
         """
-        bands = np.zeros((3, len(self.diagonal)))
-        bands[0, 1:] = bands[2, :-1] = self.off_diagonal
-        bands[1] = self.diagonal + shift
-        coordinates = solve_banded((1, 1), bands, np.eye(1, len(self.diagonal))[0])
+        coordinates = self.matrix.first_column_of_inverse(shift)
         return coordinates, self.next_norm * abs(coordinates[-1])
 
 
@@ -101,6 +90,8 @@ def krylov_spaces(
         is_broken, norm = norm < 0, abs(norm)
         is_complete = norm <= LOST * np.abs(diagonal).max() or k + 1 >= space.size
         norms[k] = norm = 0.0 if is_complete else norm
-        yield KrylovSpace(primal[: k + 1], diagonal[: k + 1], norms[:k], first_norm, norm, step)
+        yield KrylovSpace(
+            primal[: k + 1], Tridiagonal(diagonal[: k + 1], norms[:k]), first_norm, norm, step
+        )
         if is_complete or is_broken:
             return

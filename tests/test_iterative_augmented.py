@@ -98,5 +98,6 @@ def test_a_krylov_space_grows_alike_without_its_last_projection():
     hessian = partial(np.multiply, curvatures)
     spaces = krylov_spaces(space, space.random(), hessian, lambda g: (g / 2, g), limit=5)
     guessed, true = next(spaces).extended(space, hessian), next(spaces)
-    for name in ("basis", "diagonal", "off_diagonal"):
-        assert getattr(guessed, name) == approx(getattr(true, name))
+    assert guessed.basis == approx(true.basis)
+    assert guessed.matrix.diagonal == approx(true.matrix.diagonal)
+    assert guessed.matrix.off_diagonal == approx(true.matrix.off_diagonal)

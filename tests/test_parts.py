@@ -14,6 +14,7 @@ from pdecontrol.solvers.recycling import LowRankCurvature
 from pdecontrol.solvers.scaling import moved_inside
 from pdecontrol.solvers.secant import bfgs
 from pdecontrol.solvers.space import Space
+from pdecontrol.solvers.tridiagonal import Tridiagonal
 from pdecontrol.solvers.trust_region import Exit, truncated_cg
 
 SIZE = 8
@@ -84,7 +85,8 @@ def test_components_are_summed_and_spread_however_they_lie(rng, run):
 
 
 def test_a_spread_step_follows_every_negative_curvature():
-    krylov = KrylovSpace(np.eye(3), np.array([1.0, -2, -1]), np.full(2, 1e-3), 1.0, 0.0, None)
+    matrix = Tridiagonal(np.array([1.0, -2, -1]), np.full(2, 1e-3))
+    krylov = KrylovSpace(np.eye(3), matrix, 1.0, 0.0, None)
     exact, spread = (_minimiser(krylov, 10.0, spread)[0] for spread in (False, True))
     assert np.abs(exact) == approx([1 / 3, 10, 0], abs=0.02)
     assert np.abs(spread[1:]) == approx(np.array([2, 1]) * 10 / 5**0.5, abs=0.02)

@@ -61,14 +61,13 @@ def _loose_components(compiled: CompiledProblem) -> Iterator[_Component]:
     """Those that no Dirichlet condition holds."""
     layout, label = compiled.layout, -1
     labels = component_labels(layout)[0][: layout.step_size]
-    held = set(
-        np.concatenate(layout.comm.allgather(np.unique(labels[compiled.dirichlet.step_rows])))
-    )
+    count = sum(len(state.field.paths) for state in layout.states)
+    held = reduced(layout.comm, np.bincount(labels[compiled.dirichlet.step_rows], minlength=count))
     for state in layout.states:
         space, places = state.field.space, list(np.ndindex(state.function.ufl_shape))
         for path in state.field.paths:
             label += 1
-            if label not in held:
+            if not held[label]:
                 part = reduce(fem.FunctionSpace.sub, path, space)
                 if holds_point_values(part) and not part.ufl_element().is_real:
                     own = [places[flat] for flat in value_indices(space, path)]

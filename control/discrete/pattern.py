@@ -114,10 +114,10 @@ class TransposedPattern(InsertedPattern):
         return is_finite
 
 
-def without_zeros(mat: PETSc.Mat) -> PETSc.Mat:
+def without_zeros(mat: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
     sizes = mat.getSizes()
     pointers, indices, values = mat.getValuesCSR()
-    kept = values != 0
+    kept = ~(np.abs(values) <= negligible)
     if sizes[0][1] == sizes[1][1]:  # factorisations and Dirichlet rows need the diagonal
         own = np.arange(*mat.getOwnershipRange(), dtype=indices.dtype)
         kept |= indices == np.repeat(own, np.diff(pointers))

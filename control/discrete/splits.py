@@ -11,12 +11,14 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import sparse
 
 from ..linear.context import Family, Split
 from ..linear.matrices import Resources
 from ..solvers.space import Vector
 from ..unknowns.field import Field
+from .pattern import without_zeros
+
+NEGLIGIBLE_WEIGHT = 1e-12  # round-off in an interpolation
 
 type Rows = NDArray[np.int32]
 
@@ -98,10 +100,5 @@ def _from_linear_elements(space: fem.FunctionSpace) -> tuple[PETSc.Mat, Split]:
     with Resources() as scratch:
         whole = scratch.own(petsc.interpolation_matrix(linear, space))
         whole.assemble()
-        sizes, (pointers, columns, values) = whole.getSizes(), whole.getValuesCSR()
-    values[np.abs(values) < 1e-12] = 0.0
-    local = sparse.csr_array((values, columns, pointers), shape=(sizes[0][0], sizes[1][1]))
-    local.eliminate_zeros()
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.mesh.comm)
-    return mat, _split("", linear, np.arange(sizes[1][0], dtype=np.int32))
+        mat = without_zeros(whole, NEGLIGIBLE_WEIGHT)
+    return mat, _split("", linear, np.arange(mat.getLocalSize()[1], dtype=np.int32))

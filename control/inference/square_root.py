@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ..solvers.protocol import LinearMap
 from ..solvers.space import Space, Vector
+from ..solvers.tridiagonal import Tridiagonal
 
 RTOL = 1e-6
 
@@ -23,7 +23,7 @@ def times_root(space: Space, matrix: LinearMap, vector: Vector) -> Vector:
         if not residual > RTOL:
             break
         off_diagonal.append(below)
-    values, vectors = eigh_tridiagonal(diagonal, off_diagonal[1:])
+    values, vectors = Tridiagonal(np.array(diagonal), np.array(off_diagonal[1:])).eigenpairs()
     shares = space.norm(vector) * vectors @ (np.sqrt(np.abs(values)) * vectors[0])
     steps = zip(shares, _lanczos(space, matrix, vector), strict=False)
     return sum((share * basis for share, (basis, _, _) in steps), space.zeros())

@@ -2,7 +2,7 @@
 
 import math
 
-from .settings import Recipe
+from .settings import CHECK, Recipe
 
 
 class Renewal:
@@ -31,7 +31,7 @@ class Renewal:
         if matrix_is_new:  # it will serve about as often as the last did
             self._expected_solves, self._wasted_before = served, self._wasted
         each = (self._wasted - self._wasted_before) / max(self.solves - 1, 1)
-        foreseen = self._solves_to_come * max(each, recipe.overhead)
+        foreseen = self._solves_to_come * max(each, CHECK * recipe.is_exact)
         return max(self._wasted, foreseen) >= recipe.rebuild_cost
 
     def patience(self, digits: float) -> float:

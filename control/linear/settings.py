@@ -31,6 +31,7 @@ ROUGH_FROM = {1: math.inf, 2: 100_000, 3: 10_000}
 # Iterations per digit. A factorisation is the quicker beyond the first at the sizes above, and its
 # cost per unknown then grows about as their number does. The second is as good as divergence.
 EVEN_PACE, SLOWEST_PACE = 15, 200
+CHECK = 0.3  # what a true residual adds to a substitution with old factors, as a share
 VISCOUS_PACE = 10  # beyond it, viscosity does not rule the flow
 
 
@@ -58,7 +59,7 @@ class Recipe:
     @property
     def overhead(self) -> float:
         """What iterating around an old factorisation adds to each substitution, as a share."""
-        return 1.5 if self.name == "native" else 0.3 if self.is_exact else 0.0
+        return 1.5 if self.name == "native" else CHECK if self.is_exact else 0.0
 
     @cached_property
     def is_direct(self) -> bool:

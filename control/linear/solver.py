@@ -227,6 +227,8 @@ class LinearSolver:
                 return guess
         elif guess is not None:
             guess = guess.copy()
+        elif self._recipe.is_exact:  # for a loose solve, old factors often need no iteration
+            guess = self._substitute(rhs, transpose)
         return system.solve(correct, rtol, guess)
 
     def _substitute(self, rhs: Vector, transpose: bool) -> Vector:

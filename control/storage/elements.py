@@ -4,7 +4,7 @@ from typing import Any
 
 import basix
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from ..solvers.space import Vector
 from .pieces import Indices
@@ -49,7 +49,7 @@ def cell_matrix(element: Any, vertices: Indices, stored_info: int, info: int) ->
     Our vertex i is the stored cell's `vertices[i]`. The infos are DOLFINx's cell permutations.
     """
     if element.is_mixed:
-        return block_diag(
+        return scipy.linalg.block_diag(
             *(cell_matrix(sub, vertices, stored_info, info) for sub in element.sub_elements)
         )
     if element.sub_elements:

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
-from scipy import sparse
 
 from ..solvers.space import Vector
 from . import elements
@@ -57,7 +57,7 @@ class Lookup:
     """This rank's values are `matrix` times the stored values at `places`."""
 
     places: Places
-    matrix: sparse.csr_array
+    matrix: "scipy.sparse.csr_array"
 
     def read(self, pieces: Pieces, name: str) -> Vector:
         return (self.matrix @ pieces.take(name, self.places).T).T
@@ -96,7 +96,7 @@ class StoredSpaces:
             else:
                 rows, columns, entries = self._renumbering(number, space)
             needed, columns = np.unique(columns, return_inverse=True)
-            matrix = sparse.csr_array((entries, (rows, columns)), shape=(size, len(needed)))
+            matrix = scipy.sparse.csr_array((entries, (rows, columns)), shape=(size, len(needed)))
             self._lookups[key] = Lookup(places_of(needed, sizes), matrix)
         return self._lookups[key]
 
@@ -167,7 +167,7 @@ class StoredSpaces:
         parts: list[tuple[Any, ...]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
         for case, dofs in groups(labels[cells]):
             matrix = elements.cell_matrix(element, cases[case, 2:], *cases[case, :2])
-            used = sparse.csr_array(matrix)[within[dofs]].tocoo()
+            used = scipy.sparse.csr_array(matrix)[within[dofs]].tocoo()
             parts.append((dofs[used.row], stored[cells[dofs[used.row]], used.col], used.data))
         rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
         self._archive.require_everywhere(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..solvers.space import Mask, Vector
 from ..unknowns.layout import Variable
@@ -51,7 +51,7 @@ class VectorLayout:
             pieces.append(part.places[0])
             positions.append(starts[part.places[0]] + part.places[1])
         places = np.concatenate(pieces), np.concatenate(positions)
-        return Lookup(places, sparse.block_diag(matrices, format="csr"))
+        return Lookup(places, scipy.sparse.block_diag(matrices, format="csr"))
 
     def pinned(self, x: Vector) -> Vector:
         """x, with each free level shifted to where this partition pins it."""

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ..lanczos import KrylovSpace, krylov_spaces
 from ..protocol import LinearMap
@@ -78,7 +77,7 @@ def _minimiser(
     krylov: KrylovSpace, radius: float, spread: bool = False
 ) -> tuple[Vector, bool, tuple[float, float]]:
     """Its coordinates, whether it lies on the boundary, and the extreme Ritz values."""
-    values, vectors = eigh_tridiagonal(krylov.diagonal, krylov.off_diagonal)
+    values, vectors = krylov.matrix.eigenpairs()
     coordinates, on_boundary = _small_problem(values, krylov.first_norm * vectors[0], radius)
     if spread and (down := values < 0).any():
         shares = np.copysign(values[down], coordinates[down]) / np.linalg.norm(values[down])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
-from scipy.linalg import lstsq
+import scipy
 
 from ..lanczos import basis_size
 from ..protocol import LinearMap
@@ -183,8 +183,8 @@ def gmres(
             if not np.isfinite(hessenberg[:, k]).all():
                 return
             # By QR: the default's singular values sometimes fail to converge.
-            aim = size * np.eye(1, k + 2)[0]
-            mix = lstsq(hessenberg[: k + 2, : k + 1], aim, ROUND_OFF, lapack_driver="gelsy")[0]
+            matrix, aim = hessenberg[: k + 2, : k + 1], size * np.eye(1, k + 2)[0]
+            mix = scipy.linalg.lstsq(matrix, aim, ROUND_OFF, lapack_driver="gelsy")[0]
             solution = origin + mix @ directions[: k + 1]
             residual = rhs - apply(solution)
             yield solution, residual

@@ -12,11 +12,13 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import sparse
 
 from ...solvers.space import Mask, Vector, first_index, reduced
 
 COARSEST = {2: 5000, 3: 1000}  # unknowns that every rank factorises, by dimension
+
+LEAST_WEIGHT = 1e-6  # a point that lies on a lattice's plane takes nothing from the next
+SPARSEST_TABLE = 4  # entries for each key
 
 type Keys = NDArray[np.int64]
 
@@ -35,14 +37,14 @@ def interpolations(
     component, is_free = np.tile(np.arange(components), len(points)), free.ravel()
     while True:
         shape = (*(cells + 2), components)
-        keys, local = _weights(positions, component, is_free, shape)
+        keys, (pointers, indices, weights) = _weights(positions, component, is_free, shape)
         owned = _least_over_ranks(comm, keys, np.full(len(keys), comm.rank)) == comm.rank
         count = int(owned.sum())
         numbers = np.where(owned, first_index(comm, count) + np.cumsum(owned) - 1, 2**62)
-        columns = _least_over_ranks(comm, keys, numbers)[local.indices].astype(PETSc.IntType)
+        columns = _least_over_ranks(comm, keys, numbers).astype(PETSc.IntType)[indices]
         mat = PETSc.Mat().createAIJ(
-            ((local.shape[0], None), (count, None)),
-            csr=(local.indptr.astype(PETSc.IntType), columns, local.data),
+            ((len(is_free), None), (count, None)),
+            csr=(pointers.astype(PETSc.IntType), columns, weights),
             comm=comm,
         )
         yield mat
@@ -67,15 +69,15 @@ def _in_lattice_units(comm: MPI.Comm, points: Vector) -> tuple[Vector, Keys]:
     # The domain may fill little of its bounding box.
     cells = cells_for(extent.prod())
     holding = np.ravel_multi_index((relative * cells[:, None]).astype(int), cells, mode="clip")
-    filled = min(comm.allreduce(len(np.unique_values(holding))) / cells.prod(), 1.0)
+    filled = min(comm.allreduce(len(_renumbered(holding)[0])) / cells.prod(), 1.0)
     cells = cells_for(filled * extent.prod())
     return relative * cells[:, None], cells
 
 
 def _weights(
     positions: Vector, component: Keys, free: Mask, shape: tuple[int, ...]
-) -> tuple[Keys, sparse.csr_array]:
-    """Multilinear interpolation: the flat indices of the nodes that it uses, and its matrix."""
+) -> tuple[Keys, tuple[Keys, Keys, Vector]]:
+    """Multilinear interpolation: the flat indices of the nodes that it uses, and its CSR matrix."""
     corner = np.floor(positions + 1e-9)
     weights = [free.astype(float)]
     for share in positions - corner:
@@ -83,17 +85,20 @@ def _weights(
     offsets = [
         np.ravel_multi_index((*step, 0), shape) for step in product((0, 1), repeat=len(corner))
     ]
-    cells, cell = np.unique_inverse(np.ravel_multi_index((*corner.astype(int), component), shape))
-    keys, corners = np.unique_inverse(cells[:, None] + offsets)
     table = np.column_stack(weights)
-    table[table < 1e-6] = 0.0
-    pointers = np.arange(0, table.size + 1, len(offsets))
-    matrix = sparse.csr_array(
-        (table.ravel(), corners[cell].ravel(), pointers), shape=(len(table), len(keys))
-    )
-    matrix.eliminate_zeros()
-    used = np.bincount(matrix.indices, minlength=len(keys)) > 0
-    return keys[used], matrix[:, used]
+    kept = table >= LEAST_WEIGHT
+    cells = np.ravel_multi_index((*corner.astype(int), component), shape)
+    keys, indices = _renumbered((cells[:, None] + offsets)[kept])
+    return keys, (np.append(0, np.cumsum(kept.sum(axis=1))), indices, table[kept])
+
+
+def _renumbered(keys: Keys) -> tuple[Keys, Keys]:
+    """The distinct keys, and each one's index among them. A table is quicker than sorting."""
+    if not len(keys) or np.ptp(keys) > SPARSEST_TABLE * len(keys):
+        return np.unique_inverse(keys)
+    first = keys.min()
+    is_used = np.bincount(keys - first) > 0
+    return first + np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys - first]
 
 
 def _least_over_ranks(comm: MPI.Comm, keys: Keys, values: Keys) -> Keys:
