@@ -38,6 +38,8 @@ class Layer:
     """The ranks that solve together, if they are more than the mesh's."""
     needs_solved_start = False
     """Whether an optimisation must begin with a forward solve."""
+    allows_continuation = True
+    """Whether the penalties in its objective may be given less weight for a while."""
     wraps_last = False
     """Whether its wrapper goes around those of all other layers."""
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..errors import ModelError, refuse_if
 from ..forms.calculus import inputs
+from ..forms.penalties import with_penalties_times
 from ..forms.quadrature import fix_quadrature
 from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
@@ -87,7 +88,17 @@ class CompiledProblem:
             bound.warn_of_overshoot()
 
         compiler = Compiler(layout, entity_maps)
-        self.objective = compiler.functional(objective, "The objective")
+        self.penalty_weight = fem.Constant(layout.states[0].field.space.mesh, 1.0)
+        """Of the objective's terms that could be penalties. A solve may lower it for a while."""
+        unknowns = {each.function for each in layout.unknowns}
+        weighted = [
+            (with_penalties_times(self.penalty_weight, form, unknowns), steps)
+            for form, steps in objective
+        ]
+        self.may_have_penalties = any(
+            self.penalty_weight in form.constants() for form, _ in weighted
+        )
+        self.objective = compiler.functional(weighted, "The objective")
         self.equations = compiler.equations(equations)
         self.integrals = [
             compiler.functional([term], title)

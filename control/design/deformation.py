@@ -32,6 +32,7 @@ from .shape import Shape
 
 class ShapeLayer(Layer):
     needs_solved_start = wraps_last = True
+    allows_continuation = False  # its own penalty keeps the cells from degenerating
 
     @staticmethod
     def applies_to(statement: Statement) -> bool:

@@ -16,12 +16,13 @@ from ..solvers.driver import Driver, Halt, Iteration, MethodState, Status, stopw
 from ..solvers.methods import MethodOptions, options_for, require_limits
 from ..solvers.protocol import Breakdown
 from ..solvers.run import Run
+from ..solvers.space import Vector
 from ..storage.checkpoint import Checkpoints, Saved
+from .continuation import Continuation, NewWeight
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
 from .stop_requests import StopRequests
-from .user_model import UserModel
 
 STATE_TOLERANCE = 1e-10
 POOR_QUALITY = 0.02  # that of a triangle about a hundred times as long as it is high
@@ -83,9 +84,10 @@ def solve(
         answer = None
         if callback is not None:
             model.publish(running.x)
-            with together(comm):
+            with together(comm), model.weighted(1.0):
                 answer = callback(history[-1])
         stop_requests.check(by_callback=answer is True or answer is np.True_)
+        model.review(running, accepted=row.accepted)
 
     start, latest = compiled.read(), None
     try:
@@ -100,11 +102,9 @@ def solve(
                 run.options = saved.options
                 if prints:
                     print(f"Resuming from {checkpoint} after {len(saved.history) - 1} iterations.")
-            ending = run.until_halt(driver, saved and saved.memory)
+            ending = _all_rounds(model, run, driver, saved and saved.memory, prints)
             assert run.method is not None
-            while ending.status is Status.CONVERGED and model.next_round(run.method.x, tol):
-                ending = run.until_halt(driver)
-            ending, objective = _audited(model, run.method, ending)
+            ending, objective = _audited(model, run.method.x, *model.finished(ending, run.method))
             if checkpoints is not None and not checkpoints.is_current:
                 note = "The last iterate is in no checkpoint."
                 ending = Halt(ending.status, f"{ending.message} {note}")
@@ -128,15 +128,17 @@ def _opened(
     petsc_options: Mapping[str, object] | None,
     checkpoint: str | os.PathLike[str] | None,
     options: MethodOptions | None,
-) -> tuple[UserModel, Checkpoints | None, Saved | None]:
+) -> tuple[Continuation, Checkpoints | None, Saved | None]:
     """The model of this solve, its checkpoints, and what they hold."""
 
-    def opened() -> tuple[UserModel, Checkpoints | None]:
+    def opened() -> tuple[Continuation, Checkpoints | None]:
         model = problem._open(resources, petsc_options)
         if any(layer.needs_solved_start for layer in problem._layers):
             with suppress(Breakdown):
                 model.start[:] = model.solved(model.start, STATE_TOLERANCE)
         model.first_round()
+        is_allowed = all(layer.allows_continuation for layer in problem._layers)
+        model = Continuation(model, resources, is_allowed=is_allowed)
         return model, None if checkpoint is None else Checkpoints(checkpoint, model)
 
     start, (model, checkpoints) = problem._compiled.read(), opened()
@@ -155,11 +157,28 @@ def _opened(
         raise
 
 
-def _audited(model: UserModel, method: MethodState, ending: Halt) -> tuple[Halt, float]:
+def _all_rounds(
+    model: Continuation, run: Run, driver: Driver, memory: object, prints: bool
+) -> Halt:
+    while True:
+        weight, has_failed = model.weight, False
+        with suppress(NewWeight):
+            ending = run.until_halt(driver, memory)
+            assert run.method is not None
+            if not model.goes_on_after(ending, run.method.x, driver.tol):
+                return ending
+            has_failed = ending.status is not Status.CONVERGED
+        is_near = model.weight > weight and not has_failed  # otherwise the method starts afresh
+        memory = run.method.memory if run.method and is_near else None
+        if prints and model.weight != weight:
+            print(f"The penalties in the objective get the weight {model.weight:.1e}.", flush=True)
+
+
+def _audited(model: Continuation, x: Vector, ending: Halt, objective: float) -> tuple[Halt, float]:
     """The ending and the objective, corrected if the audit disagrees with the solver."""
-    outcome = model.audit(method.x, method.measures.objective)
+    outcome = model.audit(x, objective)
     if not outcome.disagreements:
-        return ending, method.measures.objective
+        return ending, objective
     if ending.status is Status.CONVERGED:
         return Halt(Status.INCONSISTENT, str(outcome)), outcome.objective
     return Halt(ending.status, f"{ending.message} {outcome}"), outcome.objective
@@ -167,7 +186,7 @@ def _audited(model: UserModel, method: MethodState, ending: Halt) -> tuple[Halt,
 
 def _result(
     problem: BaseProblem,
-    model: UserModel,
+    model: Continuation,
     method: MethodState,
     ending: Halt,
     objective: float,
