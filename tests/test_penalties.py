@@ -44,12 +44,15 @@ def optimum(which):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("which", "method"), [("state", None), ("control", None), ("state", "primal-dual")]
-)
-def test_a_steep_penalty_takes_few_iterations(which, method):
-    result = solve(limited(which)[1], method, max_iterations=60)
+@pytest.mark.parametrize("which", LIMITS)
+def test_a_steep_penalty_takes_few_iterations(which):
+    result = solve(limited(which)[1], max_iterations=30)
     assert result.objective == approx(optimum(which), rel=1e-7)
+
+
+def test_a_round_that_ended_too_soon_is_repeated():
+    """This method's short steps have small errors while nodes are still to reach the limit."""
+    assert solve(limited("state")[1], "primal-dual").objective == approx(optimum("state"), rel=1e-7)
 
 
 def test_without_the_path_it_takes_many(monkeypatch):

@@ -21,7 +21,9 @@ from ..solvers.space import Vector
 STEEP = 100.0  # a trial's penalty over all else that is at stake. Below it, plain steps do as well.
 STILL_FELT = 3.0  # the same at the lowered weight: enough to keep the problem bounded that far out
 RISE = 8.0  # of the weight, in one round. At 30, the first steps of a round fail again.
-ROUGHLY_SOLVED = 0.3  # the error at which a round ends
+FIRST_TOLERANCE = 0.3  # of a round. As a rule, the next one finds the last nodes at the limit.
+# So many overshoots after a rise show that it does not. The round before is then solved better.
+JAM, TIGHTENING, LEAST_TOLERANCE = 4, 0.03, 1e-5
 LEAST_WEIGHT = 2.0**-40  # any less, and the penalty is lost in the objective's round-off
 
 
@@ -43,7 +45,9 @@ class Continuation(Wrapper):
         super().__init__(inner)
         self._weight = inner.compiled.penalty_weight
         resources.enter_context(self.weighted(1.0))
-        self._may_fall = is_allowed and inner.compiled.may_have_penalties
+        self._is_on = is_allowed and inner.compiled.may_have_penalties
+        self._tolerance, self._has_risen, self._overshoots = FIRST_TOLERANCE, False, 0
+        """The error at which a round ends, and the overshoots in the present one."""
         self._level, self._origin = math.inf, inner.start
         """The objective before this iteration, and where the weight first fell."""
         self._worst: tuple[float, Vector] | None = None
@@ -63,8 +67,7 @@ class Continuation(Wrapper):
 
     def evaluate(self, x: Vector) -> Values:
         values = self.inner.evaluate(x)
-        is_watched = self._may_fall or self.weight < 1
-        if is_watched and (self._worst is None or values.objective > self._worst[0]):
+        if self._is_on and (self._worst is None or values.objective > self._worst[0]):
             self._worst = values.objective, x.copy()
         return values
 
@@ -75,16 +78,20 @@ class Continuation(Wrapper):
 
     def review(self, method: MethodState, *, accepted: bool) -> None:
         """After each iteration. May raise `NewWeight`."""
-        overshoot, is_near = self._overshoot(method), method.measures.error <= ROUGHLY_SOLVED
+        overshoot, is_near = self._overshoot(method), method.measures.error <= self._tolerance
+        weight, self._overshoots = self.weight, self._overshoots + (overshoot is not None)
         if overshoot is None:
-            if self.weight < 1 and accepted and is_near:
+            if weight < 1 and accepted and is_near:
                 self._rise(method.x)
-                raise NewWeight
-        elif self._may_fall and self.weight > LEAST_WEIGHT:
+        elif not self._has_risen:
             gain, penalty, added = overshoot
-            if self.weight < 1 or (added > STEEP * max(gain, penalty) and not is_near):
+            if weight < 1 or (added > STEEP * max(gain, penalty) and not is_near):
                 self._fall(min(STILL_FELT * gain / added, 1 / RISE), method.x)
-                raise NewWeight
+        elif self._overshoots >= JAM and self._tolerance > LEAST_TOLERANCE:
+            self._tolerance *= TIGHTENING
+            self._fall(1 / RISE, method.x)
+        if self.weight != weight:
+            raise NewWeight
 
     def goes_on_after(self, ending: Halt, x: Vector, tol: float) -> bool:
         """Whether another round follows. A lowered weight decides nothing about the problem."""
@@ -93,7 +100,7 @@ class Continuation(Wrapper):
         if ending.status is Status.CONVERGED:
             self._rise(x)
         elif ending.status in (*FAILURES, Status.UNBOUNDED):
-            self._may_fall = False
+            self._is_on = False
             self._begin_round(1.0, self._origin)
         else:
             return False
@@ -111,12 +118,12 @@ class Continuation(Wrapper):
     def settings(self) -> dict[str, Any] | None:
         if self.weight == 1:
             return self.inner.settings
-        return {**(self.inner.settings or {}), "penalties": [self.weight, self._may_fall]}
+        return {**(self.inner.settings or {}), "penalties": [self.weight, self._has_risen]}
 
     @settings.setter
     def settings(self, saved: dict[str, Any] | None) -> None:
         others = dict(saved or {})
-        self._weight.value, self._may_fall = others.pop("penalties", (1.0, self._may_fall))
+        self._weight.value, self._has_risen = others.pop("penalties", (1.0, False))
         self.inner.settings = others or None
 
     def _overshoot(self, method: MethodState) -> _Overshoot | None:
@@ -142,8 +149,9 @@ class Continuation(Wrapper):
         self._begin_round(2.0 ** round(math.log2(max(factor * self.weight, LEAST_WEIGHT))), x)
 
     def _rise(self, x: Vector) -> None:
-        self._may_fall = False
+        self._has_risen = True
         self._begin_round(min(RISE * self.weight, 1.0), x)
 
     def _begin_round(self, weight: float, x: Vector) -> None:
         self._weight.value, self.inner.start[:], self._level = weight, x, -math.inf
+        self._overshoots, self._worst = 0, None
