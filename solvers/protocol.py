@@ -17,6 +17,10 @@ type LinearMap = Callable[[Vector], Vector]
 type AugmentedSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
 """From (a, b), the step d and the multiplier y with  G d + A^T y = a  and  A d - S y = b."""
 
+# What a step with factorisations of the optimality system costs, in products with the reduced
+# Hessian. In three dimensions it costs more.
+FACTORIZED_STEP = 100
+
 
 class Breakdown(ArithmeticError):
     """The model is not finite at this point, or a linear solve there failed."""
@@ -164,6 +168,12 @@ class ConstrainedLinearization(ControlLinearization, Protocol):
         """G is `diagonal`, infinite for a fixed variable, and S is `softness`.
 
         If `curved`, G may also hold the Hessians of the objective and the side constraints.
+        """
+
+    def factorize_exactly(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:
+        """G is the latest Hessian of the Lagrangian plus `diagonal`.
+
+        None, if that is not convex along the equation, too costly, or no better than `factorize`.
         """
 
     def state_jacobian_shifted(self) -> AbstractContextManager[None]:

@@ -1,13 +1,16 @@
-"""Tight bounds on a squared norm of the state, whose gradient turns with every step."""
+"""Bounds on a squared norm of the state or on a compliance, which are strongly curved."""
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import ufl
-from models import Square, solve
+from dolfinx import fem, mesh
+from models import WORLD, Square, integral, solve
 from pytest import approx
 
 import pdecontrol as pc
+from pdecontrol.discrete.model import Linearization
 from pdecontrol.solvers.trip import method as trip
 
 pytestmark = pytest.mark.parallel
@@ -50,3 +53,28 @@ def test_trip_yields_after_steps_that_the_curvature_has_spoilt(monkeypatch):
 def test_the_factorization_holds_the_curvature_of_the_constraint():
     result = focus(pc.PrimalDualOptions(factorize=True))
     assert sum(row.inner_iterations for row in result.history) < 600
+
+
+def test_the_lightest_bar_is_preconditioned_with_the_equations_curvature(monkeypatch):
+    """Under a bound on the compliance, the best cross-section is proportional to the force."""
+    cells, options = 300, pc.PrimalDualOptions(factorize=True)
+    s = Square(control=("DG", 0), domain=mesh.create_unit_interval(WORLD, cells))
+    force = fem.Function(s.u.function_space)
+    force.interpolate(lambda x: np.exp(-7 * x[0]))
+    problem = s.problem(
+        s.u * s.dx,
+        (s.u * s.y.dx(0) - force) * s.v.dx(0) * s.dx,
+        bcs=[fem.dirichletbc(0.0, s.boundary_dofs(lambda x: x[0] == 0), s.V)],
+        bounds=(1e-6, None),
+        constraints=[pc.Constraint(force * s.y.dx(0) * s.dx, upper=1.0)],
+    )
+
+    def inner_iterations():
+        s.y.x.array[:], s.u.x.array[:] = 0, 0.1
+        result = solve(problem, options)
+        assert result.objective == approx(integral(force * s.dx) ** 2, rel=1e-7)
+        return sum(row.inner_iterations for row in result.history)
+
+    exact = inner_iterations()
+    monkeypatch.setattr(Linearization, "factorize_exactly", lambda *_: None)
+    assert 3 * exact < inner_iterations()

@@ -15,6 +15,7 @@ from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
 from ..linear.augmented.multigrid import CollectiveMultigrid
 from ..linear.matrices import Block, Resources
+from ..solvers.protocol import FACTORIZED_STEP
 from ..solvers.space import Vector
 from .equation import Jacobian, mesh_dimension, step_matrices
 from .functional import Functional
@@ -23,9 +24,9 @@ from .workspace import Workspace
 
 # Of control to state values. The iterative solvers need a control that acts near most nodes.
 DISTRIBUTED = 0.25
-# Of a step with factorisations, one for each active set, in products with the reduced Hessian.
-FACTORIZED_STEP = 100
-STATES_PER_PRODUCT = 30  # in 3D, where that cost grows as the number of states does
+STATES_PER_PRODUCT = (
+    30  # in 3D, where the cost of a factorised step grows as the number of states does
+)
 
 
 class AugmentedSolvers:

@@ -255,6 +255,13 @@ class Linearization:
         )
         return with_side_rows(model, self, solve, softness)
 
+    def factorize_exactly(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:
+        model = self._with_hessians()
+        if not (model.augmented.is_affordable and model.curvature.matrices):
+            return None
+        solve = model.augmented.exact.if_convex(diagonal, softness[: model.states.local_size])
+        return solve and with_side_rows(model, self, solve, softness)
+
     def reduced_inverse(self, shift: Vector) -> LinearMap | None:
         model = self._with_hessians()
         if not model.augmented.is_affordable:

@@ -133,6 +133,9 @@ class EnsembleLinearization:
                 shifts.enter_context(self._parts[first].state_jacobian_shifted())
             yield
 
+    def factorize_exactly(self, diagonal: Vector, softness: Vector) -> None:
+        return None
+
     def reduced_inverse(self, shift: Vector) -> None:
         return None
 

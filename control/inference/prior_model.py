@@ -130,6 +130,9 @@ class _Linearization(Wrapper):
     def control_block(self) -> ControlBlock:
         return _ControlBlock(self.inner.control_block, self._priors)
 
+    def factorize_exactly(self, diagonal: Vector, softness: Vector) -> None:
+        return None
+
     def reduced_inverse(self, shift: Vector) -> None:
         return None
 

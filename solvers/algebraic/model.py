@@ -100,6 +100,9 @@ class Linearization:
     def solve_adjoint(self, rhs: Vector, rtol: float) -> Vector:
         return rhs
 
+    def factorize_exactly(self, diagonal: Vector, softness: Vector) -> None:
+        return None
+
     def reduced_inverse(self, shift: Vector) -> None:
         return None
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from ..convergence import Convergence, Verdict
 from ..driver import Halt, Status, StepReport
-from ..protocol import Breakdown, ConstrainedModel, LinearMap, SingularJacobian, Values
+from ..protocol import (
+    FACTORIZED_STEP,
+    Breakdown,
+    ConstrainedModel,
+    LinearMap,
+    SingularJacobian,
+    Values,
+)
 from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
 from .barrier import Barrier, BarrierMemory
@@ -34,8 +41,6 @@ class Constants:
     tightest_forcing: float = 1e-6
     safety: float = 0.1
     """The share of an allowed error that solves and the barrier aim at."""
-    slow_step: int = 100
-    """A step of so many Krylov iterations costs more than a factorisation."""
 
 
 CONSTANTS = Constants()
@@ -172,11 +177,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self.factorize()
             return self._step()
         may_choose = self._options.factorize is None and self._model.factorization_is_cheap
-        if (
-            report.inner_iterations >= CONSTANTS.slow_step
-            and self.program.eliminates
-            and may_choose
-        ):
+        if report.inner_iterations >= FACTORIZED_STEP and self.program.eliminates and may_choose:
             self.factorize()
         return report
 

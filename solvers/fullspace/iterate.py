@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..curvature import TangentModel
-from ..protocol import Breakdown, Values
+from ..protocol import Values
 from ..space import Vector
 from . import line_search
 from .point import Point
@@ -51,18 +51,13 @@ class PointIterate:
 
     def tangent_model(self, *, thorough: bool, accuracy: float = 1.0) -> TangentModel:
         point, unit = self._point, self._unit
-        program, linear, solve = point.program, point.linear, point.solve
-        eliminates, no_residual = program.eliminates, program.equations.zeros()
-        if thorough and eliminates and self.model.factorization_is_cheap:
-            program.eliminates = False
-            try:
-                point.solve = solve = linear.augmented(point.curvature)
-            except Breakdown:
-                program.eliminates = True
-        hessian, space = (
-            linear.hessian(point.multiplier),
-            point.space.scaled(unit),
-        )
+        program, linear = point.program, point.linear
+        if thorough and program.eliminates and self.model.factorization_is_cheap:
+            point.factorize()
+        hessian, space = linear.hessian(point.multiplier), point.space.scaled(unit)
+        if thorough:
+            point.precondition_exactly()
+        solve, no_residual = point.solve, program.equations.zeros()
         probe = program.free * np.sqrt(space.weights + self._objective_diagonal()) * space.random()
         if not program.sees_state:
             probe[: self.model.states.local_size] = 0.0

@@ -1,12 +1,13 @@
 """An iterate of a full-space method, with what each of them asks about it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..protocol import LinearMap, Values
+from ..protocol import Breakdown, LinearMap, Values
 from ..space import ROUND_OFF, Vector
 from ..trust_region import truncated_cg
 from .barrier import Barrier
@@ -36,7 +37,7 @@ class Point:
         self.curvature = barrier.curvature(x)
         self.space = replace(program.variables, weights=program.variables.weights + self.curvature)
         """The variables' metric, stiffened near bounds."""
-        self.solve = self.linear.augmented(self.curvature)
+        self.solve = self._plain_solve = self.linear.augmented(self.curvature)
         self.violation = program.equations.norm(values.residual)
         self.newton = self.correction(values.residual)
         gradient = self.linear.gradient + barrier.multipliers
@@ -80,6 +81,26 @@ class Point:
         """Of the Lagrangian with its barrier. The next call reuses its storage."""
         hessian = self.linear.hessian(multiplier)
         return lambda step: hessian(step) + self.curvature * step
+
+    def factorize(self) -> None:
+        """In place of state and adjoint solves from now on, unless that breaks down."""
+        self.program.eliminates = False
+        try:
+            self.solve = self._plain_solve = self.linear.augmented(self.curvature)
+        except Breakdown:
+            self.program.eliminates = True
+
+    def precondition_exactly(self) -> bool:
+        """With the latest Hessian, where the model can factorise that. Returns whether it could.
+
+        Where a control is a coefficient, as a thickness is, most curvature is the equation's.
+        """
+        exact = None
+        if not self.program.eliminates:
+            with suppress(Breakdown):
+                exact = self.linear.exactly_augmented(self.curvature)
+        self.solve = exact or self._plain_solve
+        return exact is not None
 
     def correction(self, residual: Vector) -> Vector:
         """The short step that cancels a residual to first order, as far as one can."""

@@ -50,6 +50,8 @@ class Constants:
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
     asymmetry: float = 0.1
     """Of the gradient: the random part that it gets after a step of negative curvature."""
+    slow_share: float = 0.3
+    """Of a step with several factorisations: what one more costs."""
     concave_steps: int = 3
     """About so many more follow a step of negative curvature, since each takes one direction."""
 
@@ -84,6 +86,8 @@ class PrimalDualMemory:
     most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     was_concave: bool = False
+    wants_exact: bool = False
+    """Whether a factorisation with the whole Hessian is worth trying."""
     multiplier: Vector | None = None
     """Newton's, if there are side constraints. Beside a strongly curved one, its stiff modes fill
     its gradient, and the least-squares multiplier is far too small.
@@ -103,7 +107,10 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         multiplier = self._trusted_multiplier() if own.multiplier is None else own.multiplier
         hessian = point.hessian(multiplier)
         normal = normal_step(point, own.normal_radius, is_feasible=self._is_feasible)
+        is_exact = own.wants_exact and point.precondition_exactly()
         tangential = self._tangential_step(normal, hessian)
+        is_slow = tangential.iterations >= CONSTANTS.slow_share * self._model.reduced_inverse_cost
+        own.wants_exact = (is_exact or is_slow) and not tangential.is_concave
         if not tangential.on_boundary:
             self.program.adapt_preconditioner(*tangential.curvatures)
         whole, offsets = self._recentred(normal + tangential.step, hessian, tangential)

@@ -12,6 +12,7 @@ import numpy as np
 from ..box import Box
 from ..lanczos import basis_size
 from ..protocol import (
+    FACTORIZED_STEP,
     AugmentedSolver,
     ConstrainedModel,
     LinearMap,
@@ -28,8 +29,7 @@ class Constants:
     few_controls: int = 50
     """A state solve for each costs about as much as the Krylov iterations that it spares."""
     few_states: int = 10_000
-    few_products: int = 100
-    """A factorisation of this size, and worth no more Hessian products, costs next to nothing."""
+    """A factorisation of this size, other than in 3D, costs next to nothing."""
     flattest: float = 1e-3
     """The share of a field's natural curvature that the preconditioner adds to the objective's.
 
@@ -75,9 +75,7 @@ class Program:
         self._lifts_each = is_bounded and are_few and count <= basis_size(space, count)
         if factorize is None:
             is_small = model.states.size < CONSTANTS.few_states
-            pays = not are_few or (
-                is_small and model.reduced_inverse_cost <= CONSTANTS.few_products
-            )
+            pays = not are_few or (is_small and model.reduced_inverse_cost <= FACTORIZED_STEP)
             needs = (is_bounded and pays) or units.is_stiff
             factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
@@ -138,22 +136,36 @@ class ProgramLinearization:
         )
 
     def augmented(self, barrier_curvature: Vector) -> AugmentedSolver:
-        """Solves  G d + A^T y = a,  A d = b,  where G stands in for the Hessian.
+        """Solves  G d + A^T y = a,  A d = b,  where G stands in for the Hessian."""
+        diagonal, softness = self._without_slacks(barrier_curvature)
+        return self._with_slacks(self._model_solver(diagonal, softness), softness)
 
-        A slack's row is eliminated, which softens its constraint.
+    def exactly_augmented(self, barrier_curvature: Vector) -> AugmentedSolver | None:
+        """The same with the latest Hessian in G, if the model offers that."""
+        diagonal, softness = self._without_slacks(barrier_curvature)
+        solve = self.of_model.factorize_exactly(diagonal, softness)
+        return solve and self._with_slacks(solve, softness)
+
+    def _without_slacks(self, barrier_curvature: Vector) -> tuple[Vector, Vector]:
+        """G's diagonal, and the softness that eliminating a slack gives its row, in the model's
+        unit.
         """
         program, unit = self._program, self._program.units.objective
         diagonal = np.where(program.free, barrier_curvature + self._least_curvature(), np.inf)
         softness = program.equations.zeros()
         softness[program.sides] = 1 / diagonal[program.slacks]
-        solve = self._model_solver(unit * program.without_slacks(diagonal), softness / unit)
+        return unit * program.without_slacks(diagonal), softness / unit
+
+    def _with_slacks(self, solve: AugmentedSolver, softness: Vector) -> AugmentedSolver:
+        program, unit = self._program, self._program.units.objective
+        of_sides = unit * softness[program.sides]
 
         def solve_with_slacks(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             by_slack, b = a[program.slacks], b.copy()
-            b[program.sides] += softness[program.sides] * by_slack
+            b[program.sides] += of_sides * by_slack
             step, multiplier = solve(unit * program.without_slacks(a), b)
             multiplier = multiplier / unit
-            slacks = softness[program.sides] * (by_slack + multiplier[program.sides])
+            slacks = of_sides * (by_slack + multiplier[program.sides])
             return program.free * np.concatenate([step, slacks]), multiplier
 
         return solve_with_slacks

@@ -98,8 +98,6 @@ class TripConstants:
     """Where all of those fail, the next round damps flat directions so much more."""
     setbacks: int = 3
     """Factorisations in one step, or failed rounds in a costly one, after which it may yield."""
-    costly_step: int = 100
-    """Iterations of conjugate gradients: about what a factorisation costs."""
     cg_iterations: int = 40
     """A restart lets the preconditioner use what it has learnt."""
     rough_cg: float = 0.05

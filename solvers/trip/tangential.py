@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..protocol import LinearMap
+from ..protocol import FACTORIZED_STEP, LinearMap
 from ..space import Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
@@ -146,7 +146,7 @@ class TangentialProblem:
 
     @property
     def _has_many_setbacks(self) -> bool:
-        failures = self._failures if self._iterations > TRIP.costly_step else 0
+        failures = self._failures if self._iterations > FACTORIZED_STEP else 0
         return max(failures, self._preconditioner.helpful_factorizations) >= TRIP.setbacks
 
     def _origin(self, at: TangentialStep, gradient: Vector) -> _Origin:

@@ -48,7 +48,14 @@ class FullMatrix:
         if not self._is_probed and not self._comm.allreduce(int(softness.any())):
             self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
             self._is_probed = True
+        return self._solver(scale)
 
+    def if_convex(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:
+        """With all Hessians, unless G is not positive along the constraints then."""
+        scale = self._load(self._kkt, diagonal, softness, curved=True)
+        return self._solver(scale) if self._ldl.renew() == self._rows else None
+
+    def _solver(self, scale: Vector) -> AugmentedSolver:
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             solution = scale * self._solve(scale * np.concatenate([a, b]), needed=math.inf)
             return solution[: self._size], solution[self._size :]
