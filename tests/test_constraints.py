@@ -8,7 +8,9 @@ from models import WORLD, Square, integral, largest, smallest, solve
 from pytest import approx
 
 import pdecontrol as pc
+from pdecontrol.interface.runtime import numerical_work
 from pdecontrol.problems import bratu, heat_probe, semilinear
+from pdecontrol.solvers.fullspace.units import units_of
 
 parallel = pytest.mark.parallel
 on_ranks_once = pytest.mark.parametrize(
@@ -163,3 +165,16 @@ def test_a_wrong_constraint_is_refused(build, cause):
     s = Heating(2)
     with pytest.raises(pc.ModelError, match=cause):
         s(constraints=[build(s)])
+
+
+@pytest.mark.parallel
+def test_a_natural_step_of_the_control_fits_between_the_states_bounds():
+    """The Cauchy step is 1e7 times as long, and would set the barrier and all margins."""
+    s = Square()
+    J, F = (1e-9 * s.u**2 - s.y) * s.dx, (s.laplace - s.u * s.v) * s.dx
+    problem = s.problem(J, F, state_bounds=(-0.1, 0.1))
+    with numerical_work(WORLD) as resources:
+        model = problem._open(resources, None)
+        units = units_of(model, model.start)
+    assert 0.02 < units.objective < 0.2  # the objective cannot fall by more than 0.1
+    assert units.sizes == approx([0.2, 0.2 * 2 * np.pi**2], rel=0.2)

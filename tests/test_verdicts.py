@@ -178,3 +178,23 @@ def test_a_feasible_start_rules_out_the_verdict_infeasible(method, monkeypatch):
     calls.clear()
     monkeypatch.setattr(phase_one, "_in_given_units", lambda program, found: found)
     assert pc.minimize(lambda x: x @ x, [0], **limits).status == "infeasible"
+
+
+@pytest.mark.parallel
+def test_phase_one_also_sets_out_from_the_users_start(monkeypatch):
+    """The constraint's left well is too shallow, and the method is made to stray into it."""
+    s = Square(2)
+    c, calls = s.constant(1.5), []
+
+    def stray_once(running):
+        if not calls:
+            calls.append(running._restart(np.full_like(running.x, -1.0), 0.1, 0))
+            return running._restore()
+        return step(running)
+
+    step = InteriorMethod.step
+    monkeypatch.setattr(InteriorMethod, "step", stray_once)
+    wells = pc.Constraint(((s.y**2 - 1) ** 2 + (s.y - 1) ** 2 / 8) * s.dx, upper=0.125 * 0.75)
+    problem = s.problem(s.y * s.dx, (s.y - c) * s.v * s.dx, control=c, bcs=[], constraints=[wells])
+    roots = np.roots([1, 0, -2 + 1 / 8, -2 / 8, 1 + 0.25 / 8])
+    assert solve(problem, "primal-dual").objective == approx(roots[roots.imag == 0].real.min())

@@ -51,8 +51,10 @@ def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> 
     found = _least_violation(program, x, enough)
     if found.culprit and (feasible := _feasible_on_the_way_back(program, x)) is not None:
         return Restoration(feasible, found.iterations)
-    if found.culprit and not program.model.states.size:
-        return _in_given_units(program, found)
+    if found.culprit:
+        retry = _from_the_start if program.model.states.size else _in_given_units
+        with suppress(Breakdown, Halt):
+            return retry(program, found)
     return found
 
 
@@ -73,11 +75,23 @@ def _in_given_units(program: Program, found: Restoration) -> Restoration:
     Other weights may also open a way to feasibility.
     """
     natural = Violation(program, found.x, False, program.units.rows)
-    with suppress(Breakdown, Halt):
-        plain = _minimise(Violation(program, found.x, False, np.ones_like(program.units.rows)))
-        is_better = natural.evaluate(plain.x).objective < natural.evaluate(found.x).objective / 2
-        return replace(found, x=plain.x, culprit=plain.culprit if is_better else found.culprit)
-    return found
+    plain = _minimise(Violation(program, found.x, False, np.ones_like(program.units.rows)))
+    is_better = _is_better(natural, plain.x, found.x)
+    return replace(found, x=plain.x, culprit=plain.culprit if is_better else found.culprit)
+
+
+def _from_the_start(program: Program, found: Restoration) -> Restoration:
+    """The method may have led to where the model ends, such as to a nearly inverted mesh."""
+    model = program.model
+    start = model.solved(model.box.keep_inside(model.start), CONSTANTS.nearly_feasible)
+    violation = Violation(program, start, True, program.units.rows)
+    again = _minimise(violation)
+    solved = (model.solved(each.x, CONSTANTS.met) for each in (again, found))
+    return again if _is_better(violation, *solved) else found
+
+
+def _is_better(violation: Violation, x: Vector, other: Vector) -> bool:
+    return violation.evaluate(x).objective < violation.evaluate(other).objective / 2
 
 
 def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restoration:

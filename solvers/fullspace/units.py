@@ -105,9 +105,17 @@ class _Estimate:
             # An unstable linearisation overshoots by many orders, and bounds say by how many.
             aim = box.project(state + self._solve(-self._values.residual[: self._first]))
             of_states = np.maximum(size_of(state), size_of(aim))
-            objective, of_controls, step, bends = self._controls(aim - state, of_states)
+            room = self._room()
+            widths = model.controls.components.sizes(
+                split(model, model.box.upper - model.box.lower)[1]
+            )
+            objective, of_controls, step, bends = self._controls(aim - state, of_states, widths)
             response = size_of(self._lifted(step)[: self._first])
-            response = np.minimum(response, size_of(box.upper - box.lower))
+            if (share := _over(room, response).min(initial=1.0)) < 1:
+                # A natural step of the controls fits into the states' bounds too.
+                widths = np.minimum(widths, share * of_controls)
+                objective, of_controls, step, bends = self._controls(aim - state, of_states, widths)
+                response = np.minimum(size_of(self._lifted(step)[: self._first]), room)
             of_states = self._resolved(np.maximum(of_states, response))
             of_equations = self._equation_weights(of_states)
         sizes = np.concatenate([of_states, of_controls])
@@ -122,7 +130,17 @@ class _Estimate:
             bool((stiffness > STIFFNESS_LIMIT).any()),
         )
 
-    def _controls(self, newton: Vector, of_states: Vector) -> tuple[float, Vector, Vector, Vector]:
+    def _room(self) -> Vector:
+        """The width of each state component's box, where most entries that can move have one."""
+        box, sums = self._model.box[: self._first], self._model.states.components.sums
+        widths, weights = box.upper - box.lower, ~box.fixed * self._model.states.weights
+        bounded = sums(weights * np.isfinite(widths))
+        room = np.sqrt(_over(sums(weights * _finite(widths) ** 2), bounded))
+        return np.where(bounded > sums(weights) / 2, room, np.inf)
+
+    def _controls(
+        self, newton: Vector, of_states: Vector, widths: Vector
+    ) -> tuple[float, Vector, Vector, Vector]:
         """The objective's unit, the controls' sizes, a natural step of them, and their curvatures.
 
         The unit is the most that a Cauchy step of any component changes the objective by. A size
@@ -136,7 +154,6 @@ class _Estimate:
         downhill = -gradient / controls.weights
         slopes = components.sizes(downhill) * components.volumes
         bends = components.volumes * curvatures(controls, gradient, self._along, self._product)
-        widths = components.sizes(box.upper - box.lower)
         present = components.sizes(split(model, self._x)[1])
         of_normal = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
 
