@@ -63,7 +63,7 @@ def step_to_sphere(
         return math.inf
     weighed = weigh(direction)
     a, b, c = space.dots((direction, weighed), (start, weighed), (start, weigh(start)))
-    room = max(radius**2 - c, 0.0)
+    a, room = abs(a), max(radius**2 - c, 0.0)  # a regularisation that is not convex is no norm
     root = math.sqrt(b * b + a * room)
     return room / (b + root) if b > 0 else (root - b) / a
 

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 import pdecontrol as pc
 from pdecontrol.forms.penalties import with_penalties_times
-from pdecontrol.interface import continuation
+from pdecontrol.interface import penalty_path
 from pdecontrol.solvers.driver import Halt
 from pdecontrol.solvers.trip import Trip
 
@@ -56,7 +56,7 @@ def test_a_round_that_ended_too_soon_is_repeated():
 
 
 def test_without_the_path_it_takes_many(monkeypatch):
-    monkeypatch.setattr(continuation, "STEEP", np.inf)
+    monkeypatch.setattr(penalty_path, "STEEP", np.inf)
     assert not pc.solve(limited("control")[1], max_iterations=60, verbose=False).converged
 
 

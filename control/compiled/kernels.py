@@ -22,6 +22,7 @@ from ..forms.calculus import (
 from ..forms.jit import compile_with_options
 from ..forms.quadrature import with_fewest_points
 from ..unknowns.layout import Layout, Variable
+from .roots import Root
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +81,17 @@ class Compiler:
     def __init__(self, layout: Layout, entity_maps: Sequence[Any] | None) -> None:
         self.layout, self._entity_maps = layout, entity_maps
 
-    def functional(self, terms: Iterable[tuple[ufl.Form, range]], what: str) -> Derivatives:
+    def functional(
+        self, terms: Iterable[tuple[ufl.Form, range]], what: str, roots: Sequence[Root] = ()
+    ) -> Derivatives:
         """A sum of scalar forms, each over its steps."""
         result = Derivatives()
         for form, steps in terms:
             result.value += self._kernels(form, (), steps, what)
             result.first += self._first(form, (), steps, what)
-            result.second += self._second(form, steps, what)
+            result.second += self._second(
+                form, steps, what, [r for r in roots if r.integral in form.integrals()]
+            )
         return result
 
     def equations(self, forms: Sequence[ufl.Form]) -> Derivatives:
@@ -120,14 +125,17 @@ class Compiler:
             for kernel in self._kernels(_derive(form, by, what), (*rows, by), steps, what)
         ]
 
-    def _second(self, form: ufl.Form, steps: range, what: str) -> list[Kernel]:
+    def _second(
+        self, form: ufl.Form, steps: range, what: str, roots: Sequence[Root] = ()
+    ) -> list[Kernel]:
         unknowns, kernels = self.layout.unknowns, []
         for index, row in enumerate(unknowns):
             gradient = _derive(form, row, what)
             for column in unknowns[index:]:
-                kernels += self._kernels(
-                    _derive(gradient, column, what), (row, column), steps, what
-                )
+                hessian = _derive(gradient, column, what)
+                for root in roots:
+                    hessian += root.added_hessian(row.function, column.function)
+                kernels += self._kernels(hessian, (row, column), steps, what)
         return kernels
 
     def _kernels(

@@ -28,6 +28,7 @@ from .kernels import Compiler
 from .levels import Level, Levels, Pin
 from .metric import cell_weights, control_weights
 from .observation import Observation
+from .roots import roots_of
 from .sensors import Sensors
 from .written import Term, WrittenModel
 
@@ -98,7 +99,10 @@ class CompiledProblem:
         self.may_have_penalties = any(
             self.penalty_weight in form.constants() for form, _ in weighted
         )
-        self.objective = compiler.functional(weighted, "The objective")
+        self.damps_roots = fem.Constant(layout.states[0].field.space.mesh, 0.0)
+        """1 while a solve takes the primal-dual Hessian of the objective's roots."""
+        self.roots = roots_of(weighted, layout, self.damps_roots)
+        self.objective = compiler.functional(weighted, "The objective", self.roots)
         self.equations = compiler.equations(equations)
         self.integrals = [
             compiler.functional([term], title)

@@ -7,11 +7,13 @@ from functools import cache
 import numpy as np
 
 from ..compiled.kernels import Derivatives
+from ..compiled.roots import Root
 from ..linear.matrices import BlockOperator, Matrix
 from ..solvers.space import Vector, reduced
 from ..unknowns.layout import Layout
 from .assembly import MatrixAssembler, VectorAssembler, local_sum
 from .misfit import Misfit
+from .root_duals import RootDuals
 from .workspace import Workspace
 
 CANCELLATION = 100.0  # by how much an expansion's terms may exceed their sum
@@ -33,8 +35,10 @@ class Functional:
         kernels: Derivatives,
         workspace: Workspace,
         misfits: Sequence[Misfit] = (),
+        roots: Sequence[Root] = (),
     ) -> None:
         self._layout, self._kernels, self._misfits = layout, kernels, misfits
+        self.duals = RootDuals(layout, roots)
         self._gradient = VectorAssembler(kernels.first)
         self.second = MatrixAssembler(kernels.second, workspace)
         self.hessian_blocks = list(self.second.symmetric_blocks())
@@ -54,6 +58,7 @@ class Functional:
     def hessian(self, x: Vector) -> BlockOperator:
         if not self.second.is_settled:
             for step in self._layout.walk(x):
+                self.duals.load(step)
                 self.second.update(step)
         return self._hessian
 

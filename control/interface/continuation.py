@@ -1,15 +1,14 @@
-"""Path-following in the weight of a steep penalty, such as 1e8 * max_value(y - limit, 0) ** 2.
+"""Rounds with aids for an objective that is nearly not smooth, once a trial has gone uphill.
 
-Where such a term is zero, so are its derivatives. No model foresees it, and each step ends at the
-next few nodes that reach it. With a low weight all those nodes pass the limit together, and each
-rise then takes a few steps (Hintermueller and Kunisch, "Path-following methods for a class of
-constrained minimization problems in function space").
+Smoothed norms get their primal-dual Hessian, and steep penalties a lower weight. The last round
+has neither, so that the verdict is on the objective as it was written.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from typing import Any
 
 from ..discrete.wrapper import Wrapper
 from ..linear.matrices import Resources
@@ -17,57 +16,46 @@ from ..solvers.driver import Halt, MethodState, Status
 from ..solvers.protocol import Breakdown, Values
 from ..solvers.run import FAILURES
 from ..solvers.space import Vector
-
-STEEP = 100.0  # a trial's penalty over all else that is at stake. Below it, plain steps do as well.
-STILL_FELT = 3.0  # the same at the lowered weight: enough to keep the problem bounded that far out
-RISE = 8.0  # of the weight, in one round. At 30, the first steps of a round fail again.
-FIRST_TOLERANCE = 0.3  # of a round. As a rule, the next one finds the last nodes at the limit.
-# So many overshoots after a rise show that it does not. The round before is then solved better.
-JAM, TIGHTENING, LEAST_TOLERANCE = 4, 0.03, 1e-5
-LEAST_WEIGHT = 2.0**-40  # any less, and the penalty is lost in the objective's round-off
+from .penalty_path import Overshoot, PenaltyPath
 
 
-class NewWeight(Exception):
+class NewRound(Exception):
     """Raised on every rank after an iteration, to end a round early."""
 
 
-class _Overshoot(NamedTuple):
-    gain: float
-    """Of the terms that are no penalties, from the iterate to a trial."""
-    penalty: float
-    added_penalty: float
-
-
 class Continuation(Wrapper):
-    """The weight falls while trials overshoot, and then rises to 1. Outside a solve it is 1."""
-
-    def __init__(self, inner: Any, resources: Resources, *, is_allowed: bool) -> None:
+    def __init__(self, inner: Any, resources: Resources, *, may_weigh: bool) -> None:
         super().__init__(inner)
-        self._weight = inner.compiled.penalty_weight
-        resources.enter_context(self.weighted(1.0))
-        self._is_on = is_allowed and inner.compiled.may_have_penalties
-        self._tolerance, self._has_risen, self._overshoots = FIRST_TOLERANCE, False, 0
-        """The error at which a round ends, and the overshoots in the present one."""
+        compiled = inner.compiled
+        self._weight, self._damps_roots = compiled.penalty_weight, compiled.damps_roots
+        resources.enter_context(self.as_written())
+        self._may_weigh = may_weigh and compiled.may_have_penalties
+        self._may_damp, self._path = bool(compiled.roots), PenaltyPath()
         self._level, self._origin = math.inf, inner.start
-        """The objective before this iteration, and where the weight first fell."""
+        """The objective before this iteration, and where the weight last fell from 1."""
         self._worst: tuple[float, Vector] | None = None
         """The objective and x of this iteration's highest trial."""
+        self.is_near = False
+        """Whether a new round is so like the last that the method may keep its memory."""
 
     @property
     def weight(self) -> float:
-        return float(self._weight)
+        return self._path.weight
 
     @contextmanager
-    def weighted(self, weight: float) -> Iterator[None]:
-        present, self._weight.value = self.weight, weight
+    def as_written(self, weight: float = 1.0) -> Iterator[None]:
+        """Without the aids, or with the penalties at another weight."""
+        present = float(self._weight), float(self._damps_roots)
+        self._weight.value, self._damps_roots.value = weight, 0.0
         try:
             yield
         finally:
-            self._weight.value = present
+            self._weight.value, self._damps_roots.value = present
 
     def evaluate(self, x: Vector) -> Values:
         values = self.inner.evaluate(x)
-        if self._is_on and (self._worst is None or values.objective > self._worst[0]):
+        is_watched = self._may_weigh or self._may_damp
+        if is_watched and (self._worst is None or values.objective > self._worst[0]):
             self._worst = values.objective, x.copy()
         return values
 
@@ -76,39 +64,44 @@ class Continuation(Wrapper):
             return self.inner.added_cost(x)
         return self._objective(x, self.weight) - self._objective(x, 1.0) + self.inner.added_cost(x)
 
-    def review(self, method: MethodState, *, accepted: bool) -> None:
-        """After each iteration. May raise `NewWeight`."""
-        overshoot, is_near = self._overshoot(method), method.measures.error <= self._tolerance
-        weight, self._overshoots = self.weight, self._overshoots + (overshoot is not None)
-        if overshoot is None:
-            if weight < 1 and accepted and is_near:
-                self._rise(method.x)
-        elif not self._has_risen:
-            gain, penalty, added = overshoot
-            if weight < 1 or (added > STEEP * max(gain, penalty) and not is_near):
-                self._fall(min(STILL_FELT * gain / added, 1 / RISE), method.x)
-        elif self._overshoots >= JAM and self._tolerance > LEAST_TOLERANCE:
-            self._tolerance *= TIGHTENING
-            self._fall(1 / RISE, method.x)
+    def review(self, method: MethodState, tol: float, *, accepted: bool) -> None:
+        """After each iteration. May raise `NewRound`."""
+        weight, measures, uphill = self.weight, method.measures, self._uphill_trial(method)
+        if uphill and self._may_damp and measures.error > tol:
+            self._damps_roots.value, self._may_damp = 1.0, False
+            self._begin_round(method.x, is_near=False)
+            raise NewRound
+        if weight == 1 and float(self._damps_roots) and measures.error <= tol:
+            self._end_damping(method.x)
+            raise NewRound
+        if self._may_weigh:
+            overshoot = self._overshoot(method, *uphill) if uphill else None
+            self._path.follow(measures.error, overshoot, accepted=accepted)
         if self.weight != weight:
-            raise NewWeight
+            self._origin = method.x.copy() if weight == 1 else self._origin
+            self._begin_round(method.x, is_near=self.weight > weight)
+            raise NewRound
 
     def goes_on_after(self, ending: Halt, x: Vector, tol: float) -> bool:
-        """Whether another round follows. A lowered weight decides nothing about the problem."""
-        if self.weight == 1:
+        """Whether another round follows. One with an aid decides nothing about the problem."""
+        if self.weight == 1 and not float(self._damps_roots):
+            self.is_near = False
             return ending.status is Status.CONVERGED and self.inner.next_round(x, tol)
-        if ending.status is Status.CONVERGED:
-            self._rise(x)
-        elif ending.status in (*FAILURES, Status.UNBOUNDED):
-            self._is_on = False
-            self._begin_round(1.0, self._origin)
-        else:
+        if ending.status not in (Status.CONVERGED, Status.UNBOUNDED, *FAILURES):
             return False
+        if self.weight == 1:
+            self._end_damping(x)
+        elif ending.status is Status.CONVERGED:
+            self._path.rise()
+            self._begin_round(x, is_near=True)
+        else:
+            self._path, self._may_weigh = PenaltyPath(), False
+            self._begin_round(self._origin, is_near=False)
         return True
 
     def finished(self, ending: Halt, method: MethodState) -> tuple[Halt, float]:
         """The ending and the objective, with the full weight."""
-        weight, self._weight.value = self.weight, 1.0
+        weight, self._path, self._weight.value = self.weight, PenaltyPath(), 1.0
         if weight == 1:
             return ending, method.measures.objective
         note = f"The penalties in the objective had only the weight {weight:.1e} so far."
@@ -118,40 +111,36 @@ class Continuation(Wrapper):
     def settings(self) -> dict[str, Any] | None:
         if self.weight == 1:
             return self.inner.settings
-        return {**(self.inner.settings or {}), "penalties": [self.weight, self._has_risen]}
+        return {**(self.inner.settings or {}), "penalties": asdict(self._path)}
 
     @settings.setter
     def settings(self, saved: dict[str, Any] | None) -> None:
         others = dict(saved or {})
-        self._weight.value, self._has_risen = others.pop("penalties", (1.0, False))
-        self.inner.settings = others or None
+        self._path = PenaltyPath(**others.pop("penalties", {}))
+        self._weight.value, self.inner.settings = self.weight, others or None
 
-    def _overshoot(self, method: MethodState) -> _Overshoot | None:
-        """Of the last iteration's worst trial, if the penalties alone made that go uphill."""
+    def _uphill_trial(self, method: MethodState) -> tuple[float, Vector] | None:
+        """The iteration's highest, if it lies above the iterates before and after."""
         worst, self._worst, objective = self._worst, None, method.measures.objective
         level, self._level = max(self._level, objective), objective
-        if worst is not None and worst[0] > level:
-            with suppress(Breakdown):
-                here, there = (self._objective(x, 0.0) for x in (method.x, worst[1]))
-                if there < here:
-                    penalty = objective - here
-                    return _Overshoot(here - there, abs(penalty), worst[0] - there - penalty)
+        return worst if worst is not None and worst[0] > level else None
+
+    def _overshoot(self, method: MethodState, objective: float, trial: Vector) -> Overshoot | None:
+        with suppress(Breakdown):
+            here, there = (self._objective(x, 0.0) for x in (method.x, trial))
+            if there < here:
+                penalty = method.measures.objective - here
+                return Overshoot(here - there, abs(penalty), objective - there - penalty)
         return None
 
     def _objective(self, x: Vector, weight: float) -> float:
-        with self.weighted(weight):
+        with self.as_written(weight):
             return self.inner.evaluate(x).objective
 
-    def _fall(self, factor: float, x: Vector) -> None:
-        """To a power of two, which round-off on another number of ranks does not change."""
-        if self.weight == 1:
-            self._origin = x.copy()
-        self._begin_round(2.0 ** round(math.log2(max(factor * self.weight, LEAST_WEIGHT))), x)
+    def _end_damping(self, x: Vector) -> None:
+        self._damps_roots.value = 0.0
+        self._begin_round(x, is_near=True)
 
-    def _rise(self, x: Vector) -> None:
-        self._has_risen = True
-        self._begin_round(min(RISE * self.weight, 1.0), x)
-
-    def _begin_round(self, weight: float, x: Vector) -> None:
-        self._weight.value, self.inner.start[:], self._level = weight, x, -math.inf
-        self._overshoots, self._worst = 0, None
+    def _begin_round(self, x: Vector, *, is_near: bool) -> None:
+        self._weight.value, self.inner.start[:], self.is_near = self.weight, x, is_near
+        self._level, self._worst = -math.inf, None

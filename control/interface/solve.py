@@ -18,7 +18,7 @@ from ..solvers.protocol import Breakdown
 from ..solvers.run import Run
 from ..solvers.space import Vector
 from ..storage.checkpoint import Checkpoints, Saved
-from .continuation import Continuation, NewWeight
+from .continuation import Continuation, NewRound
 from .problem import BaseProblem
 from .result import Result
 from .runtime import numerical_work
@@ -84,10 +84,10 @@ def solve(
         answer = None
         if callback is not None:
             model.publish(running.x)
-            with together(comm), model.weighted(1.0):
+            with together(comm), model.as_written():
                 answer = callback(history[-1])
         stop_requests.check(by_callback=answer is True or answer is np.True_)
-        model.review(running, accepted=row.accepted)
+        model.review(running, tol, accepted=row.accepted)
 
     start, latest = compiled.read(), None
     try:
@@ -137,8 +137,8 @@ def _opened(
             with suppress(Breakdown):
                 model.start[:] = model.solved(model.start, STATE_TOLERANCE)
         model.first_round()
-        is_allowed = all(layer.allows_continuation for layer in problem._layers)
-        model = Continuation(model, resources, is_allowed=is_allowed)
+        may_weigh = all(layer.allows_continuation for layer in problem._layers)
+        model = Continuation(model, resources, may_weigh=may_weigh)
         return model, None if checkpoint is None else Checkpoints(checkpoint, model)
 
     start, (model, checkpoints) = problem._compiled.read(), opened()
@@ -161,15 +161,13 @@ def _all_rounds(
     model: Continuation, run: Run, driver: Driver, memory: object, prints: bool
 ) -> Halt:
     while True:
-        weight, has_failed = model.weight, False
-        with suppress(NewWeight):
+        weight = model.weight
+        with suppress(NewRound):
             ending = run.until_halt(driver, memory)
             assert run.method is not None
             if not model.goes_on_after(ending, run.method.x, driver.tol):
                 return ending
-            has_failed = ending.status is not Status.CONVERGED
-        is_near = model.weight > weight and not has_failed  # otherwise the method starts afresh
-        memory = run.method.memory if run.method and is_near else None
+        memory = run.method.memory if run.method and model.is_near else None
         if prints and model.weight != weight:
             print(f"The penalties in the objective get the weight {model.weight:.1e}.", flush=True)
 

@@ -1,0 +1,81 @@
+"""Terms sqrt(z . z + epsilon) with a tiny epsilon, against the problems with abs(z)."""
+
+import numpy as np
+import pytest
+import ufl
+from dense import Cooling
+from hypothesis import given
+from hypothesis import strategies as st
+from models import Square, solve
+from pytest import approx
+
+import pdecontrol as pc
+from pdecontrol.discrete.root_duals import KEPT, RootDuals, next_damping
+from pdecontrol.interface.continuation import Continuation
+from pdecontrol.solvers.convergence import Convergence
+
+WEIGHT, WIDTH = 1e-4, 1e-5
+
+
+def sparse(norm):
+    s = Square(16, control=("DG", 0))
+    J = ((s.y - 0.1 * s.wave() ** 4) ** 2 + 1e-6 * s.u**2 + WEIGHT * norm(s.u)) * s.dx
+    return s.problem(J, (s.laplace - s.u * s.v) * s.dx)
+
+
+def smoothed(u):
+    return ufl.sqrt(u**2 + WIDTH**2)
+
+
+@pytest.mark.parallel
+def test_a_sharp_norm_takes_few_iterations_and_the_verdict_has_the_exact_hessian(monkeypatch):
+    exact, problem, damped = solve(sparse(abs)).objective, sparse(smoothed), []
+
+    def verdict(*given, **named):
+        damped.append(float(problem._compiled.damps_roots))
+        return original(*given, **named)
+
+    original = Convergence.verdict
+    monkeypatch.setattr(Convergence, "verdict", verdict)
+    assert exact < solve(problem, max_iterations=50).objective < exact + WEIGHT * WIDTH
+    assert damped[-1] == 0
+
+
+def test_with_the_exact_hessian_it_takes_many(monkeypatch):
+    monkeypatch.setattr(Continuation, "review", lambda *_, **__: None)
+    assert not pc.solve(sparse(smoothed), max_iterations=100, verbose=False).converged
+
+
+def test_derivatives_are_exact_after_a_solve_that_ended_early(monkeypatch):
+    problem, damped = sparse(lambda u: ufl.sqrt(u**2 + 1e-3)), []
+    monkeypatch.setattr(RootDuals, "note_trial", lambda duals, _: damped.append(duals._is_on))
+    assert not pc.solve(problem, max_iterations=5, verbose=False).converged
+    assert any(damped)
+    assert pc.check_derivatives(problem, verbose=False)
+
+
+@pytest.mark.parallel
+def test_each_time_step_has_its_own_duals():
+    def cooling(norm):
+        model = Cooling(4)
+        model.u = Square(control=("DG", 0), domain=model.mesh).u
+        model.J = ((model.y - model.t * model.wave(2)) ** 2 + 1e-5 * model.u**2) * model.dx
+        model.J += 10 * WEIGHT * norm(model.u) * model.dx
+        model.F = model.equation(model.y, model.k)
+        model.F += (model.y - model.before) / model.dt * model.v * model.dx
+        return model.heating()
+
+    exact = solve(cooling(abs)).objective
+    found = solve(cooling(smoothed), max_iterations=50).objective
+    assert exact < found < exact + 10 * WEIGHT * WIDTH
+
+
+@given(st.lists(st.floats(-3, 3), min_size=6, max_size=6), st.floats(0, 2))
+def test_the_dual_follows_newtons_method(numbers, damping):
+    """For |z| w = z, from a dual along z."""
+    points = np.column_stack([np.reshape(numbers, (3, 2)), np.full(3, 0.1)])
+    start, step, length = points[0], points[1] - points[0], np.linalg.norm(points[0])
+    dual = (start + step - (1 - damping) * start * (start @ step) / length**2) / length
+    along = dual @ points[2] / max(np.linalg.norm(dual), 1) / np.linalg.norm(points[2])
+    halfway = {(i, j): ((points[i] + points[j]) ** 2).sum() / 4 for i, j in np.ndindex(3, 3)}
+    assert next_damping(damping, halfway) == approx(max(1 - along, KEPT * damping), abs=1e-8)
