@@ -6,7 +6,7 @@ import ufl
 from dense import Cooling
 from hypothesis import given
 from hypothesis import strategies as st
-from models import Square, solve
+from models import Square, largest, smallest, solve
 from pytest import approx
 
 import pdecontrol as pc
@@ -68,6 +68,17 @@ def test_each_time_step_has_its_own_duals():
     exact = solve(cooling(abs)).objective
     found = solve(cooling(smoothed), max_iterations=50).objective
     assert exact < found < exact + 10 * WEIGHT * WIDTH
+
+
+@pytest.mark.parallel
+def test_the_jumps_of_a_piecewise_constant_control():
+    """Total variation moves each of two plateaus towards the other, by its weight over its area."""
+    s, weight = Square(8, control=("DG", 0), state=("DG", 0)), 0.1
+    J = (s.y - ufl.conditional(s.x[0] < 0.5, 0, 1)) ** 2 / 2 * s.dx
+    J += weight * ufl.sqrt(ufl.jump(s.u) ** 2 + 1e-14) * ufl.dS
+    s.u.interpolate(lambda x: np.sin(9 * x[0] + 5 * x[1]))
+    solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=30)
+    assert (smallest(s.u), largest(s.u)) == approx((2 * weight, 1 - 2 * weight), abs=1e-5)
 
 
 @given(st.lists(st.floats(-3, 3), min_size=6, max_size=6), st.floats(0, 2))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -101,7 +102,9 @@ class CompiledProblem:
         )
         self.damps_roots = fem.Constant(layout.states[0].field.space.mesh, 0.0)
         """1 while a solve takes the primal-dual Hessian of the objective's roots."""
-        self.roots = roots_of(weighted, layout, self.damps_roots)
+        self.roots = roots_of(
+            weighted, unknowns, self.damps_roots, partial(compiler.compile, what="The objective")
+        )
         self.objective = compiler.functional(weighted, "The objective", self.roots)
         self.equations = compiler.equations(equations)
         self.integrals = [

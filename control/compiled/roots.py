@@ -1,61 +1,85 @@
 """The terms c * sqrt(a) of an objective: smoothed norms, such as a total variation."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 import basix.ufl
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
 
-from ..forms.jit import compile_with_options
-from ..unknowns.layout import Layout
+from ..solvers.space import Vector
 
 type Expr = classes.Expr
 
 
-@dataclass(frozen=True)
 class Root:
-    integral: ufl.Integral
-    steps: range
-    factor: Expr
-    radicand: Expr
-    values: fem.Expression
-    """Of the radicand, at the quadrature points."""
-    damping: fem.Function
-    """There too. With 0 the Hessian is exact, and with 1 it is that of a / sqrt(a), with the root
-    held fixed.
-    """
-    switch: fem.Constant
-    """A factor on all dampings."""
+    """One such term, at its quadrature points or at the midpoints of its facets."""
+
+    def __init__(
+        self,
+        integral: ufl.Integral,
+        steps: range,
+        term: tuple[Expr, Expr],
+        switch: fem.Constant,
+        compile_form: Callable[[ufl.Form], fem.Form],
+    ) -> None:
+        """`switch` is a factor on the damping."""
+        self.integral, self.steps, self.switch = integral, steps, switch
+        self._factor, self._radicand = term
+        mesh = extract_coefficients(self._radicand)[0].function_space.mesh
+        self.damping = fem.Function(fem.functionspace(mesh, _element(integral, self._radicand)))
+        """With 0 the Hessian is exact. With 1 it is that of a / sqrt(a), with the root fixed."""
+        self._compile, self._forms = compile_form, list[fem.Form]()
+
+    def radicands(self) -> Vector:
+        """As the forms now see them, and laid out as `damping`. NaN outside the integral."""
+        if not self._forms:  # most solves never ask
+            test = self._at_points(ufl.TestFunction(self.damping.function_space))
+            self._forms = [self._compile(self._form(each * test)) for each in (self._radicand, 1)]
+        weighted, weights = map(fem.assemble_vector, self._forms)
+        for vector in (weighted, weights):
+            vector.scatter_reverse(la.InsertMode.add)
+            vector.scatter_forward()
+        return weighted.array / weights.array
 
     def added_hessian(self, row: fem.Function, column: fem.Function) -> ufl.Form:
-        if not {row, column} <= set(extract_coefficients(self.radicand)):
+        a = self._radicand
+        if not {row, column} <= set(extract_coefficients(a)):
             return ufl.Form([])
         first, second = (
-            expand_derivatives(ufl.derivative(self.radicand, f, ufl.Argument(f.function_space, k)))
-            for k, f in enumerate((row, column))
+            expand_derivatives(ufl.derivative(a, each, ufl.Argument(each.function_space, number)))
+            for number, each in enumerate((row, column))
         )
-        weight = self.switch * self.damping * ufl.max_value(self.factor, 0) / (4 * self.radicand)
-        integrand = weight / ufl.sqrt(self.radicand) * first * second
-        is_zero = isinstance(integrand, classes.Zero)
-        return ufl.Form([] if is_zero else [self.integral.reconstruct(integrand)])
+        damping = self.switch * self._at_points(self.damping) * ufl.max_value(self._factor, 0)
+        return self._form(damping / (4 * a * ufl.sqrt(a)) * first * second)
+
+    def _at_points(self, function: Expr) -> Expr:
+        return function("+") if self.integral.integral_type() == "interior_facet" else function
+
+    def _form(self, integrand: Expr) -> ufl.Form:
+        if isinstance(integrand, classes.Zero):
+            return ufl.Form([])
+        is_cell = self.integral.integral_type() == "cell"
+        rule = self.integral.metadata() if is_cell else {"quadrature_degree": 1}
+        return ufl.Form([self.integral.reconstruct(integrand, metadata=rule)])
 
 
 def roots_of(
-    terms: Sequence[tuple[ufl.Form, range]], layout: Layout, switch: fem.Constant
+    terms: Sequence[tuple[ufl.Form, range]], unknowns: Collection[Expr], *shared: Any
 ) -> list[Root]:
-    """Those in integrals over cells, with a standard rule and functions on that mesh alone."""
-    unknowns = {each.function for each in layout.unknowns}
+    """`shared` are the last arguments of each `Root`."""
     return [
-        Root(integral, steps, factor, radicand, *_at_points(radicand, integral), switch)
+        Root(integral, steps, term, *shared)
         for form, steps in terms
         for integral in form.integrals()
-        if integral.integral_type() == "cell" and list(integral.metadata()) == ["quadrature_degree"]
-        for factor, radicand in _roots(expand_derivatives(integral.integrand()), unknowns)
-        if all(_is_plain(each, integral) for each in extract_coefficients(radicand))
+        for term in _roots(expand_derivatives(integral.integrand()), unknowns)
+        if _element(integral, term[1]) is not None
     ]
 
 
@@ -78,18 +102,14 @@ def _roots(term: Expr, unknowns: Collection[Expr]) -> Iterator[tuple[Expr, Expr]
         yield ufl.as_ufl(1.0), first
 
 
-def _is_plain(function: fem.Function, integral: ufl.Integral) -> bool:
-    element = function.ufl_element()
-    is_there = function.function_space.ufl_domain() == integral.ufl_domain()
-    return is_there and not (element.is_real or element.is_quadrature)
-
-
-def _at_points(radicand: Expr, integral: ufl.Integral) -> tuple[fem.Expression, fem.Function]:
-    mesh = extract_coefficients(radicand)[0].function_space.mesh
-    rule = basix.ufl.quadrature_element(
-        mesh.basix_cell(), degree=integral.metadata()["quadrature_degree"]
-    )
-    space = fem.functionspace(mesh, rule)
-    points = space.element.interpolation_points
-    values = compile_with_options(mesh.comm, partial(fem.Expression, radicand, points))
-    return values, fem.Function(space)
+def _element(integral: ufl.Integral, radicand: Expr) -> Any:
+    """One that holds the radicand's values where the integral reads them. None if there is none."""
+    mesh, kind, rule = integral.ufl_domain(), integral.integral_type(), integral.metadata()
+    cell = mesh.ufl_cell()
+    if any(each.function_space.ufl_domain() != mesh for each in extract_coefficients(radicand)):
+        return None
+    if kind == "cell" and list(rule) == ["quadrature_degree"]:
+        return basix.ufl.quadrature_element(cell.cellname, degree=rule["quadrature_degree"])
+    if "facet" in kind and cell.is_simplex and not estimate_total_polynomial_degree(radicand):
+        return basix.ufl.element("CR" if cell.topological_dimension > 1 else "P", cell.cellname, 1)
+    return None

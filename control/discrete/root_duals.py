@@ -56,13 +56,12 @@ class RootDuals:
             root.damping.x.array[:] = self._damping.get((index, step), 0.0)
 
     def _radicands(self, x: Vector) -> Table:
-        table = {}
-        for step in self._layout.walk(x):
-            for index, root in enumerate(self._roots):
-                if step in root.steps:
-                    root.damping.interpolate(root.values)
-                    table[index, step] = root.damping.x.array.copy()
-        return table
+        return {
+            (index, step): root.radicands()
+            for step in self._layout.walk(x)
+            for index, root in enumerate(self._roots)
+            if step in root.steps
+        }
 
 
 def next_damping(damping: Vector, halfway: dict[tuple[int, int], Vector]) -> Vector:
