@@ -71,6 +71,8 @@ class Derivatives:
     first: list[Kernel] = field(default_factory=list)
     second: list[Kernel] = field(default_factory=list)
     """One triangle of blocks; the other follows by symmetry."""
+    roots: Sequence[Root] = ()
+    """The terms whose damping `second` holds."""
 
     def is_polynomial(self, highest: list[Kernel]) -> bool:
         """Whether its Taylor expansion ends with the derivatives `highest`."""
@@ -85,7 +87,7 @@ class Compiler:
         self, terms: Iterable[tuple[ufl.Form, range]], what: str, roots: Sequence[Root] = ()
     ) -> Derivatives:
         """A sum of scalar forms, each over its steps."""
-        result = Derivatives()
+        result = Derivatives(roots=roots)
         for form, steps in terms:
             result.value += self._kernels(form, (), steps, what)
             result.first += self._first(form, (), steps, what)

@@ -25,7 +25,7 @@ from . import checks
 from .bounds import Bounds
 from .constraint import Constraint
 from .dirichlet import Condition, Dirichlet
-from .kernels import Compiler
+from .kernels import Compiler, Derivatives
 from .levels import Level, Levels, Pin
 from .metric import cell_weights, control_weights
 from .observation import Observation
@@ -101,15 +101,19 @@ class CompiledProblem:
             self.penalty_weight in form.constants() for form, _ in weighted
         )
         self.damps_roots = fem.Constant(layout.states[0].field.space.mesh, 0.0)
-        """1 while a solve takes the primal-dual Hessian of the objective's roots."""
-        self.roots = roots_of(
-            weighted, unknowns, self.damps_roots, partial(compiler.compile, what="The objective")
-        )
-        self.objective = compiler.functional(weighted, "The objective", self.roots)
+        """1 while a solve takes the primal-dual Hessian of smoothed norms."""
+
+        def functional(terms: Sequence[Term], what: str) -> Derivatives:
+            compile_form = partial(compiler.compile, what=what)
+            return compiler.functional(
+                terms, what, roots_of(terms, unknowns, self.damps_roots, compile_form)
+            )
+
+        self.objective = functional(weighted, "The objective")
         self.equations = compiler.equations(equations)
         self.integrals = [
-            compiler.functional([term], title)
-            for term, title in zip(integrals, titles, strict=True)
+            (functional if constraint.lower is None else compiler.functional)([term], title)
+            for constraint, term, title in zip(self.constraints, integrals, titles, strict=True)
         ]
         self.written = WrittenModel(
             compiler,

@@ -1,4 +1,4 @@
-"""The terms c * sqrt(a) of an objective: smoothed norms, such as a total variation."""
+"""The terms c * sqrt(a) of a scalar form: smoothed norms, such as a total variation."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
@@ -16,6 +16,8 @@ from ufl.algorithms import (
 from ..solvers.space import Vector
 
 type Expr = classes.Expr
+type Context = Callable[[Expr], Expr]
+"""Puts an expression in a root's place: under the same factors and conditions."""
 
 
 class Root:
@@ -25,13 +27,13 @@ class Root:
         self,
         integral: ufl.Integral,
         steps: range,
-        term: tuple[Expr, Expr],
+        term: tuple[Context, Expr],
         switch: fem.Constant,
         compile_form: Callable[[ufl.Form], fem.Form],
     ) -> None:
         """`switch` is a factor on the damping."""
         self.integral, self.steps, self.switch = integral, steps, switch
-        self._factor, self._radicand = term
+        self._context, self._radicand = term
         mesh = extract_coefficients(self._radicand)[0].function_space.mesh
         self.damping = fem.Function(fem.functionspace(mesh, _element(integral, self._radicand)))
         """With 0 the Hessian is exact. With 1 it is that of a / sqrt(a), with the root fixed."""
@@ -56,8 +58,8 @@ class Root:
             expand_derivatives(ufl.derivative(a, each, ufl.Argument(each.function_space, number)))
             for number, each in enumerate((row, column))
         )
-        damping = self.switch * self._at_points(self.damping) * ufl.max_value(self._factor, 0)
-        return self._form(damping / (4 * a * ufl.sqrt(a)) * first * second)
+        weight = self._context(self.switch * self._at_points(self.damping) / (4 * a * ufl.sqrt(a)))
+        return self._form(ufl.max_value(weight, 0) * first * second)
 
     def _at_points(self, function: Expr) -> Expr:
         return function("+") if self.integral.integral_type() == "interior_facet" else function
@@ -83,23 +85,29 @@ def roots_of(
     ]
 
 
-def _roots(term: Expr, unknowns: Collection[Expr]) -> Iterator[tuple[Expr, Expr]]:
+def _roots(
+    term: Expr, unknowns: Collection[Expr], outer: Context = ufl.as_ufl
+) -> Iterator[tuple[Context, Expr]]:
     def is_known(expression: Expr) -> bool:
         return not any(each in unknowns for each in extract_coefficients(expression))
 
     if is_known(term) or not term.ufl_operands:
         return
-    first, second = term.ufl_operands[0], term.ufl_operands[-1]
+    first, last = term.ufl_operands[0], term.ufl_operands[-1]
     if isinstance(term, classes.Sum):
-        yield from _roots(first, unknowns)
-        yield from _roots(second, unknowns)
-    elif isinstance(term, classes.Division) and is_known(second):
-        yield from ((c / second, a) for c, a in _roots(first, unknowns))
-    elif isinstance(term, classes.Product) and (is_known(first) or is_known(second)):
-        known, rest = (first, second) if is_known(first) else (second, first)
-        yield from ((known * c, a) for c, a in _roots(rest, unknowns))
-    elif isinstance(term, classes.Sqrt) or (isinstance(term, classes.Power) and second == 0.5):
-        yield ufl.as_ufl(1.0), first
+        yield from _roots(first, unknowns, outer)
+        yield from _roots(last, unknowns, outer)
+    elif isinstance(term, classes.Division) and is_known(last):
+        yield from _roots(first, unknowns, lambda root: outer(root / last))
+    elif isinstance(term, classes.Product) and (is_known(first) or is_known(last)):
+        known, rest = (first, last) if is_known(first) else (last, first)
+        yield from _roots(rest, unknowns, lambda root: outer(known * root))
+    elif isinstance(term, classes.Conditional):  # as in Huber's norm
+        if_true = term.ufl_operands[1]
+        yield from _roots(if_true, unknowns, lambda root: outer(ufl.conditional(first, root, 0)))
+        yield from _roots(last, unknowns, lambda root: outer(ufl.conditional(first, 0, root)))
+    elif isinstance(term, classes.Sqrt) or (isinstance(term, classes.Power) and last == 0.5):
+        yield outer, first
 
 
 def _element(integral: ufl.Integral, radicand: Expr) -> Any:

@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 
 from ..compiled.kernels import Derivatives
-from ..compiled.roots import Root
 from ..linear.matrices import BlockOperator, Matrix
 from ..solvers.space import Vector, reduced
 from ..unknowns.layout import Layout
@@ -35,10 +34,9 @@ class Functional:
         kernels: Derivatives,
         workspace: Workspace,
         misfits: Sequence[Misfit] = (),
-        roots: Sequence[Root] = (),
     ) -> None:
         self._layout, self._kernels, self._misfits = layout, kernels, misfits
-        self.duals = RootDuals(layout, roots)
+        self._duals = RootDuals(layout, kernels.roots)
         self._gradient = VectorAssembler(kernels.first)
         self.second = MatrixAssembler(kernels.second, workspace)
         self.hessian_blocks = list(self.second.symmetric_blocks())
@@ -50,15 +48,17 @@ class Functional:
         self._latest: _Expansion | None = None
 
     def value(self, x: Vector) -> float:
+        self._duals.note_trial(x)
         return self._expanded(x).value if self._is_quadratic else self._assembled_value(x)
 
     def gradient(self, x: Vector) -> Vector:
+        self._duals.follow(x)
         return self._expanded(x).gradient if self._is_quadratic else self._assembled_gradient(x)
 
     def hessian(self, x: Vector) -> BlockOperator:
         if not self.second.is_settled:
             for step in self._layout.walk(x):
-                self.duals.load(step)
+                self._duals.load(step)
                 self.second.update(step)
         return self._hessian
 

@@ -56,7 +56,7 @@ class DiscreteModel:
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels, memory)
         misfits = [Misfit(each, resources) for each in compiled.observations]
-        self.objective = Functional(layout, compiled.objective, workspace, misfits, compiled.roots)
+        self.objective = Functional(layout, compiled.objective, workspace, misfits)
         self.jacobian = LevelledJacobian(compiled, self.residual.imposed, workspace, overrides)
         self.curvature = MatrixAssembler(compiled.equations.second, workspace)
         self._latest: tuple[Vector, Values] | None = None
@@ -114,7 +114,6 @@ class DiscreteModel:
 
     def evaluate(self, x: Vector) -> Values:
         self.counts["evaluations"] += 1
-        self.objective.duals.note_trial(x)
         objective = self.objective.value(x)
         if not math.isfinite(objective):
             raise Breakdown("the objective is not finite")
@@ -178,7 +177,6 @@ class DiscreteModel:
 
     def linearize(self, x: Vector) -> "Linearization":
         self.counts["linearizations"] += 1
-        self.objective.duals.follow(x)
         return Linearization(self, x)
 
     def require_finite(self, values: Vector | list[MatrixAssembler], what: str) -> None:

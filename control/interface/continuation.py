@@ -30,7 +30,9 @@ class Continuation(Wrapper):
         self._weight, self._damps_roots = compiled.penalty_weight, compiled.damps_roots
         resources.enter_context(self.as_written())
         self._may_weigh = may_weigh and compiled.may_have_penalties
-        self._may_damp, self._path = bool(compiled.roots), PenaltyPath()
+        self._may_damp, self._path = bool(compiled.objective.roots), PenaltyPath()
+        if any(integral.roots for integral in compiled.integrals):  # no objective shows their need
+            self._damps_roots.value, self._may_damp = 1.0, False
         self._level, self._origin = math.inf, inner.start
         """The objective before this iteration, and where the weight last fell from 1."""
         self._worst: tuple[float, Vector] | None = None

@@ -14,8 +14,8 @@ STEEP = 100.0  # a trial's penalty over all else that is at stake. Below it, pla
 STILL_FELT = 3.0  # the same at the lowered weight: enough to keep the problem bounded that far out
 RISE = 8.0  # of the weight, in one round. At 30, the first steps of a round fail again.
 FIRST_TOLERANCE = 0.3  # of a round. As a rule, the next one finds the last nodes at the limit.
-# So many overshoots after a rise show that it does not. The round before is then solved better.
-JAM, TIGHTENING, LEAST_TOLERANCE = 4, 0.03, 1e-5
+# So many overshoots after a rise show that it does not. Earlier rounds are then solved better.
+JAM, TIGHTENING, MOST_JAMS = 4, 0.03, 3
 LEAST_WEIGHT = 2.0**-40  # any less, and the penalty is lost in the objective's round-off
 
 
@@ -34,8 +34,7 @@ class PenaltyPath:
 
     weight: float = 1.0
     has_risen: bool = False
-    tolerance: float = FIRST_TOLERANCE
-    """The error at which a round ends."""
+    jams: int = 0
     overshoots: int = 0
     """In this round."""
 
@@ -49,9 +48,14 @@ class PenaltyPath:
             gain, penalty, added = overshoot
             if self.weight < 1 or (added > STEEP * max(gain, penalty) and error > self.tolerance):
                 self._fall(min(STILL_FELT * gain / added, 1 / RISE))
-        elif self.overshoots >= JAM and self.tolerance > LEAST_TOLERANCE:
-            self.tolerance *= TIGHTENING
-            self._fall(1 / RISE)
+        elif self.overshoots >= JAM and self.jams < MOST_JAMS:
+            self.jams += 1
+            self._fall(RISE**-self.jams)
+
+    @property
+    def tolerance(self) -> float:
+        """The error at which a round ends."""
+        return FIRST_TOLERANCE * TIGHTENING**self.jams
 
     def rise(self) -> None:
         self.weight, self.has_risen, self.overshoots = min(RISE * self.weight, 1.0), True, 0
