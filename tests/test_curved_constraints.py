@@ -47,7 +47,9 @@ def test_a_focus_with_little_leakage():
 
 def test_trip_yields_after_steps_that_the_curvature_has_spoilt(monkeypatch):
     monkeypatch.setattr(trip, "TRIP", replace(trip.TRIP, curved_steps=1))
-    assert "strongly curved constraint" in focus().message
+    result = focus()
+    assert "strongly curved constraint" in result.message
+    assert result.iterations <= 45  # with a slack that starts below zero, they are 50 to over 200
 
 
 def test_the_factorization_holds_the_curvature_of_the_constraint():

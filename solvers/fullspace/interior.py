@@ -304,7 +304,13 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def _start_from(self, x: Vector, parameter: float, margin: float) -> None:
         program, box = self.program, self.program.box
         x = program.with_slacks(self._model.box.keep_inside(x))
-        room = margin * np.minimum(program.sizes, box.upper - box.lower)
+        room = np.minimum(program.sizes, box.upper - box.lower)
+        # A slack keeps the sign of its limit. A squared norm could not follow it below zero.
+        for limit in (box.lower[program.slacks], box.upper[program.slacks]):
+            np.minimum(
+                room[program.slacks], np.abs(limit), out=room[program.slacks], where=limit != 0
+            )
+        room *= margin
         x = box.keep_inside(np.clip(x, box.lower + room, box.upper - room))
         self.barrier.centre(x, parameter)
         self._linearize_at(x, program.evaluate(x))
