@@ -9,7 +9,7 @@ from functools import partial
 from itertools import takewhile
 
 import numpy as np
-from catalogue import applications, inverse, stationary, topology, transient
+from catalogue import applications, inverse, sharp, stationary, topology, transient
 from ours import build
 from reduced_space import FEASIBLE, Peer, solves
 from threadpoolctl import threadpool_limits
@@ -62,6 +62,9 @@ MODELS = {
     **rows(stationary.cavity),
     **rows(stationary.magnet),
     **meshes(stationary.obstacle, 16, 32, 64),
+    **rows(sharp.penalised_limit),
+    **rows(sharp.outliers),
+    **rows(sharp.sheet),
     **rows(transient.fisher, {"end": 30}, {"end": 45}, {"end": 80}),
     **rows(transient.fitzhugh_nagumo),
     **rows(transient.steel, {"steps": 15}, {"steps": 240}),
