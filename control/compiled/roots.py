@@ -37,13 +37,11 @@ class Root:
         mesh = extract_coefficients(self._radicand)[0].function_space.mesh
         self.damping = fem.Function(fem.functionspace(mesh, _element(integral, self._radicand)))
         """With 0 the Hessian is exact. With 1 it is that of a / sqrt(a), with the root fixed."""
-        self._compile, self._forms = compile_form, list[fem.Form]()
+        test = self._at_points(ufl.TestFunction(self.damping.function_space))
+        self._forms = [compile_form(self._form(each * test)) for each in (self._radicand, 1)]
 
     def radicands(self) -> Vector:
         """As the forms now see them, and laid out as `damping`. NaN outside the integral."""
-        if not self._forms:  # most solves never ask
-            test = self._at_points(ufl.TestFunction(self.damping.function_space))
-            self._forms = [self._compile(self._form(each * test)) for each in (self._radicand, 1)]
         weighted, weights = map(fem.assemble_vector, self._forms)
         for vector in (weighted, weights):
             vector.scatter_reverse(la.InsertMode.add)
