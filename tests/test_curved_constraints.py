@@ -11,6 +11,7 @@ from pytest import approx
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import Linearization
+from pdecontrol.solvers.fullspace.interior import InteriorMethod
 from pdecontrol.solvers.trip import method as trip
 
 pytestmark = pytest.mark.parallel
@@ -47,9 +48,29 @@ def test_a_focus_with_little_leakage():
 
 def test_trip_yields_after_steps_that_the_curvature_has_spoilt(monkeypatch):
     monkeypatch.setattr(trip, "TRIP", replace(trip.TRIP, curved_steps=1))
-    result = focus()
-    assert "strongly curved constraint" in result.message
-    assert result.iterations <= 45  # with a slack that starts below zero, they are 50 to over 200
+    assert "strongly curved constraint" in focus().message
+
+
+def test_the_slack_of_a_squared_norm_starts_above_zero(monkeypatch):
+    s, limit, slacks = Square(8), 1e-9, []
+
+    def linearize_at(method, x, *rest):
+        slacks.extend(x[method.program.slacks])
+        return original(method, x, *rest)
+
+    original = InteriorMethod._linearize_at
+    monkeypatch.setattr(InteriorMethod, "_linearize_at", linearize_at)
+    s.u.x.array[:] = 1
+    constraints = [pc.Constraint((s.y - s.wave()) ** 2 * s.dx, upper=limit)]
+    problem = s.problem(s.u**2 * s.dx, (s.laplace - s.u * s.v) * s.dx, constraints=constraints)
+    pc.solve(problem, "primal-dual", max_iterations=1, verbose=False)
+    assert 0 < np.concatenate(WORLD.allgather(slacks))[0] < limit
+
+
+def test_a_smoothed_norm_as_a_constraint():
+    s = Square(8, control=("DG", 0))
+    cost = (s.y - 0.1 * s.wave()) ** 2 + 1e-6 * s.u**2
+    assert against_the_lagrangian(s, cost, ufl.sqrt(s.u**2 + 1e-3), 0.3).multipliers[0] > 0
 
 
 def test_the_factorization_holds_the_curvature_of_the_constraint():

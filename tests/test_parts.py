@@ -15,7 +15,7 @@ from pdecontrol.solvers.scaling import moved_inside
 from pdecontrol.solvers.secant import bfgs
 from pdecontrol.solvers.space import Space
 from pdecontrol.solvers.tridiagonal import Tridiagonal
-from pdecontrol.solvers.trust_region import Exit, truncated_cg
+from pdecontrol.solvers.trust_region import Exit, step_to_sphere, truncated_cg
 
 SIZE = 8
 SPACE = Space(MPI.COMM_SELF, np.ones(SIZE))
@@ -41,6 +41,11 @@ def test_truncated_cg_stays_inside_and_beats_the_cauchy_step(rng, radius, lowest
         assert H @ found.step == approx(-g)
     else:
         assert np.linalg.norm(found.step) == approx(radius)
+
+
+def test_a_region_whose_weights_are_negative_still_ends_the_step():
+    direction = np.eye(SIZE)[0]
+    assert step_to_sphere(SPACE, 0 * direction, direction, 3.0, lambda v: -4 * v) == approx(1.5)
 
 
 @given(generators)

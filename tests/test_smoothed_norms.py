@@ -69,19 +69,15 @@ def test_each_time_step_has_its_own_duals():
     assert exact < found < exact + 10 * WEIGHT * WIDTH
 
 
-@pytest.mark.parametrize("is_constraint", [False, True])
 @pytest.mark.parallel
-def test_the_jumps_of_a_piecewise_constant_control(is_constraint):
+def test_the_jumps_of_a_piecewise_constant_control():
     """Total variation moves each of two plateaus towards the other, by its weight over its area."""
     s, weight, width = Square(8, control=("DG", 0), state=("DG", 0)), 0.1, 1e-7
     J, square = (s.y - ufl.conditional(s.x[0] < 0.5, 0, 1)) ** 2 / 2 * s.dx, ufl.jump(s.u) ** 2
     huber = ufl.conditional(square < width**2, square / (2 * width), ufl.sqrt(square) - width / 2)
-    constraints = [pc.Constraint(huber * ufl.dS, upper=1 - 4 * weight)] * is_constraint
-    J = J if is_constraint else J + weight * huber * ufl.dS
     s.u.interpolate(lambda x: np.sin(9 * x[0] + 5 * x[1]))
-    solve(
-        s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[], constraints=constraints), max_iterations=50
-    )
+    J += weight * huber * ufl.dS
+    solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=50)
     assert (smallest(s.u), largest(s.u)) == approx((2 * weight, 1 - 2 * weight), abs=1e-5)
 
 
