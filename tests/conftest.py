@@ -27,7 +27,10 @@ quick_compiling.configure()
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """Ranks cannot share the cores as workers do, so they take a test's first case."""
-    if MPI.COMM_WORLD.size > 1 and "EVERY_CASE" not in os.environ:
+    if "EVERY_CASE" in os.environ:
+        return
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    if MPI.COMM_WORLD.size > 1:
         wanted = [item for item in items if not item.get_closest_marker("serial")]
         items[:] = [next(cases) for _, cases in groupby(wanted, lambda item: item.function)]
 

@@ -46,6 +46,7 @@ def test_a_focus_with_little_leakage():
     assert focus().iterations <= 100
 
 
+@pytest.mark.serial
 def test_trip_yields_after_steps_that_the_curvature_has_spoilt(monkeypatch):
     monkeypatch.setattr(trip, "TRIP", replace(trip.TRIP, curved_steps=1))
     assert "strongly curved constraint" in focus().message
@@ -67,17 +68,20 @@ def test_the_slack_of_a_squared_norm_starts_above_zero(monkeypatch):
     assert 0 < np.concatenate(WORLD.allgather(slacks))[0] < limit
 
 
+@pytest.mark.serial
 def test_a_smoothed_norm_as_a_constraint():
     s = Square(8, control=("DG", 0))
     cost = (s.y - 0.1 * s.wave()) ** 2 + 1e-6 * s.u**2
     assert against_the_lagrangian(s, cost, ufl.sqrt(s.u**2 + 1e-3), 0.3).multipliers[0] > 0
 
 
+@pytest.mark.serial
 def test_the_factorization_holds_the_curvature_of_the_constraint():
     result = focus(pc.PrimalDualOptions(factorize=True))
     assert sum(row.inner_iterations for row in result.history) < 600
 
 
+@pytest.mark.serial
 def test_the_lightest_bar_is_preconditioned_with_the_equations_curvature(monkeypatch):
     """Under a bound on the compliance, the best cross-section is proportional to the force."""
     cells, options = 300, pc.PrimalDualOptions(factorize=True)

@@ -1,10 +1,12 @@
 """The demos of shapes, sparsity and topology, run small."""
 
 import numpy as np
+import pytest
 from models import WORLD, largest, solve
 from pytest import approx
 
 
+@pytest.mark.slow
 def test_the_obstacle_of_least_drag_has_pointed_ends(demo):
     names = demo("least_drag", N=12)
     points = names["domain"].geometry.x
@@ -31,6 +33,7 @@ def test_the_sparse_control_takes_few_iterations_on_any_mesh(demo):
     assert legends[0].texts[1].get_text() == "upper bound 30: 12% active"
 
 
+@pytest.mark.slow
 def test_the_mbb_beam(demo):
     """Optimality criteria end at 235.0 without the projection."""
     names = demo("mbb_beam", N=20)
@@ -49,6 +52,7 @@ def test_the_mbb_beams_filter_stays_positive_on_a_coarse_mesh(demo):
     assert names["filtered"].x.array.min() > 0
 
 
+@pytest.mark.slow
 def test_the_diffuser(demo):
     """The method of moving asymptotes ends at 32.5442."""
     names = demo("diffuser", N=24)

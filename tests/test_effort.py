@@ -103,6 +103,7 @@ def test_a_blurred_curvature_is_sharpened_without_a_factorization(monkeypatch, f
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
     s = Square(16)
     before, t, dt = fem.Function(s.V), s.constant(0), s.constant(0)
@@ -270,6 +271,7 @@ def test_phase_one_gives_a_verdict_on_a_violation_that_creeps(monkeypatch):
     assert pc.solve(problem, verbose=False, max_iterations=30).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_factorized_preconditioner_learns_how_flat_the_objective_is(monkeypatch):
     def inner_iterations():
         result = solve(unregularized_with_a_jump(), pc.PrimalDualOptions(factorize=True))

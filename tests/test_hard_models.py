@@ -28,7 +28,7 @@ def solved(problem, iterations):
         pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
-        pytest.param(lambda: stationary.magnet(4), 35, id="saturation"),
+        pytest.param(lambda: stationary.magnet(4), 35, id="saturation", marks=pytest.mark.slow),
         pytest.param(lambda: transient.steel(steps=15), 40, id="state bound"),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
@@ -47,6 +47,7 @@ def test_a_planted_conductivity_is_found_although_the_potential_has_no_level():
     np.testing.assert_allclose(found.x.array, truth.x.array, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_threshold_of_an_excitable_medium_is_followed():
     """The pulse dies or lives by a small change of the control. primal-dual finds that value."""
     result = solved(transient.fitzhugh_nagumo(50, 40), 70)

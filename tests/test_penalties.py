@@ -60,7 +60,6 @@ def test_without_the_path_it_takes_many(monkeypatch):
     assert not pc.solve(limited("control")[1], max_iterations=60, verbose=False).converged
 
 
-@pytest.mark.parallel
 def test_users_see_the_full_weight_only_and_can_resume(folder):
     (heater, problem), seen = limited("state"), []
 

@@ -45,6 +45,7 @@ def test_a_stiff_term_does_not_freeze_the_other_modes():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_shape_in_three_dimensions():
     """The integral of |x|^2 - 1 is least over the unit ball."""
     domain = ellipsoid(4, (1.25, 1.0, 0.8))
@@ -176,6 +177,7 @@ def test_cells_do_not_invert_where_the_objective_would_have_them():
     assert 0 < result.objective < 0.2 * result.history[0].objective
 
 
+@pytest.mark.slow
 def test_an_inclusion_is_found_from_sensors_together_with_its_strength():
     """A disc of radius r with the source s gives y = -s r^2 ln|x| / 2 around it."""
     domain = ellipsoid(16, (1.0, 1.0))
