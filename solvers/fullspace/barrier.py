@@ -98,10 +98,19 @@ class Barrier:
         self._signs = np.concatenate([np.ones(lower.size), -np.ones(upper.size)])
         self._weights = program.barrier_weights[self._entries]
         self.total_weight = self._space.sum(self._weights)
+        self.aim_at_centre()
 
     def centre(self, x: Vector, parameter: float) -> None:
         self.memory.parameter = parameter if self.total_weight else 0.0
+        self.aim_at_centre()
         self.memory.duals = self._targets / self._distances(x)
+
+    def aim_at_centre(self) -> None:
+        self._least_targets: Vector | float = 0.0
+
+    def aim_at_present_gap(self, x: Vector) -> None:
+        """Steps then lower no product of distance and dual, so the bounds do not cut them."""
+        self._least_targets = self.memory.duals * self._distances(x)
 
     def change(self, x: Vector, trial: Vector) -> float:
         """Of the barrier's value, free of the round-off in the values themselves."""
@@ -172,7 +181,7 @@ class Barrier:
 
     @property
     def _targets(self) -> Vector:
-        return self.memory.parameter * self._weights
+        return np.maximum(self.memory.parameter * self._weights, self._least_targets)
 
     def _distances(self, x: Vector) -> Vector:
         return np.maximum(self._signs * (x[self._entries] - self._bounds), CONSTANTS.least_distance)

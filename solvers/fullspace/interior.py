@@ -39,6 +39,8 @@ class Constants:
     loosest_forcing: float = 0.03
     """Any looser, and a few nodes of a fine mesh block many steps."""
     tightest_forcing: float = 1e-6
+    cut_share: float = 0.3
+    """Of the part of a step that the bounds cut off: the error that a solve may add to it."""
     safety: float = 0.1
     """The share of an allowed error that solves and the barrier aim at."""
 
@@ -135,6 +137,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
+        useful = max(useful, CONSTANTS.cut_share * (1 - self.memory.last_step.share))
         return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
 
     @property
@@ -166,9 +169,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
         if outdated or (memory.provisional and not self._is_far):
             self._measure_units_anew()
-        allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
-        if lower_barrier(self.point, memory.last_step, CONSTANTS.safety * allowed):
-            self._barrier_lowered()
+        self._update_barrier()
         try:
             report = self._step()
         except SingularJacobian:
@@ -185,6 +186,16 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """From now on, in place of state and adjoint solves."""
         self.memory.factorizes, self.program.eliminates = True, False
         self._linearize_at(self.point.x, self.point.values)
+
+    def _update_barrier(self) -> None:
+        allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
+        if lower_barrier(self.point, self.memory.last_step, CONSTANTS.safety * allowed):
+            self._barrier_lowered()
+        # Near degenerate bounds, each step towards the centre only halves the distance to it.
+        if self.barrier.gap(self.point.x) <= allowed and self.measures.error > self._tol:
+            self.barrier.aim_at_present_gap(self.point.x)
+        else:
+            self.barrier.aim_at_centre()
 
     @property
     def _is_far(self) -> bool:
