@@ -30,9 +30,9 @@ class Renewal:
             return self._latest_pace * self._digits > self._spent
         if matrix_is_new:  # it will serve about as often as the last did
             self._expected_solves, self._wasted_before = served, self._wasted
-        each = (self._wasted - self._wasted_before) / max(self.solves - 1, 1)
-        foreseen = self._solves_to_come * max(each, CHECK * recipe.is_exact)
-        return max(self._wasted, foreseen) >= recipe.rebuild_cost
+        self._wasted += CHECK * recipe.is_exact
+        each = (self._wasted - self._wasted_before) / self.solves
+        return max(self._wasted, self._solves_to_come * each) >= recipe.rebuild_cost
 
     def patience(self, digits: float) -> float:
         """The most iterations that a solve should take."""
@@ -56,4 +56,5 @@ class Renewal:
         return self._expected_solves - self.solves + 1
 
     def _expected(self, digits: float) -> float:
-        return 1.0 if self._recipe.is_exact else math.ceil(self._fresh_pace * digits)
+        """With a fresh one. Old factors are iterated on only after a substitution."""
+        return 0.0 if self._recipe.is_exact else math.ceil(self._fresh_pace * digits)
