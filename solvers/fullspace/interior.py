@@ -39,8 +39,6 @@ class Constants:
     loosest_forcing: float = 0.03
     """Any looser, and a few nodes of a fine mesh block many steps."""
     tightest_forcing: float = 1e-6
-    cut_share: float = 0.3
-    """Of the part of a step that the bounds cut off: the error that a solve may add to it."""
     safety: float = 0.1
     """The share of an allowed error that solves and the barrier aim at."""
 
@@ -137,7 +135,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
-        useful = max(useful, CONSTANTS.cut_share * (1 - self.memory.last_step.share))
         return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
 
     @property
