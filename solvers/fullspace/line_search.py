@@ -42,9 +42,10 @@ class Trial:
     x: Vector
     values: Values
     violation: float
+    has_moved_slack: bool = False
 
 
-def trial_at(point: Point, step: Vector) -> Trial | None:
+def trial_at(point: Point, step: Vector, *, moves_slacks: bool = True) -> Trial | None:
     """None where the model is not finite."""
     program = point.program
     x = program.box.keep_inside(point.x + step)
@@ -52,16 +53,21 @@ def trial_at(point: Point, step: Vector) -> Trial | None:
         values = program.evaluate(x)
     except Breakdown:
         return None
-    if program.model.sides.size:
-        # A slack with room to spare takes up its constraint's curvature, at no cost.
-        sides, slacks, residual = program.sides, program.slacks, values.residual.copy()
-        surprise = (residual - point.values.residual - point.linear.apply(step))[sides]
-        room = program.box[slacks].steps_from(x[slacks], 1 / 2)
-        taken = np.where(room.project(surprise) == surprise, surprise, 0.0)
-        x[slacks] += taken
-        residual[sides] -= taken
-        values = Values(values.objective, residual)
-    return Trial(x, values, program.equations.norm(values.residual))
+    trial = Trial(x, values, program.equations.norm(values.residual))
+    is_movable = moves_slacks and program.model.sides.size
+    return _with_moved_slacks(point, step, trial) if is_movable else trial
+
+
+def _with_moved_slacks(point: Point, step: Vector, trial: Trial) -> Trial:
+    """A slack with room to spare takes up its constraint's curvature."""
+    program, x, residual = point.program, trial.x.copy(), trial.values.residual.copy()
+    surprise = (residual - point.values.residual - point.linear.apply(step))[program.sides]
+    room = program.box[program.slacks].steps_from(x[program.slacks], 1 / 2)
+    taken = np.where(room.project(surprise) == surprise, surprise, 0.0)
+    x[program.slacks] += taken
+    residual[program.sides] -= taken
+    values, violation = Values(trial.values.objective, residual), program.equations.norm(residual)
+    return Trial(x, values, violation, has_moved_slack=point.space.any(taken != 0))
 
 
 def solved_trial(point: Point, step: Vector) -> Trial | None:
@@ -78,7 +84,9 @@ def solved_trial(point: Point, step: Vector) -> Trial | None:
     return trial_at(point, inside.project(x - point.x))
 
 
-def corrected_trials(point: Point, step: Vector, hessian: LinearMap) -> Iterator[Trial]:
+def corrected_trials(
+    point: Point, step: Vector, hessian: LinearMap, *, moves_slacks: bool = True
+) -> Iterator[Trial]:
     """A step's end, and then its second-order corrections, for as long as they contract.
 
     One that strays from the constraints is left out: its decrease would be mere luck.
@@ -86,7 +94,7 @@ def corrected_trials(point: Point, step: Vector, hessian: LinearMap) -> Iterator
     aim = point.values.residual + point.linear.apply(step)
     length = last = point.space.norm(step)
     for _ in range(CONSTANTS.corrections + 1):
-        if (trial := trial_at(point, step)) is None:
+        if (trial := trial_at(point, step, moves_slacks=moves_slacks)) is None:
             return
         if is_nearer := trial.violation <= point.violation + point.violation_noise:
             yield trial

@@ -124,10 +124,10 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         share, predicted, needed = self._prediction(whole, share, hessian)
         step = share * whole
         reduction = point.reduction(step)  # before a move overwrites the Jacobian
-        if self._model.sides.size:
+        trial, ratio = self._try(step, predicted, hessian)
+        if self._model.sides.size and is_successful(ratio):
             pull = point.lagrangian_gradient(multiplier) + hessian(whole)
             own.multiplier = multiplier - share * point.solve(pull, 0 * multiplier)[1]
-        trial, ratio = self._try(step, predicted, hessian)
         if trial and is_successful(ratio) and not self._move(trial.x, trial.values, whole, offsets):
             ratio = -math.inf
         if ratio >= GOOD_RATIO:  # or one wild early iterate would shorten all later steps
@@ -245,11 +245,16 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         best, best_ratio = None, -math.inf
 
         def trials() -> Iterator[Trial]:
-            yield from corrected_trials(point, step, hessian)
+            has_moved_slack = False
+            for trial in corrected_trials(point, step, hessian):
+                has_moved_slack |= trial.has_moved_slack
+                yield trial
+            if has_moved_slack:  # towards its bound, that has a cost in the barrier
+                yield from corrected_trials(point, step, hessian, moves_slacks=False)
             is_near = point.space.norm(point.newton) <= point.space.norm(step)
             may_solve = self.memory.may_solve and is_near and not is_successful(best_ratio)
-            if may_solve and (trial := solved_trial(point, step)) and not self._strays(trial, step):
-                yield trial
+            if may_solve and (end := solved_trial(point, step)) and not self._strays(end, step):
+                yield end
 
         for trial in trials():
             ratio = decrease_ratio(merit_decrease(point, trial, penalty), predicted, noise)
