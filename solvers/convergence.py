@@ -28,7 +28,7 @@ BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
-TRIALS = 30  # lengths along a direction, each a quarter of the last
+TRIALS = 60  # lengths along a direction, each half of the last
 
 
 @dataclass(frozen=True)
@@ -290,7 +290,7 @@ class Convergence:
         energy = max(self.objective_scale, self._second_order) or 1.0
         longest = min(quotient(-slope, bend), quotient(energy, -slope))
         longest = min(math.sqrt(energy / -bend), quotient(energy, -slope)) if bend < 0 else longest
-        for length in longest * 0.25 ** np.arange(TRIALS):
+        for length in longest * 0.5 ** np.arange(TRIALS):
             if not -length * (slope + length * bend / 2) > allowed:
                 break
             taken, x = model.moved(length * step)
