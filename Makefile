@@ -13,7 +13,7 @@ demo: $(INSTALLED)
 	$(BIN)/pdecontrol demo semilinear --output results/semilinear
 
 test: $(INSTALLED)
-	$(PYTEST) -n 2 --dist worksteal -m "not launches"
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m "not launches"
 	$(PYTEST) -m launches
 
 lint: $(INSTALLED)

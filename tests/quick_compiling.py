@@ -1,13 +1,17 @@
 """The tests compile some 1,500 small forms, and most of that time is not spent on the form."""
 
 import functools
+import importlib.machinery
 import importlib.metadata
+import importlib.util
 import os
 import shlex
 import subprocess
 import sysconfig
+from types import SimpleNamespace
 
 import dolfinx.jit
+import ffcx.codegeneration.jit
 
 FLAGS = ["-O0", "-g0"]  # the meshes are small, so compiling takes longer than assembling
 
@@ -19,6 +23,16 @@ def configure():
     os.environ["LDFLAGS"] = "-nostdlib"  # Python has loaded those libraries already
     # For each form, setuptools asks all installed packages for their plug-ins six times.
     importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+    machinery = SimpleNamespace(**vars(importlib.machinery) | {"FileFinder": DirectFinder})
+    ffcx.codegeneration.jit.importlib = SimpleNamespace(machinery=machinery, util=importlib.util)
+
+
+class DirectFinder(importlib.machinery.FileFinder):
+    """For each form that FFCx loads, its own finder lists the thousands of files in the cache."""
+
+    def find_spec(self, name, target=None):
+        path = os.path.join(self.path, name + importlib.machinery.EXTENSION_SUFFIXES[0])
+        return importlib.util.spec_from_file_location(name, path)
 
 
 def precompiled_header():

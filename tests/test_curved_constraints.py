@@ -12,6 +12,7 @@ from pytest import approx
 import pdecontrol as pc
 from pdecontrol.discrete.model import Linearization
 from pdecontrol.solvers.fullspace.interior import InteriorMethod
+from pdecontrol.solvers.fullspace.primal_dual import PrimalDual
 from pdecontrol.solvers.trip import method as trip
 
 pytestmark = pytest.mark.parallel
@@ -32,6 +33,23 @@ def test_the_discrepancy_principle():
     s = Square(16)
     data = s.wave() * ufl.exp(-11 * ((s.x[0] - 0.4) ** 2 + (s.x[1] - 0.5) ** 2))
     assert against_the_lagrangian(s, s.u**2, (s.y - data) ** 2, 3e-5).iterations <= 35
+
+
+@pytest.mark.serial
+def test_a_rejected_step_leaves_the_multiplier_alone(monkeypatch):
+    def step(method):
+        before, report = method.memory.own.multiplier, original(method)
+        if not report.accepted:
+            kept.append(method.memory.own.multiplier is before)
+        return report
+
+    s, kept, original = Square(8), [], PrimalDual._step
+    monkeypatch.setattr(PrimalDual, "_step", step)
+    monkeypatch.setattr(PrimalDual, "_try", lambda *_: (None, -np.inf))
+    constraints = [pc.Constraint((s.y - s.wave()) ** 2 * s.dx, upper=1e-3)]
+    problem = s.problem(s.u**2 * s.dx, (s.laplace - s.u * s.v) * s.dx, constraints=constraints)
+    pc.solve(problem, "primal-dual", max_iterations=2, verbose=False)
+    assert kept == [True, True]
 
 
 def focus(method=None):

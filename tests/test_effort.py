@@ -15,6 +15,8 @@ import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel, Linearization
 from pdecontrol.linear.augmented.ldl import Ldl
 from pdecontrol.linear.matrices import Resources
+from pdecontrol.linear.renewal import Renewal
+from pdecontrol.linear.settings import CHECK, Recipe
 from pdecontrol.solvers.fullspace import phase_one
 from pdecontrol.solvers.fullspace.barrier import Barrier
 from pdecontrol.solvers.fullspace.primal_dual import PrimalDual
@@ -87,6 +89,21 @@ def test_the_second_order_corrector_saves_iterations_under_a_state_bound(monkeyp
     plain = solve(pc.problems.bratu(16, lam=8, state_upper=0.6))
     assert corrected.objective == approx(plain.objective, rel=1e-8)
     assert corrected.iterations < plain.iterations
+
+
+def test_no_centring_follows_once_the_gap_is_small_enough(monkeypatch):
+    direct = solve(pc.problems.semilinear(64, state_upper=0.02))
+    monkeypatch.setattr(Barrier, "aim_at_present_gap", lambda *_: None)
+    centred = solve(pc.problems.semilinear(64, state_upper=0.02))
+    assert direct.objective == approx(centred.objective, rel=1e-9)
+    assert direct.iterations < centred.iterations
+
+
+def test_old_factors_are_renewed_once_their_checks_have_cost_as_much():
+    renewal = Renewal(Recipe("direct", {"pc_type": "lu"}, rebuild_cost=12))
+    assert not renewal.is_due(matrix_is_new=True)
+    due = [renewal.is_due(matrix_is_new=False) for _ in range(100)]
+    assert due.index(True) == approx(12 / CHECK, abs=2)
 
 
 def test_a_blurred_curvature_is_sharpened_without_a_factorization(monkeypatch, factorized):

@@ -71,6 +71,11 @@ def test_a_stiff_mode_does_not_lower_the_barrier_too_soon(seed):
     assert (outcome.status, outcome.is_false, outcome.iterations < 40) == ("converged", False, True)
 
 
+def test_a_slack_that_drifts_to_its_bound_makes_no_steps_crawl():
+    outcome = verdicts["algebraic"](881, "primal-dual", False)
+    assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
+
+
 def test_round_off_in_an_active_slack_hides_no_saddle():
     assert not verdicts["algebraic"](3082, "inexact-sqp", False).is_false
 

@@ -3,7 +3,6 @@
 import math
 import weakref
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -13,13 +12,13 @@ from ..curvature import TangentModel
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..scaling import inner_start
-from ..secant import Pair
 from ..space import ROUND_OFF, Vector, quotient
-from ..trust_region import GOOD_RATIO, LEAST_GROWTH, MOST_GROWTH, next_growth, next_radius
+from ..trust_region import GOOD_RATIO, next_radius
 from . import conditions
 from .composite import composite_step
 from .constants import TRIP
 from .handover import CurvedConstraint
+from .memory import TripMemory
 from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
 from .point import Guesses, ReducedPoint, Scales
@@ -30,40 +29,6 @@ from .search import Attempt, Search
 from .tangent import tangent_model
 from .tangential import Region
 from .valley import floor_multiplier
-
-
-@dataclass
-class TripMemory:
-    """All that one iteration hands to the next.
-
-    State and control have different units, so each has its own radius. Both start infinite
-    and the penalty at zero: the first steps give them their scales.
-    """
-
-    x: Vector
-    scales: Scales
-    state_radius: float = math.inf
-    control_radius: float = math.inf
-    most_growth: float = MOST_GROWTH
-    penalty: float = 0.0
-    forcing: float = TRIP.first_forcing
-    convexity: float = 0.0
-    first_convexity: float = TRIP.first_convexity
-    """The least that negative curvature calls for. It falls each time that convexity runs out."""
-    gauss_newton: bool = False
-    """Whether the model leaves out the equation's curvature."""
-    is_misfit: bool = True
-    """False once that model has proved not convex, and so no better than the exact one."""
-    most_contraction: float = TRIP.contraction
-    """The contraction up to which a trial needs no forward solve."""
-    restores: bool = False
-    """Whether the next iteration begins with one."""
-    has_state: bool = True
-    """False from a failed one until the iterate is nearly feasible."""
-    factorizes: bool = False
-    curved_steps: int = 0
-    """How many the side constraints' curvature has spoilt."""
-    pairs: list[Pair] = field(default_factory=list)
 
 
 class Trip:
@@ -141,7 +106,8 @@ class Trip:
             )
         is_poor = attempt.share < 1 or attempt.ratio < TRIP.satisfying_ratio
         memory.curved_steps += search.is_curved and is_poor
-        self._choose_model(old, step, attempt)
+        if self._is_exact and memory.choose_model(old, step, attempt):
+            self._quadratic = None
         if (
             attempt.trial is not None
             and attempt.is_accepted
@@ -260,36 +226,13 @@ class Trip:
         )
         return step
 
-    def _choose_model(self, old: ReducedPoint, step: CompositeStep, attempt: Attempt) -> None:
-        """Dennis, Gay and Welsch's rule: change to the model that predicted this step better."""
-        memory, promised = self.memory, step.decrease(attempt.share)
-        error, was_gauss_newton = abs(attempt.gain - promised), memory.gauss_newton
-        memory.is_misfit &= not (memory.gauss_newton and memory.convexity)
-        if not (self._is_exact and memory.is_misfit) or error <= old.noise:
-            memory.gauss_newton = False
-        elif memory.gauss_newton or memory.convexity or attempt.ratio < GOOD_RATIO:
-            s = attempt.share * step.lifted
-            of_objective = old.linearization.objective_hessian(s)
-            bend = old.metric.dot(s, old.hessian(s) - of_objective) / 2
-            other = promised - bend if memory.gauss_newton else promised + bend
-            # Without a misfit, Gauss and Newton's model knows nothing of the state.
-            has_misfit = old.metric.any(split(self._model, of_objective)[0] != 0)
-            enough = error / 2
-            if memory.convexity and not memory.gauss_newton:  # that model is convex as it is
-                enough = max(enough, TRIP.fair_prediction * attempt.gain)
-            memory.gauss_newton ^= abs(attempt.gain - other) < enough and has_misfit
-        if memory.gauss_newton != was_gauss_newton:
-            self._quadratic, memory.convexity = None, 0.0
-
     def _remember(
         self, old: ReducedPoint, step: CompositeStep, merit: Merit, attempt: Attempt
     ) -> None:
         memory, ratio = self.memory, attempt.ratio
         # The penalty may fall again, or one wild early iterate would shorten all later steps.
         memory.penalty = merit.needed_penalty / (TRIP.relaxation if ratio >= GOOD_RATIO else 1)
-        if 0 < memory.convexity <= TRIP.last_convexity:
-            memory.first_convexity, memory.convexity = memory.convexity / TRIP.convexity_growth, 0.0
-        memory.convexity /= TRIP.convexity_growth
+        memory.relax_convexity()
         memory.factorizes = self._preconditioner.factorizes
         change = min(step.state_length, attempt.trial.contraction if attempt.trial else math.inf)
         if not attempt.is_accepted or change > TRIP.small_change or step.tangential.truncated:
@@ -304,23 +247,7 @@ class Trip:
         memory.state_radius = next_radius(memory.state_radius, step.state_length, ratio)
         is_mostly_normal = step.normal_length > step.tangent_length
         if not (memory.restores and (is_mostly_normal or old.violation > TRIP.nearly_feasible)):
-            memory.control_radius = self._next_control_radius(old, step, attempt)
-            has_failed = attempt.share < 1 or not attempt.is_accepted
-            memory.most_growth = next_growth(memory.most_growth, has_failed=has_failed)
-
-    def _next_control_radius(
-        self, old: ReducedPoint, step: CompositeStep, attempt: Attempt
-    ) -> float:
-        radius, length = self.memory.control_radius, attempt.share * step.tangential.length
-        if attempt.share < 1 and attempt.is_accepted:
-            return length * (LEAST_GROWTH if attempt.ratio >= GOOD_RATIO else 1)
-        if step.tangential.truncated and attempt.ratio >= GOOD_RATIO:
-            length = radius  # in the scaled norm that cut it
-        radius = next_radius(radius, length, attempt.ratio, self.memory.most_growth)
-        if attempt.is_accepted or not length:
-            return radius
-        # Along a nearly flat direction the step may have been too long by many orders.
-        return min(radius, old.natural_step)
+            memory.update_control_radius(old, step, attempt)
 
     def _accept(self, old: ReducedPoint, step: CompositeStep, trial: Trial) -> bool:
         """Move to the trial point, unless its linearisation is no good."""
