@@ -20,7 +20,7 @@ from ..protocol import (
 )
 from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
-from .barrier import Barrier, BarrierMemory
+from .barrier import Barrier, BarrierMemory, is_complementary
 from .iterate import PointIterate
 from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
@@ -186,10 +186,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _update_barrier(self) -> None:
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
-        if lower_barrier(self.point, self.memory.last_step, CONSTANTS.safety * allowed):
+        least_gap = CONSTANTS.safety * allowed
+        if lower_barrier(self.point, self.memory.last_step, least_gap):
             self._barrier_lowered()
         # Near degenerate bounds, each step towards the centre only halves the distance to it.
-        if self.barrier.gap(self.point.x) <= allowed and self.measures.error > self._tol:
+        is_small = is_complementary(self.barrier.gap(self.point.x), least_gap)
+        if is_small and self.measures.error > self._tol:
             self.barrier.aim_at_present_gap(self.point.x)
         else:
             self.barrier.aim_at_centre()
