@@ -35,7 +35,6 @@ def test_the_discrepancy_principle():
     assert against_the_lagrangian(s, s.u**2, (s.y - data) ** 2, 3e-5).iterations <= 35
 
 
-@pytest.mark.serial
 def test_a_rejected_step_leaves_the_multiplier_alone(monkeypatch):
     def step(method):
         before, report = method.memory.own.multiplier, original(method)
