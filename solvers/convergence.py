@@ -7,13 +7,16 @@ the Hessian itself, so no unit and no estimated scale can change it.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from .curvature import Curvature, TangentModel, curvature_search, hidden_steps, newton_decrement
-from .protocol import Breakdown, ControlLinearization, ControlModel, Values
+from .iterate import Iterate
+from .protocol import Breakdown, Values
+from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
+from .terms import derivatives_hold_over, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -29,6 +32,10 @@ BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
 TRIALS = 60  # lengths along a direction, each half of the last
+SINGULAR = (
+    "Entries of the control lie next to a singularity, such as that of ln, sqrt or a power at "
+    "zero. Start further from it, and keep them off it by bounds."
+)
 
 
 @dataclass(frozen=True)
@@ -65,76 +72,24 @@ class RowCosts(NamedTuple):
     """If each row were wrong by its terms."""
 
 
-class Iterate(Protocol):
-    """What a method shows the check, in the user's units."""
-
-    @property
-    def model(self) -> ControlModel: ...
-
-    @property
-    def x(self) -> Vector: ...
-
-    @property
-    def values(self) -> Values: ...
-
-    @property
-    def linearization(self) -> ControlLinearization: ...
-
-    @property
-    def violations(self) -> Vector:
-        """The state's residual, and each side constraint's distance from where it should be."""
-
-    @property
-    def multipliers(self) -> Vector:
-        """For all rows."""
-
-    @property
-    def newton(self) -> Vector:
-        """The change of the state that cancels the violations to first order."""
-
-    def state_correction(self, violations: Vector) -> Vector:
-        """The same for others, roughly."""
-
-    @property
-    def gap(self) -> float:
-        """The sum of multiplier times distance, over the bounds that are held."""
-
-    @property
-    def decrement(self) -> float:
-        """A cheap estimate of g . H^-1 g, for the gradient g that those multipliers leave."""
-
-    def tangent_model(self, *, thorough: bool, accuracy: float = 1.0) -> TangentModel:
-        """With products at least that accurate.
-
-        If `thorough`, with exact ones and the best preconditioner, whatever they cost.
-        """
-
-
 class Convergence:
     def __init__(self, iterate: Iterate, largest: list[float]) -> None:
         """`largest` holds the largest size so far of each component of x, and is updated."""
         self._iterate, self.largest = iterate, largest
-        space, linear = iterate.model.variables, iterate.linearization
+        space = iterate.model.variables
         self._space, self._states = space, iterate.model.states
         sizes = space.components.sizes(iterate.x)
         vanished = np.maximum(sizes, largest or 0.0)
         largest[:], vanished = vanished.tolist(), VANISHED * vanished
         self._sizes = (sizes + vanished)[: self._states.components.count]
-        floor = space.components.spread(vanished)
-        self._magnitude = np.abs(iterate.x) + floor
-        # What the objective and the rows are made of, if nothing cancels.
-        bend = linear.objective_hessian(iterate.x + space.signs * floor)
-        self._first_order, self._second_order = space.dots(
-            (np.abs(linear.gradient), self._magnitude), (np.abs(bend), self._magnitude)
-        )
-        terms = linear.jacobian.apply(space.signs * self._magnitude)
-        self._terms = np.abs(terms) + np.abs(iterate.values.residual)
+        self._terms = terms_of(iterate, space.components.spread(vanished))
 
     def measures(self) -> Measures:
         iterate, value = self._iterate, abs(self._iterate.values.objective)
         # A constant in the objective should not make the control less accurate.
         scale = (
-            min(value, self._first_order + self._second_order) + ENERGY_SHARE * self._second_order
+            min(value, self._terms.first_order + self._terms.second_order)
+            + ENERGY_SHARE * self._terms.second_order
         )
         optimality = max(
             math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale)
@@ -150,7 +105,7 @@ class Convergence:
     @property
     def objective_scale(self) -> float:
         """What an error of the objective is held against."""
-        floor = UNRESOLVED * self._first_order + ENERGY_SHARE**2 * self._second_order
+        floor = UNRESOLVED * self._terms.first_order + ENERGY_SHARE**2 * self._terms.second_order
         return abs(self._iterate.values.objective) + floor
 
     @property
@@ -161,7 +116,9 @@ class Convergence:
     def round_off(self) -> float:
         """In the Lagrangian's value."""
         terms = (
-            abs(self._iterate.values.objective) + self._first_order + self._costs_of_rows.of_terms
+            abs(self._iterate.values.objective)
+            + self._terms.first_order
+            + self._costs_of_rows.of_terms
         )
         return ROUND_OFF * terms
 
@@ -183,11 +140,22 @@ class Convergence:
             if anew.measures().error > tol and not at_floor:
                 return Verdict(False)
             return anew.verdict(tol, at_floor=at_floor, second_order=second_order)
+        if ENERGY_SHARE * self._terms.second_order > abs(self._iterate.values.objective):
+            shake = VANISHED * self._space.signs * self._terms.magnitude
+            if not derivatives_hold_over(self._iterate, shake):
+                self._terms = replace(self._terms, second_order=0.0)
         iterate, allowed = self._iterate, self._allowed(tol)
         # Values alone place a minimiser only to the root of the precision.
-        attainable = allowed + at_floor * EPSILON * self._second_order
+        attainable = allowed + at_floor * EPSILON * self._terms.second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
+        found = self._by_quadratic_model(allowed, attainable, second_order)
+        if found.better is not None or not (found.is_minimum or at_floor):
+            return found
+        better, is_in_doubt = Escapes(iterate, attainable).search()
+        return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
+
+    def _by_quadratic_model(self, allowed: float, attainable: float, second_order: bool) -> Verdict:
         model, curvature, better = self._examine(allowed, second_order)
         if better is not None:
             return Verdict(False, better)
@@ -234,8 +202,8 @@ class Convergence:
 
         A convex objective gains no more than that.
         """
-        count = min(len(model.gradient), len(self._magnitude))
-        magnitude = self._magnitude[len(self._magnitude) - count :]
+        count = min(len(model.gradient), len(self._terms.magnitude))
+        magnitude = self._terms.magnitude[len(self._terms.magnitude) - count :]
         there, dot = model.project(model.gradient + model.hessian(newton))[1], self._space.dot
         on_the_way = abs(dot(model.gradient, newton))
         return min(
@@ -245,7 +213,7 @@ class Convergence:
 
     @property
     def _gradient_round_off(self) -> float:
-        return self.round_off + ROUND_OFF * self._second_order
+        return self.round_off + ROUND_OFF * self._terms.second_order
 
     def _examine(
         self, allowed: float, second_order: bool
@@ -287,7 +255,7 @@ class Convergence:
         dot, here = model.space.dot, self._lagrangian(self._iterate.values)
         slope, bend = dot(model.gradient, step), dot(step, model.hessian(step))
         # To the model's minimum, or to where it promises as much as the objective is made of.
-        energy = max(self.objective_scale, self._second_order) or 1.0
+        energy = max(self.objective_scale, self._terms.second_order) or 1.0
         longest = min(quotient(-slope, bend), quotient(energy, -slope))
         longest = min(math.sqrt(energy / -bend), quotient(energy, -slope)) if bend < 0 else longest
         for length in longest * 0.5 ** np.arange(TRIALS):
@@ -350,9 +318,9 @@ class Convergence:
     def _row_error(self) -> float:
         """Residuals against their terms: by component, and for each side constraint."""
         first, components = self._states.local_size, self._states.components
-        violations, terms = self._iterate.violations, self._terms
+        violations, terms = self._iterate.violations, self._terms.rows
         if components.count > 1:
-            noise = np.zeros_like(self._magnitude)
+            noise = np.zeros_like(self._terms.magnitude)
             noise[:first] = components.spread(UNRESOLVED * self._amplified) * self._states.signs
             terms = terms + np.abs(self._iterate.linearization.jacobian.apply(noise))
         of_states = quotients(*components.sizes_of(violations[:first], terms[:first]))
@@ -363,13 +331,13 @@ class Convergence:
     @cached_property
     def _amplified(self) -> Vector:
         """By component, the error in the state if each row's terms were wrong by their own size."""
-        first, errors = self._states.local_size, np.zeros_like(self._terms)
-        errors[:first] = self._states.random() * self._terms[:first]
+        first, errors = self._states.local_size, np.zeros_like(self._terms.rows)
+        errors[:first] = self._states.random() * self._terms.rows[:first]
         return self._states.components.sizes(self._iterate.state_correction(errors))
 
     @property
     def _costs_of_rows(self) -> RowCosts:
-        multipliers, costs = self._iterate.multipliers, self._iterate.multipliers * self._terms
+        multipliers, costs = self._iterate.multipliers, self._iterate.multipliers * self._terms.rows
         drift, square = self._space.dots((multipliers, self._iterate.violations), (costs, costs))
         return RowCosts(abs(drift), math.sqrt(square))
 

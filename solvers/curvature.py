@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .lanczos import KrylovSpace, Projection, basis_size, krylov_spaces
+from .lanczos import LOST, KrylovSpace, Projection, basis_size, krylov_spaces
 from .protocol import LinearMap
 from .space import EPSILON, ROUND_OFF, Space, Vector, quotient, reduced
 
@@ -85,8 +85,7 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
     Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
     eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
     """
-    space, offered = model.space, 0.0
-    yield Curvature(math.inf, 0.0, is_settled=True)  # if the constraints leave no step at all
+    space, offered, krylov = model.space, 0.0, None
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
         (value, vector), flat, direction = krylov.lowest, FLAT * krylov.matrix.norm, None
         least = value - (1 - PROVED) * abs(value) - flat
@@ -102,6 +101,9 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         )
         if has_converged:
             return
+    if krylov is None:  # the constraints leave no step at all, or a stiff mode has filled the probe
+        is_lost = model.decrement <= (LOST * space.dual_norm(model.gradient)) ** 2
+        yield Curvature(math.inf, 0.0, is_settled=is_lost)
 
 
 def newton_decrement(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import Space, Vector, reduced, with_room
+from .space import EPSILON, Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
@@ -53,6 +53,8 @@ class LowRankCurvature:
             self._products[len(self._mix)] = missing
             self._mix = _enlarged(self._mix, len(self._mix) + 1)
             self._mix[-1, -1] = 1.0
+        elif math.sqrt(EPSILON) * estimated > known + abs(true):  # shrinking would leave round-off
+            self.forget()
         elif estimated - max(true, 0.0) > known + max(true, 0.0):
             shrink = (1 - math.sqrt(max(true, 0.0) / estimated)) / estimated
             self._mix = self._mix - np.outer(shrink * overlap, overlap @ self._mix)

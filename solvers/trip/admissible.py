@@ -41,10 +41,18 @@ class Admissible:
             self.space, self.box, self.rows, self.limits.steps_from(-share * self.excess)
         )
 
-    def steps_from(self, step: Vector, fraction: float) -> "Admissible":
-        """The further steps that go at most `fraction` of the way to the box."""
+    def steps_from(
+        self, step: Vector, fraction: float, clearance: Vector | float = 0.0
+    ) -> "Admissible":
+        """The further steps that go at most `fraction` of the way to the box, and to no less than
+        `clearance` from it.
+        """
+        down, up = (
+            np.minimum(fraction * room, np.maximum(room - clearance, 0.0))
+            for room in (step - self.box.lower, self.box.upper - step)
+        )
         limits = self.limits.steps_from(self.values(step))
-        return Admissible(self.space, self.box.steps_from(step, fraction), self.rows, limits)
+        return Admissible(self.space, Box(-down, up), self.rows, limits)
 
     def held(self, multipliers: Vector) -> "Admissible":
         """With each row that has a multiplier fixed at that limit."""

@@ -36,7 +36,9 @@ def composite_step(
     gradient_change, multiplier_change = quadratic.normal_response
     gradient = point.gradient + normal_share * gradient_change
     normal = normal_share * point.normal
-    steps = point.steps.steps_from(split(point.model, normal)[1], to_boundary).relaxed()
+    steps = point.steps.steps_from(
+        split(point.model, normal)[1], to_boundary, point.clearance
+    ).relaxed()
     iterations, own = 0, _own_curvature(point) if convexity else point.softest.weights
     for _ in range(TRIP.convexifications):
         shift = convexity * own

@@ -9,6 +9,8 @@ class TripConstants:
     """Sigma, section 5.8."""
     nearest_to_boundary: float = 1e-12
     """Sigma tends to 1 up to this, so that the distance to a bound keeps a few digits."""
+    clearance: float = 1e-3
+    """Of `tol`: how near to a bound steps go. The gap that remains is a hundredth of its limit."""
     start_margins: tuple[float, ...] = (1e-14, 1e-2)
     """A start on a bound moves inside: by round-off if it is optimal, else by a hundredth."""
     penalty_margin: float = 2.1

@@ -294,7 +294,7 @@ class Trip:
         # In a cycle, the model's matrices would outlive the solve.
         tangent = partial(Trip._tangent_model, weakref.proxy(self))
         point = self._point = ReducedPoint(
-            self._model, x, values, scales, tangent, rtol=rtol, guesses=guesses
+            self._model, x, values, scales, tangent, rtol=rtol, tol=self._tol, guesses=guesses
         )
         self._quadratic = None
         if not scales.curvature:

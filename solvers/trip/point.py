@@ -54,10 +54,11 @@ class ReducedPoint:
         tangent_model: Callable[..., TangentModel],
         *,
         rtol: float,
+        tol: float,
         guesses: Guesses | None = None,
     ) -> None:
         self.model, self.scales = model, scales
-        self._rtol = rtol
+        self._rtol, self._tol = rtol, tol
         self._hessian: LinearMap | None = None
         self.box = model.box[model.states.local_size :]
         self.x, self.values, self.tangent_model = x, values, tangent_model
@@ -173,13 +174,29 @@ class ReducedPoint:
         self.lagrangian_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
         self.room = self.steps.box.distance(controls.zeros(), self.lagrangian_gradient)
         pull = np.abs(self.lagrangian_gradient)
-        self.held: Mask = pull > softest * self.room
+        self.clearance = self._clearance(pull)
+        self.held: Mask = pull > softest * np.maximum(self.room - self.clearance, 0.0)
         free_pull = np.where(self.held, 0.0, pull)
         self.decrement, of_bounds = controls.dots(
             (free_pull, free_pull / softest), (pull[self.held], self.room[self.held])
         )
         slack = self.steps.relaxed().held(self.row_multipliers).excess
         self.gap = of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
+
+    def _clearance(self, pull: Vector) -> Vector:
+        """The distance from a bound that matters neither to the control nor to the objective.
+
+        Nearer to a singularity, such as that of u ln u, an entry takes many steps to return.
+        """
+        controls, components = self.model.controls, self.model.controls.components
+        worth = abs(self.values.objective) / components.count
+        shares = controls.weights * components.spread(worth / components.volumes)
+        sizes = components.spread(self._sizes)
+        return TRIP.clearance * self._tol * np.minimum(sizes, quotients(shares, pull))
+
+    @cached_property
+    def _sizes(self) -> Vector:
+        return self.model.controls.components.sizes(self.control)
 
     @cached_property
     def violations(self) -> Vector:

@@ -1,0 +1,66 @@
+"""What the objective and the rows are made of, if nothing cancels. Errors are held against that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .iterate import Iterate
+from .protocol import Breakdown
+from .space import ROUND_OFF, Vector
+
+CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must reach
+
+
+@dataclass(frozen=True)
+class Terms:
+    magnitude: Vector
+    """Of each entry of x."""
+    first_order: float
+    second_order: float
+    rows: Vector
+
+
+def terms_of(iterate: Iterate, floor: Vector) -> Terms:
+    """`floor` stands in for entries that are zero.
+
+    Next to a singularity, such as that of sqrt(u), it would be multiplied by vast derivatives. So
+    where it makes up most of the terms, values must bear it out.
+    """
+    space, linear, x = iterate.model.variables, iterate.linearization, iterate.x
+    size, shake = np.abs(x), space.signs * floor
+    slopes, bend = np.abs(linear.gradient), np.abs(linear.objective_hessian(x + shake))
+    first, first_of_floor, second, second_of_floor = space.dots(
+        (slopes, size), (slopes, floor), (bend, size), (bend, floor)
+    )
+    rows, rows_of_floor = map(linear.jacobian.apply, (space.signs * size, shake))
+    own, of_floor = _row_sizes(iterate, rows, rows_of_floor)
+    prevails = first_of_floor > first or second_of_floor > second or space.any(of_floor > own)
+    if prevails and not derivatives_hold_over(iterate, shake):
+        return terms_of(iterate, 0 * floor)
+    rows = np.abs(rows + rows_of_floor) + np.abs(iterate.values.residual)
+    return Terms(size + floor, first + first_of_floor, second + second_of_floor, rows)
+
+
+def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:
+    """Whether the objective and the rows change about as much as they predict, or more."""
+    model, linear, x, here = iterate.model, iterate.linearization, iterate.x, iterate.values
+    fits = model.box.project(x + change) == x + change
+    moved = model.box.keep_inside(x + np.where(fits, change, -change))
+    try:
+        there = model.evaluate(moved)
+    except Breakdown:
+        return False
+    space, change = model.variables, moved - x
+    predicted = space.dot(linear.gradient + linear.objective_hessian(change) / 2, change)
+    found = abs(there.objective - here.objective) + ROUND_OFF * abs(here.objective)
+    rows = there.residual - here.residual, here.residual, linear.jacobian.apply(change)
+    of_rows, of_values, for_rows = _row_sizes(iterate, *rows)
+    falls_short = of_rows + ROUND_OFF * of_values < CONFIRMED * for_rows
+    return found >= CONFIRMED * abs(predicted) and not space.any(falls_short)
+
+
+def _row_sizes(iterate: Iterate, *vectors: Vector) -> Vector:
+    """A line for each: its size in each component's equations, and in this rank's side rows."""
+    states = iterate.model.states
+    of_states = states.components.sizes_of(*(each[: states.local_size] for each in vectors))
+    return np.hstack([of_states, np.abs([each[states.local_size :] for each in vectors])])
