@@ -1,8 +1,7 @@
-"""Checks of the Hessian against values, for terms such as u ln u, u^1.5 or sqrt(u).
+"""A check of the Hessian against values, for terms such as u ln u, u^1.5 or sqrt(u^2 + 1e-30).
 
 Next to their singularity the curvature is vast, and holds over as short a distance. Newton's step
-then promises nothing, however much there is to gain. Since floating-point numbers are dense only
-at zero, and bounds attract iterates, those are the places where an entry can come so near.
+then promises nothing, however much there is to gain. The plain gradient still shows it.
 """
 
 from collections.abc import Iterator
@@ -10,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .box import Box
 from .iterate import Iterate
 from .protocol import Breakdown
-from .space import Mask, Vector
+from .space import Vector, quotients
 from .terms import CONFIRMED
 
-FIRST_PROMISE = 4.0  # times the gain that matters, so that half of it would show
-GROWTH = 30.0  # of a trial's length. It misses a gain of at most so many times what matters.
+FIRST_PROMISE = 4.0  # times the gain that matters, so that a part of it would show
+GROWTH = 30.0  # of a trial's length. A gain of up to so many times what matters can be missed.
 TRIALS = 40  # they span sixty digits
+NEAR_MISS = 100.0  # a rise over the slope's promise, up to which another direction may still gain
 
 
 class Escape(NamedTuple):
@@ -40,84 +41,90 @@ class _Trial(NamedTuple):
     def gain(self) -> float:
         return self.promised - self.rest
 
+    @property
+    def has_faded(self) -> bool:
+        """Whether the Hessian rules this step out, and is wrong about it."""
+        return max(self.promised, abs(self.rest)) < CONFIRMED * self.bend
+
 
 class Escapes:
-    """Moves of the control's entries that are drawn away from zero or a bound, and whose own
-    curvature does not stop them within a fraction of their distance from it.
-    """
+    """Steps down the plain gradient, in one component of the control, so units do not matter."""
 
     def __init__(self, iterate: Iterate, allowed: float) -> None:
         """`allowed` is the gain that does not matter."""
-        self._iterate, self._allowed = iterate, allowed
-        model, linear, x = iterate.model, iterate.linearization, iterate.x
-        self._space, self._box = model.variables, model.box
+        self._iterate, self._allowed, self._space = iterate, allowed, iterate.model.variables
+        linear, x, box = iterate.linearization, iterate.x, iterate.model.box
         self._hessian = linear.hessian(iterate.multipliers)
-        self._slope = slope = linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)
-        behind = np.where(x * slope < 0, np.abs(x), np.inf)
-        behind = np.minimum(behind, self._box.distance(x, -slope))
-        is_drawn = (behind < self._box.distance(x, slope)) & (slope != 0)
-        is_drawn[: model.states.local_size] = False
-        back = np.where(is_drawn, -np.sign(slope) * behind, 0.0)
-        is_near = is_drawn & (
-            np.abs(back) * (np.abs(self._hessian(back)) + np.abs(slope)) <= allowed
+        self._slope = linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)
+        # Beyond zero, such terms are not defined.
+        box = Box(
+            np.where(x > 0, np.maximum(box.lower, 0), box.lower),
+            np.where(x < 0, np.minimum(box.upper, 0), box.upper),
         )
-        resistance = np.abs(self._hessian(is_near * back)) if self._space.any(is_near) else 0.0
-        self._loose = is_near & (resistance > 0) & (np.abs(slope) > CONFIRMED * resistance)
+        self._room = box.distance(x, self._slope) / 2
+        self._room[: iterate.model.states.local_size] = 0.0
+        self._sizes = self._space.components.sizes(x)
 
     def search(self) -> Escape:
-        """Each component is tried alone, so that units do not matter."""
-        components, is_in_doubt = self._space.components, False
-        pulls = components.sums(self._loose * np.abs(self._slope))
-        if not pulls.any():
-            return Escape()
-        rest, sizes = components.sizes_of(~self._loose * self._iterate.x, self._iterate.x)
-        may_gain, has_no_size = sizes * pulls > self._allowed, rest <= sizes / 2
-        for index in np.flatnonzero(may_gain | (has_no_size & (pulls > 0))).tolist():
-            found = self._along(index, sizes[index])
+        """A component needs none if its slope, over its own size, could gain nothing.
+
+        That says little of one that is so small that all its terms are negligible.
+        """
+        components, x, slopes = self._space.components, self._iterate.x, np.abs(self._slope)
+        reach = np.minimum(self._room, components.spread(self._sizes))
+        gains, terms = map(
+            components.sums, (slopes * reach, (reach > 0) * np.abs(x * self._hessian(x)))
+        )
+        may_gain, has_no_size = (
+            gains > GROWTH * self._allowed,
+            (terms > 0) & (terms <= self._allowed),
+        )
+        downhill, is_in_doubt = -self._slope / self._space.weights, False
+        downhill *= quotients(reach, components.spread(self._sizes))
+        for index in np.flatnonzero(may_gain | (has_no_size & (gains > 0))).tolist():
+            found = self._along(downhill * (components.labels == index), index)
             if found.better is not None:
                 return found
             is_in_doubt |= found.is_in_doubt and bool(may_gain[index])
         return Escape(None, is_in_doubt)
 
-    def _along(self, component: int, size: float) -> Escape:
-        """Ever further down the plain gradient, until the Lagrangian rises."""
-        components, best, most, is_local = self._space.components, None, self._allowed, False
-        for trial in self._trials(self._loose & (components.labels == component)):
+    def _along(self, direction: Vector, component: int) -> Escape:
+        """Ever further, until the Lagrangian rises."""
+        sizes, best, most, is_in_doubt = self._space.components.sizes, None, self._allowed, False
+        for trial in self._trials(direction):
             # Far away, an error of the multipliers can make the Lagrangian fall.
-            is_near = components.sizes(trial.x - self._iterate.x)[component] <= size
+            is_near = sizes(trial.x - self._iterate.x)[component] <= self._sizes[component]
             if not (is_near or trial.lowers_objective):
                 break
-            has_faded = max(trial.promised, abs(trial.rest)) < CONFIRMED * trial.bend
-            is_local |= has_faded
-            if has_faded and trial.gain > most:
+            is_in_doubt |= trial.has_faded and trial.rest < NEAR_MISS * trial.promised
+            if trial.has_faded and trial.gain > most:
                 best, most = trial.x, trial.gain
             elif best is not None or trial.gain < -self._allowed:
                 break
-        return Escape(best, is_local)
+        return Escape(best, is_in_doubt)
 
-    def _trials(self, entries: Mask) -> Iterator[_Trial]:
+    def _trials(self, direction: Vector) -> Iterator[_Trial]:
         iterate, space, slope = self._iterate, self._space, self._slope
-        first, here = iterate.model.states.local_size, iterate.values
-        step = -(entries * slope) / space.weights
-        step /= space.max(np.abs(step))
-        step *= FIRST_PROMISE * self._allowed / -space.dot(slope, step)
-        step = self._box.steps_from(iterate.x, 0.5).project(step)
-        step[:first] = iterate.state_correction(iterate.linearization.jacobian.apply(step))
-        for _ in range(TRIALS):
-            x = iterate.x + step
-            if space.any(self._box.project(x)[first:] != x[first:]):
+        first, here, before = iterate.model.states.local_size, iterate.values, 0.0
+        direction = direction / space.max(np.abs(direction))
+        direction *= FIRST_PROMISE * self._allowed / -space.dot(slope, direction)
+        for length in GROWTH ** np.arange(TRIALS):
+            step = np.clip(length * direction, -self._room, self._room)
+            if not (promised := -space.dot(slope, step)) > 2 * before:
                 return
+            step[:first] = iterate.state_correction(iterate.linearization.jacobian.apply(step))
             try:
-                there = iterate.model.evaluate(x)
+                there = iterate.model.evaluate(iterate.x + step)
             except Breakdown:
                 return
-            of_state, of_control, of_rows, bend = space.dots(
-                (slope[:first], step[:first]),
-                (slope[first:], step[first:]),
+            linear, of_rows, bend = space.dots(
+                (slope, step),
                 (iterate.multipliers, there.residual - here.residual),
                 (self._hessian(step), step / 2),
             )
-            rise = there.objective - here.objective
-            rest = rise + of_rows - of_state - of_control
-            yield _Trial(self._box.keep_inside(x), -of_control, bend, rest, rise < 0)
-            step = GROWTH * step
+            rise, x = (
+                there.objective - here.objective,
+                iterate.model.box.keep_inside(iterate.x + step),
+            )
+            yield _Trial(x, promised, bend, rise + of_rows - linear, rise < 0)
+            before = promised
