@@ -26,6 +26,10 @@ class Breakdown(ArithmeticError):
     """The model is not finite at this point, or a linear solve there failed."""
 
 
+class OutsideDomain(Breakdown):
+    """The model is not a number at this point, as with ln or sqrt of a negative one."""
+
+
 class SingularJacobian(Breakdown):
     """The linearised state equation has no unique solution at this point."""
 

@@ -50,6 +50,13 @@ def test_a_steep_penalty_takes_few_iterations(which):
     assert result.objective == approx(optimum(which), rel=1e-7)
 
 
+def test_it_may_stand_in_an_integral():
+    heater = limited("state")[0]
+    heater.J = 2 * pc.Integral(heater.J)
+    result = solve(heater.heating(), max_iterations=30)
+    assert result.objective == approx(2 * optimum("state"), rel=1e-7)
+
+
 def test_a_round_that_ended_too_soon_is_repeated():
     """This method's short steps have small errors while nodes are still to reach the limit."""
     assert solve(limited("state")[1], "primal-dual").objective == approx(optimum("state"), rel=1e-7)

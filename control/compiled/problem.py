@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from ..errors import ModelError, refuse_if
 from ..forms.calculus import inputs
-from ..forms.penalties import with_penalties_times
+from ..forms.penalties import has_poles, with_penalties_times
 from ..forms.quadrature import fix_quadrature
 from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
@@ -91,7 +91,7 @@ class CompiledProblem:
 
         compiler = Compiler(layout, entity_maps)
         self.penalty_weight = fem.Constant(layout.states[0].field.space.mesh, 1.0)
-        """Of the objective's terms that could be penalties. A solve may lower it for a while."""
+        """Of the objective's terms that could be penalties. A solve may change it for a while."""
         unknowns = {each.function for each in layout.unknowns}
         weighted = [
             (with_penalties_times(self.penalty_weight, form, unknowns), steps)
@@ -100,6 +100,7 @@ class CompiledProblem:
         self.may_have_penalties = any(
             self.penalty_weight in form.constants() for form, _ in weighted
         )
+        self.may_have_barriers = any(has_poles(form, unknowns) for form, _ in objective)
         self.damps_roots = fem.Constant(layout.states[0].field.space.mesh, 0.0)
         """1 while a solve takes the primal-dual Hessian of smoothed norms."""
 

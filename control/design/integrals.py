@@ -34,7 +34,7 @@ class IntegralLayer(Layer):
             integral: fem.Function(space, name="Integral")
             for integral in _all_integrals(statement.forms)
         }
-        statement = statement.with_forms(_with_abs_as_forms)
+        statement = statement.with_forms(_with_linear_ones_as_forms)
         for integral, number in numbers.items():
             form = checks.scalar_form(integral.form, "An Integral")
             tested = map_integrands(lambda integrand: integrand * test, form)
@@ -53,15 +53,15 @@ class IntegralLayer(Layer):
             integral.value = float(np.squeeze(field.replicated(field.read())))
 
 
-def _with_abs_as_forms(form: ufl.Form) -> ufl.Form:
-    """c * Integral(f) becomes c * f where f holds abs, so that the sparsity layer finds it."""
+def _with_linear_ones_as_forms(form: ufl.Form) -> ufl.Form:
+    """c * Integral(f) becomes c * f, so that its regularisation, penalties and abs are found."""
     terms = []
     for term in form.integrals():
         integrand = term.integrand()
         per_volumes = extract_type(integrand, PerVolume)
         for integral in integrals_in(integrand) if per_volumes else ():
             factor = _linear_factor(integrand, integral)
-            if factor is not None and extract_type(integral.form, ufl.classes.Abs):
+            if factor is not None:
                 factor = ufl.replace(factor, dict.fromkeys(per_volumes, 1.0))
                 terms += map_integrands(partial(mul, factor), integral.form).integrals()
                 integrand = ufl.replace(integrand, {integral: 0.0})

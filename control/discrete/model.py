@@ -12,7 +12,16 @@ from ..linear.memory import Budget
 from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
-from ..solvers.protocol import AugmentedSolver, Breakdown, LinearMap, Maps, Operator, Values, lift
+from ..solvers.protocol import (
+    AugmentedSolver,
+    Breakdown,
+    LinearMap,
+    Maps,
+    Operator,
+    OutsideDomain,
+    Values,
+    lift,
+)
 from ..solvers.space import Mask, Space, Vector, reduced
 from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
@@ -115,14 +124,12 @@ class DiscreteModel:
     def evaluate(self, x: Vector) -> Values:
         self.counts["evaluations"] += 1
         objective = self.objective.value(x)
-        if not math.isfinite(objective):
-            raise Breakdown("the objective is not finite")
+        _require_number(objective, "the objective")
         residual = self._equation(x)
         self.require_finite(residual, "the equation")
         integrals = [integral.value(x) for integral in self.integrals]
         for name, value in zip(self._compiled.constraint_names, integrals, strict=True):
-            if not math.isfinite(value):
-                raise Breakdown(f"the {name} is not finite")
+            _require_number(value, f"the {name}")
         if integrals:
             residual = np.concatenate([residual, integrals[: self.sides.local_size]])
         self._latest = x.copy(), Values(objective, residual)
@@ -181,11 +188,10 @@ class DiscreteModel:
 
     def require_finite(self, values: Vector | list[MatrixAssembler], what: str) -> None:
         if isinstance(values, list):
-            is_finite = all(assembler.is_finite for assembler in values)
+            size = 0.0 if all(assembler.is_finite for assembler in values) else math.inf
         else:
-            is_finite = math.isfinite(values @ values)
-        if reduced(self.layout.comm, not is_finite):
-            raise Breakdown(f"{what} is not finite")
+            size = float(values @ values)
+        _require_number(float(reduced(self.layout.comm, size)), what)
 
 
 class Linearization:
@@ -294,6 +300,11 @@ class Linearization:
             lambda step: np.concatenate([equation.apply(step), reduced(comm, rows @ step)[:owned]]),
             lambda y: equation.apply_transpose(y[:first]) + comm.bcast(y[first:]) @ rows,
         )
+
+
+def _require_number(value: float, what: str) -> None:
+    if not math.isfinite(value):
+        raise (OutsideDomain if math.isnan(value) else Breakdown)(f"{what} is not finite")
 
 
 def _is_near(space: Space, new: Vector, old: Vector) -> bool:

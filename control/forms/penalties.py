@@ -24,6 +24,29 @@ def with_penalties_times(
     return ufl.Form([_weighted(factor, integral, unknowns) for integral in form.integrals()])
 
 
+def has_poles(form: ufl.Form, unknowns: Collection[classes.Coefficient]) -> bool:
+    """Whether it holds a logarithm of the unknowns, or divides by them, as a barrier does."""
+    varying: Nodes = set()
+    for node in (
+        each for term in form.integrals() for each in unique_post_traversal(term.integrand())
+    ):
+        operands = node.ufl_operands
+        if node in unknowns or not varying.isdisjoint(operands):
+            varying.add(node)
+            is_inverse = (
+                isinstance(node, classes.Power)
+                and isinstance(operands[1], classes.RealValue)
+                and float(operands[1]) < 0
+            )
+            if (
+                is_inverse
+                or isinstance(node, classes.Ln)
+                or (isinstance(node, classes.Division) and operands[1] in varying)
+            ):
+                return True
+    return False
+
+
 def _weighted(
     factor: classes.Expr, integral: ufl.Integral, unknowns: Collection[classes.Coefficient]
 ) -> ufl.Integral:

@@ -1,7 +1,7 @@
 """Rounds with aids for an objective that is nearly not smooth, once a trial has gone uphill.
 
-Smoothed norms get their primal-dual Hessian, and steep penalties a lower weight. The last round
-has neither, so that the verdict is on the objective as it was written.
+Smoothed norms get their primal-dual Hessian, steep penalties a lower weight, and barriers a higher
+one. The last round has no aid, so that the verdict is on the objective as it was written.
 """
 
 import math
@@ -13,10 +13,17 @@ from typing import Any
 from ..discrete.wrapper import Wrapper
 from ..linear.matrices import Resources
 from ..solvers.driver import Halt, MethodState, Status
-from ..solvers.protocol import Breakdown, Values
+from ..solvers.protocol import Breakdown, OutsideDomain, Values
 from ..solvers.run import FAILURES
 from ..solvers.space import Vector
+from .barrier_path import FIRST_EXITS, BarrierPath
 from .penalty_path import Overshoot, PenaltyPath
+
+PATHS: dict[str, type[PenaltyPath | BarrierPath]] = {
+    "penalties": PenaltyPath,
+    "barriers": BarrierPath,
+}
+"""By their names in messages and checkpoints."""
 
 
 class NewRound(Exception):
@@ -30,7 +37,11 @@ class Continuation(Wrapper):
         self._weight, self._damps_roots = compiled.penalty_weight, compiled.damps_roots
         resources.enter_context(self.as_written())
         self._may_weigh = may_weigh and compiled.may_have_penalties
-        self._may_damp, self._path = bool(compiled.objective.roots), PenaltyPath()
+        self._may_damp = bool(compiled.objective.roots)
+        self._path: PenaltyPath | BarrierPath = PenaltyPath()
+        self._exits, self._has_left = 0, False
+        """The iterations with a trial outside the model's domain, and whether this is one."""
+        self._weight_before = 1.0
         if any(integral.roots for integral in compiled.integrals):  # no objective shows their need
             self._damps_roots.value, self._may_damp = 1.0, False
         self._level, self._origin = math.inf, inner.start
@@ -44,6 +55,11 @@ class Continuation(Wrapper):
     def weight(self) -> float:
         return self._path.weight
 
+    @property
+    def weighted(self) -> str:
+        """The terms that have that weight."""
+        return next(name for name, kind in PATHS.items() if isinstance(self._path, kind))
+
     @contextmanager
     def as_written(self, weight: float = 1.0) -> Iterator[None]:
         """Without the aids, or with the penalties at another weight."""
@@ -55,11 +71,23 @@ class Continuation(Wrapper):
             self._weight.value, self._damps_roots.value = present
 
     def evaluate(self, x: Vector) -> Values:
-        values = self.inner.evaluate(x)
+        try:
+            values = self.inner.evaluate(x)
+        except OutsideDomain:
+            self._has_left = True
+            raise
         is_watched = self._may_weigh or self._may_damp
         if is_watched and (self._worst is None or values.objective > self._worst[0]):
             self._worst = values.objective, x.copy()
         return values
+
+    def linearize(self, x: Vector) -> Any:
+        """With a barrier's last weight in the Hessian, a round's first step follows the path."""
+        linear = self.inner.linearize(x)
+        if self._weight_before > self.weight >= 1 and not self.variables.any(x != self.start):
+            with self.as_written(self._weight_before):
+                _ = linear.objective_hessian
+        return linear
 
     def added_cost(self, x: Vector) -> float:
         if self.weight == 1:
@@ -76,13 +104,31 @@ class Continuation(Wrapper):
         if weight == 1 and float(self._damps_roots) and measures.error <= tol:
             self._end_damping(method.x)
             raise NewRound
+        has_left, self._has_left = self._has_left, False
+        self._exits += has_left
         if self._may_weigh:
-            overshoot = self._overshoot(method, *uphill) if uphill else None
-            self._path.follow(measures.error, overshoot, accepted=accepted)
+            self._follow_path(method, uphill, has_left=has_left, accepted=accepted)
         if self.weight != weight:
             self._origin = method.x.copy() if weight == 1 else self._origin
-            self._begin_round(method.x, is_near=self.weight > weight)
+            self._begin_round(method.x, is_near=abs(math.log(self.weight)) < abs(math.log(weight)))
             raise NewRound
+
+    def _follow_path(
+        self,
+        method: MethodState,
+        uphill: tuple[float, Vector] | None,
+        *,
+        has_left: bool,
+        accepted: bool,
+    ) -> None:
+        is_on_edge = has_left and self._exits >= FIRST_EXITS and self.compiled.may_have_barriers
+        if is_on_edge and self.weight == 1 and isinstance(self._path, PenaltyPath):
+            self._path = BarrierPath()
+        if isinstance(self._path, BarrierPath):
+            self._path.follow(has_left=has_left, accepted=accepted)
+        else:
+            overshoot = self._overshoot(method, *uphill) if uphill else None
+            self._path.follow(method.measures.error, overshoot, accepted=accepted)
 
     def goes_on_after(self, ending: Halt, x: Vector, tol: float) -> bool:
         """Whether another round follows. One with an aid decides nothing about the problem."""
@@ -94,7 +140,7 @@ class Continuation(Wrapper):
         if self.weight == 1:
             self._end_damping(x)
         elif ending.status is Status.CONVERGED:
-            self._path.rise()
+            self._path.advance()
             self._begin_round(x, is_near=True)
         else:
             self._path, self._may_weigh = PenaltyPath(), False
@@ -103,22 +149,30 @@ class Continuation(Wrapper):
 
     def finished(self, ending: Halt, method: MethodState) -> tuple[Halt, float]:
         """The ending and the objective, with the full weight."""
-        weight, self._path, self._weight.value = self.weight, PenaltyPath(), 1.0
-        if weight == 1:
-            return ending, method.measures.objective
-        note = f"The penalties in the objective had only the weight {weight:.1e} so far."
-        return Halt(ending.status, f"{ending.message} {note}"), self._objective(method.x, 1.0)
+        weight, notes, objective = self.weight, [ending.message], method.measures.objective
+        if weight != 1:
+            so_far = "had only" if weight < 1 else "still had"
+            notes.append(f"The {self.weighted} in the objective {so_far} the weight {weight:.1e}.")
+            objective = self._objective(method.x, 1.0)
+        if self._exits > FIRST_EXITS and ending.status is not Status.CONVERGED:
+            notes.append(
+                f"In {self._exits} iterations, a step left the domain where the model is defined. "
+                "Keep the arguments of ln, sqrt and powers inside it, by bounds or state_bounds."
+            )
+        self._path, self._weight.value = PenaltyPath(), 1.0
+        return Halt(ending.status, " ".join(notes)), objective
 
     @property
     def settings(self) -> dict[str, Any] | None:
         if self.weight == 1:
             return self.inner.settings
-        return {**(self.inner.settings or {}), "penalties": asdict(self._path)}
+        return {**(self.inner.settings or {}), self.weighted: asdict(self._path)}
 
     @settings.setter
     def settings(self, saved: dict[str, Any] | None) -> None:
         others = dict(saved or {})
-        self._path = PenaltyPath(**others.pop("penalties", {}))
+        name = "barriers" if "barriers" in others else "penalties"
+        self._path = PATHS[name](**others.pop(name, {}))
         self._weight.value, self.inner.settings = self.weight, others or None
 
     def _uphill_trial(self, method: MethodState) -> tuple[float, Vector] | None:
@@ -144,5 +198,6 @@ class Continuation(Wrapper):
         self._begin_round(x, is_near=True)
 
     def _begin_round(self, x: Vector, *, is_near: bool) -> None:
+        self._weight_before = float(self._weight)
         self._weight.value, self.inner.start[:], self.is_near = self.weight, x, is_near
         self._level, self._worst = -math.inf, None

@@ -43,7 +43,7 @@ class PenaltyPath:
         self.overshoots += overshoot is not None
         if overshoot is None:
             if self.weight < 1 and accepted and error <= self.tolerance:
-                self.rise()
+                self.advance()
         elif not self.has_risen:
             gain, penalty, added = overshoot
             if self.weight < 1 or (added > STEEP * max(gain, penalty) and error > self.tolerance):
@@ -57,7 +57,7 @@ class PenaltyPath:
         """The error at which a round ends."""
         return FIRST_TOLERANCE * TIGHTENING**self.jams
 
-    def rise(self) -> None:
+    def advance(self) -> None:
         self.weight, self.has_risen, self.overshoots = min(RISE * self.weight, 1.0), True, 0
 
     def _fall(self, factor: float) -> None:

@@ -169,7 +169,10 @@ def _all_rounds(
                 return ending
         memory = run.method.memory if run.method and model.is_near else None
         if prints and model.weight != weight:
-            print(f"The penalties in the objective get the weight {model.weight:.1e}.", flush=True)
+            print(
+                f"The {model.weighted} in the objective get the weight {model.weight:.1e}.",
+                flush=True,
+            )
 
 
 def _audited(model: Continuation, x: Vector, ending: Halt, objective: float) -> tuple[Halt, float]:

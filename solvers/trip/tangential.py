@@ -240,8 +240,10 @@ class TangentialProblem:
         direction = (
             steps.project(at.step - origin.lagrangian / origin.scaled, origin.scaled)[0] - at.step
         )
-        slope = metric.dot(origin.gradient, direction)
-        if not slope < 0:
+        slope, square = metric.dots(
+            (origin.gradient, direction), (direction, self._weights * direction)
+        )
+        if not slope < 0 < square:  # where the rows leave no step, its round-off may underflow
             return self._projected(origin, at.step)
         curvature = self._quadratic.curvature(direction, LOOSEST_SOLVE)
         curvature += metric.dot(direction, self._shift * direction)
