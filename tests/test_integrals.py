@@ -60,6 +60,17 @@ def test_a_p_norm_about_the_mean():
     assert (result.control, result.objective) == approx((exact.x, exact.fun), rel=1e-6)
 
 
+@pytest.mark.parallel
+def test_a_logarithm_of_an_integral_whose_linearisation_turns_negative():
+    """A smooth maximum of y = u + x."""
+    r, sharpness = Ramp(), 100
+    exponential = ufl.exp(sharpness * (r.s.y - r.s.x[0])) * r.s.dx
+    result = solve(
+        r.problem(ufl.ln(pc.Integral(exponential)) / sharpness + r.u**2 * r.s.dx), max_iterations=8
+    )
+    assert (result.control, result.objective) == approx((-0.5, -0.25))
+
+
 def test_in_time_each_step_has_its_own_value():
     r = Ramp()
     s, time = r.s, r.s.constant(0.0)

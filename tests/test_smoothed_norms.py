@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 import ufl
 from dense import Cooling
+from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
-from models import Square, largest, smallest, solve
+from models import WORLD, Square, integral, largest, smallest, solve
 from pytest import approx
+from scipy.optimize import linprog
 
 import pdecontrol as pc
 from pdecontrol.discrete.root_duals import KEPT, RootDuals, next_damping
+from pdecontrol.forms.point_elements import at_quadrature_points
 from pdecontrol.interface.continuation import Continuation
 from pdecontrol.solvers.convergence import Convergence
 
@@ -79,6 +82,44 @@ def test_the_jumps_of_a_piecewise_constant_control():
     J += weight * huber * ufl.dS
     solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=50)
     assert (smallest(s.u), largest(s.u)) == approx((2 * weight, 1 - 2 * weight), abs=1e-5)
+
+
+@pytest.mark.parallel
+def test_a_norm_that_varies_along_the_boundary():
+    """The best fit of rough data in the 1-norm solves a linear program."""
+    s = Square(cells := 16)
+    bottom = ufl.conditional(s.x[1] < 1e-9, 1, 0)
+    J = (
+        bottom * smoothed(s.y - ufl.sin(400 * s.x[0] ** 2)) * ufl.ds(degree=4)
+        + 1e-8 * s.u**2 * s.dx
+    )
+    result = solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=40)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    x = (np.arange(cells)[:, np.newaxis] + (nodes + 1) / 2).ravel()
+    hats = np.maximum(1 - np.abs(x - np.arange(cells + 1)[:, np.newaxis]), 0)
+    data, most = np.sin(400 * (x / cells) ** 2), np.tile(weights, cells) / (2 * cells)
+    dual = linprog(data, A_eq=hats, b_eq=np.zeros(cells + 1), bounds=np.column_stack([-most, most]))
+    assert -dual.fun < result.objective < -dual.fun + WIDTH
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        lambda: mesh.create_unit_interval(WORLD, 3),
+        lambda: mesh.create_unit_square(WORLD, 2, 2, mesh.CellType.quadrilateral),
+        lambda: mesh.create_unit_cube(WORLD, 1, 1, 1),
+    ],
+)
+def test_a_dual_holds_a_value_for_each_point_of_a_facet(domain):
+    s = Square(domain=domain())
+    wild, ds = ufl.sin(40 * s.x[0]) + 2, ufl.ds(s.mesh, degree=4)
+    values = fem.Function(
+        fem.functionspace(s.mesh, at_quadrature_points((wild * ds).integrals()[0]))
+    )
+    test = ufl.TestFunction(values.function_space)
+    sums, weights = (fem.assemble_vector(fem.form(f * test * ds)).array for f in (wild, 1))
+    np.divide(sums, weights, out=values.x.array, where=weights > 0)
+    assert integral((values - wild) ** 2 * ds) < 1e-20
 
 
 @given(st.lists(st.floats(-3, 3), min_size=6, max_size=6), st.floats(0, 2))

@@ -100,7 +100,9 @@ class CompiledProblem:
         self.may_have_penalties = any(
             self.penalty_weight in form.constants() for form, _ in weighted
         )
-        self.may_have_barriers = any(has_poles(form, unknowns) for form, _ in objective)
+        # The edge of a domain is slow to follow only where it has a part at each point.
+        fields = {each for each in unknowns if not each.ufl_element().is_real}
+        self.may_have_barriers = any(has_poles(form, fields) for form, _ in objective)
         self.damps_roots = fem.Constant(layout.states[0].field.space.mesh, 0.0)
         """1 while a solve takes the primal-dual Hessian of smoothed norms."""
 

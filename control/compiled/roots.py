@@ -3,16 +3,16 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
-import basix.ufl
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import (
-    estimate_total_polynomial_degree,
     expand_derivatives,
     extract_coefficients,
 )
 
+from ..forms.point_elements import at_quadrature_points
 from ..solvers.space import Vector
 
 type Expr = classes.Expr
@@ -21,7 +21,7 @@ type Context = Callable[[Expr], Expr]
 
 
 class Root:
-    """One such term, at its quadrature points or at the midpoints of its facets."""
+    """One such term, at its quadrature points."""
 
     def __init__(
         self,
@@ -34,8 +34,8 @@ class Root:
         """`switch` is a factor on the damping."""
         self.integral, self.steps, self.switch = integral, steps, switch
         self._context, self._radicand = term
-        mesh = extract_coefficients(self._radicand)[0].function_space.mesh
-        self.damping = fem.Function(fem.functionspace(mesh, _element(integral, self._radicand)))
+        mesh = Mesh(integral.ufl_domain().ufl_cargo(), integral.ufl_domain())
+        self.damping = fem.Function(fem.functionspace(mesh, at_quadrature_points(integral)))
         """With 0 the Hessian is exact. With 1 it is that of a / sqrt(a), with the root fixed."""
         test = self._at_points(ufl.TestFunction(self.damping.function_space))
         self._forms = [compile_form(self._form(each * test)) for each in (self._radicand, 1)]
@@ -65,9 +65,7 @@ class Root:
     def _form(self, integrand: Expr) -> ufl.Form:
         if isinstance(integrand, classes.Zero):
             return ufl.Form([])
-        is_cell = self.integral.integral_type() == "cell"
-        rule = self.integral.metadata() if is_cell else {"quadrature_degree": 1}
-        return ufl.Form([self.integral.reconstruct(integrand, metadata=rule)])
+        return ufl.Form([self.integral.reconstruct(integrand)])
 
 
 def roots_of(
@@ -79,7 +77,7 @@ def roots_of(
         for form, steps in terms
         for integral in form.integrals()
         for term in _roots(expand_derivatives(integral.integrand()), unknowns)
-        if _element(integral, term[1]) is not None
+        if at_quadrature_points(integral) is not None
     ]
 
 
@@ -106,16 +104,3 @@ def _roots(
         yield from _roots(last, unknowns, lambda root: outer(ufl.conditional(first, 0, root)))
     elif isinstance(term, classes.Sqrt) or (isinstance(term, classes.Power) and last == 0.5):
         yield outer, first
-
-
-def _element(integral: ufl.Integral, radicand: Expr) -> Any:
-    """One that holds the radicand's values where the integral reads them. None if there is none."""
-    mesh, kind, rule = integral.ufl_domain(), integral.integral_type(), integral.metadata()
-    cell = mesh.ufl_cell()
-    if any(each.function_space.ufl_domain() != mesh for each in extract_coefficients(radicand)):
-        return None
-    if kind == "cell" and list(rule) == ["quadrature_degree"]:
-        return basix.ufl.quadrature_element(cell.cellname, degree=rule["quadrature_degree"])
-    if "facet" in kind and cell.is_simplex and not estimate_total_polynomial_degree(radicand):
-        return basix.ufl.element("CR" if cell.topological_dimension > 1 else "P", cell.cellname, 1)
-    return None

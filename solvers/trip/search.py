@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..box import Box
-from ..protocol import Breakdown, split
+from ..protocol import Breakdown, OutsideDomain, split
 from ..space import Vector
 from ..trust_region import GOOD_RATIO, decrease_ratio, shortened
 from . import conditions
@@ -146,8 +146,7 @@ class Search:
         """With the state corrected, and then the control, while the corrections contract."""
         point, before = self._point, 1 / TRIP.contraction
         try:
-            trial = self._bent(trial or self._trial(change, share), share)
-            trial = self._on_equation(trial, share)
+            trial = self._on_equation(self._first_guess(change, share, trial), share)
             while (found := self._side_correction(trial))[1] > self._most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
@@ -159,6 +158,15 @@ class Search:
         return Attempt(
             decrease_ratio(gain, self._step.decrease(share), self._merit.noise), trial, share, gain
         )
+
+    def _first_guess(self, change: Vector, share: float, trial: Trial | None) -> Trial:
+        """The linearised state may leave the model's domain where the true one does not."""
+        point, sides = self._point, self._point.sides
+        try:
+            return self._bent(trial or self._trial(change, share), share)
+        except OutsideDomain:
+            x, foreseen = point.model.box.keep_inside(point.x + change), sides.change(change)
+            return Trial(x, point.values, point.newton, math.inf, sides.values + foreseen)
 
     def _bent(self, trial: Trial, share: float) -> Trial:
         """While correcting the state alone would cost much of the gain, the control helps."""
