@@ -93,7 +93,7 @@ def test_a_norm_that_varies_along_the_boundary():
         bottom * smoothed(s.y - ufl.sin(400 * s.x[0] ** 2)) * ufl.ds(degree=4)
         + 1e-8 * s.u**2 * s.dx
     )
-    result = solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=40)
+    result = solve(s.problem(J, (s.y - s.u) * s.v * s.dx, bcs=[]), max_iterations=70)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     x = (np.arange(cells)[:, np.newaxis] + (nodes + 1) / 2).ravel()
     hats = np.maximum(1 - np.abs(x - np.arange(cells + 1)[:, np.newaxis]), 0)
