@@ -6,10 +6,11 @@ central path (Fiacco and McCormick, "Nonlinear Programming: Sequential Unconstra
 Techniques").
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 FIRST_EXITS = 2  # iterations whose trials leave the domain. One may be a first step, far too long.
-RISE, MOST_WEIGHT = 64.0, 2.0**36  # any more, and the other terms are lost in round-off
+RISE = 64.0  # in each. The iterate nears the edge meanwhile.
 FALL = 2.5  # in each iteration. At 4, steps towards a bound on the state overshoot it.
 SLOWING = 0.3  # what each setback adds to the iterations that such a fall takes
 MOST_SETBACKS = 9  # more show that the weight is not to blame
@@ -23,12 +24,12 @@ class BarrierPath:
     has_fallen: bool = False
     setbacks: int = 0
 
-    def follow(self, *, has_left: bool, accepted: bool) -> None:
-        """After an iteration."""
+    def follow(self, prevails: Callable[[], bool], *, has_left: bool, accepted: bool) -> None:
+        """After an iteration. Once the barrier `prevails` in the objective, more changes little."""
         if not has_left:
             if accepted:
                 self.advance()
-        elif not self.has_fallen and self.weight < MOST_WEIGHT:
+        elif not self.has_fallen and not prevails():
             self.weight *= RISE
         elif self.has_fallen and self.setbacks < MOST_SETBACKS:
             self.weight, self.setbacks = FALL * self.weight, self.setbacks + 1
@@ -36,5 +37,5 @@ class BarrierPath:
             self.advance()
 
     def advance(self) -> None:
-        fall = FALL ** (1 / (1 + SLOWING * self.setbacks))
-        self.weight, self.has_fallen = max(self.weight / fall, 1.0), True
+        self.has_fallen |= self.weight > 1
+        self.weight = max(self.weight / FALL ** (1 / (1 + SLOWING * self.setbacks)), 1.0)

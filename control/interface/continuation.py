@@ -125,7 +125,7 @@ class Continuation(Wrapper):
         if is_on_edge and self.weight == 1 and isinstance(self._path, PenaltyPath):
             self._path = BarrierPath()
         if isinstance(self._path, BarrierPath):
-            self._path.follow(has_left=has_left, accepted=accepted)
+            self._path.follow(lambda: self._prevails(method), has_left=has_left, accepted=accepted)
         else:
             overshoot = self._overshoot(method, *uphill) if uphill else None
             self._path.follow(method.measures.error, overshoot, accepted=accepted)
@@ -188,6 +188,10 @@ class Continuation(Wrapper):
                 penalty = method.measures.objective - here
                 return Overshoot(here - there, abs(penalty), objective - there - penalty)
         return None
+
+    def _prevails(self, method: MethodState) -> bool:
+        others = self._objective(method.x, 0.0)
+        return abs(method.measures.objective - others) > abs(others)
 
     def _objective(self, x: Vector, weight: float) -> float:
         with self.as_written(weight):
