@@ -152,7 +152,8 @@ class Convergence:
         found = self._by_quadratic_model(allowed, attainable, second_order)
         if found.better is not None or not (found.is_minimum or at_floor):
             return found
-        better, is_in_doubt = Escapes(iterate, attainable).search()
+        hessian = iterate.hessian if second_order else iterate.linearization.objective_hessian
+        better, is_in_doubt = Escapes(iterate, hessian, attainable).search()
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
     def _by_quadratic_model(self, allowed: float, attainable: float, second_order: bool) -> Verdict:

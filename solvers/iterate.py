@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from .curvature import TangentModel
-from .protocol import ControlLinearization, ControlModel, Values
+from .protocol import ControlLinearization, ControlModel, LinearMap, Values
 from .space import Vector
 
 
@@ -31,11 +31,18 @@ class Iterate(Protocol):
         """For all rows."""
 
     @property
+    def hessian(self) -> LinearMap:
+        """Of the Lagrangian, by x."""
+
+    @property
     def newton(self) -> Vector:
         """The change of the state that cancels the violations to first order."""
 
     def state_correction(self, violations: Vector) -> Vector:
         """The same for others, roughly."""
+
+    def along_constraints(self, step: Vector) -> Vector:
+        """The nearest step of x that keeps the linearised rows."""
 
     @property
     def gap(self) -> float:

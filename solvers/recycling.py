@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import EPSILON, Space, Vector, reduced, with_room
+from .space import EPSILON, ROUND_OFF, Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
@@ -85,8 +85,11 @@ class LowRankCurvature:
         self._gram[old:] = reduced(comm, solved[old:] @ products.T)
         self._gram[:old, old:] = self._gram[old:, :old].T
         values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
-        core = mix.T @ (basis / (1 + np.maximum(values, 0.0)) @ basis.T) @ mix
-        return lambda rhs: inverse(rhs) - core @ reduced(comm, solved @ rhs) @ solved
+        # Their round-off, if it is added, keeps the difference below positive definite.
+        values = np.maximum(values, 0.0) + ROUND_OFF * values.max()
+        # As a product, this factor's square would lose the small eigenvalues and the symmetry.
+        factor = mix.T @ basis / np.sqrt(1 + values)
+        return lambda rhs: inverse(rhs) - factor @ (reduced(comm, solved @ rhs) @ factor) @ solved
 
     def _combined(self, coordinates: Vector) -> Vector:
         return coordinates @ self._mix @ self._products[: len(self._mix)]

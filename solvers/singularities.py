@@ -11,8 +11,8 @@ import numpy as np
 
 from .box import Box
 from .iterate import Iterate
-from .protocol import Breakdown
-from .space import Vector, quotients
+from .protocol import Breakdown, LinearMap
+from .space import Mask, Vector, quotients
 from .terms import CONFIRMED
 
 FIRST_PROMISE = 4.0  # times the gain that matters, so that a part of it would show
@@ -33,13 +33,14 @@ class _Trial(NamedTuple):
     """The gain, by the control's slope."""
     bend: float
     """What the Hessian adds to the Lagrangian's linear model."""
-    rest: float
-    """What is truly added."""
+    gain: float
     lowers_objective: bool
+    """If not, the gain may be due to an error of the multipliers."""
 
     @property
-    def gain(self) -> float:
-        return self.promised - self.rest
+    def rest(self) -> float:
+        """What is truly added to the linear model."""
+        return self.promised - self.gain
 
     @property
     def has_faded(self) -> bool:
@@ -50,18 +51,18 @@ class _Trial(NamedTuple):
 class Escapes:
     """Steps down the plain gradient, in one component of the control, so units do not matter."""
 
-    def __init__(self, iterate: Iterate, allowed: float) -> None:
+    def __init__(self, iterate: Iterate, hessian: LinearMap, allowed: float) -> None:
         """`allowed` is the gain that does not matter."""
-        self._iterate, self._allowed, self._space = iterate, allowed, iterate.model.variables
+        self._iterate, self._hessian, self._allowed = iterate, hessian, allowed
+        self._space = iterate.model.variables
         linear, x, box = iterate.linearization, iterate.x, iterate.model.box
-        self._hessian = linear.hessian(iterate.multipliers)
         self._slope = linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)
         # Beyond zero, such terms are not defined.
         box = Box(
             np.where(x > 0, np.maximum(box.lower, 0), box.lower),
             np.where(x < 0, np.minimum(box.upper, 0), box.upper),
         )
-        self._room = box.distance(x, self._slope) / 2
+        self._steps, self._room = box.steps_from(x, 0.5), box.distance(x, self._slope) / 2
         self._room[: iterate.model.states.local_size] = 0.0
         self._sizes = self._space.components.sizes(x)
 
@@ -70,34 +71,36 @@ class Escapes:
 
         That says little of one that is so small that all its terms are negligible.
         """
-        components, x, slopes = self._space.components, self._iterate.x, np.abs(self._slope)
+        components = self._space.components
         reach = np.minimum(self._room, components.spread(self._sizes))
-        gains, terms = map(
-            components.sums, (slopes * reach, (reach > 0) * np.abs(x * self._hessian(x)))
-        )
-        may_gain, has_no_size = (
-            gains > GROWTH * self._allowed,
-            (terms > 0) & (terms <= self._allowed),
-        )
+        gains = components.sums(np.abs(self._slope) * reach)
+        may_gain, has_no_size = gains > GROWTH * self._allowed, self._are_negligible(reach > 0)
         downhill, is_in_doubt = -self._slope / self._space.weights, False
         downhill *= quotients(reach, components.spread(self._sizes))
         for index in np.flatnonzero(may_gain | (has_no_size & (gains > 0))).tolist():
-            found = self._along(downhill * (components.labels == index), index)
+            found = self._along(downhill * (components.labels == index))
             if found.better is not None:
                 return found
             is_in_doubt |= found.is_in_doubt and bool(may_gain[index])
         return Escape(None, is_in_doubt)
 
-    def _along(self, direction: Vector, component: int) -> Escape:
+    def _are_negligible(self, is_free: Mask) -> Mask:
+        """The components whose own second-order terms are. Cauchy and Schwarz bound the mixed."""
+        components, x = self._space.components, self._iterate.x
+        terms = components.sums(np.abs(x * self._hessian(x)))
+        may_be = terms**2 <= self._allowed * (terms.sum() + self._allowed)
+        if not may_be.any():
+            return may_be
+        x = x * (is_free & may_be[components.labels])
+        terms = components.sums(np.abs(x * self._hessian(x)))
+        return (terms > 0) & (terms <= self._allowed)
+
+    def _along(self, direction: Vector) -> Escape:
         """Ever further, until the Lagrangian rises."""
-        sizes, best, most, is_in_doubt = self._space.components.sizes, None, self._allowed, False
+        best, most, is_in_doubt = None, self._allowed, False
         for trial in self._trials(direction):
-            # Far away, an error of the multipliers can make the Lagrangian fall.
-            is_near = sizes(trial.x - self._iterate.x)[component] <= self._sizes[component]
-            if not (is_near or trial.lowers_objective):
-                break
             is_in_doubt |= trial.has_faded and trial.rest < NEAR_MISS * trial.promised
-            if trial.has_faded and trial.gain > most:
+            if trial.lowers_objective and trial.gain > most:
                 best, most = trial.x, trial.gain
             elif best is not None or trial.gain < -self._allowed:
                 break
@@ -109,22 +112,20 @@ class Escapes:
         direction = direction / space.max(np.abs(direction))
         direction *= FIRST_PROMISE * self._allowed / -space.dot(slope, direction)
         for length in GROWTH ** np.arange(TRIALS):
-            step = np.clip(length * direction, -self._room, self._room)
-            if not (promised := -space.dot(slope, step)) > 2 * before:
+            step = iterate.along_constraints(self._steps.project(length * direction))
+            step[first:] = self._steps.project(step)[first:]
+            if not (promised := -space.dot(slope[first:], step[first:])) > 2 * before:
                 return
-            step[:first] = iterate.state_correction(iterate.linearization.jacobian.apply(step))
             try:
                 there = iterate.model.evaluate(iterate.x + step)
             except Breakdown:
                 return
-            linear, of_rows, bend = space.dots(
-                (slope, step),
+            of_state, of_rows, bend = space.dots(
+                (slope[:first], step[:first]),
                 (iterate.multipliers, there.residual - here.residual),
                 (self._hessian(step), step / 2),
             )
-            rise, x = (
-                there.objective - here.objective,
-                iterate.model.box.keep_inside(iterate.x + step),
-            )
-            yield _Trial(x, promised, bend, rise + of_rows - linear, rise < 0)
+            rise = there.objective - here.objective
+            x = iterate.model.box.keep_inside(iterate.x + step)
+            yield _Trial(x, promised, bend, of_state - of_rows - rise, lowers_objective=rise < 0)
             before = promised

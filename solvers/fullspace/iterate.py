@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..curvature import TangentModel
-from ..protocol import Values
+from ..protocol import LinearMap, Values
 from ..space import Vector
 from . import line_search
 from .point import Point
@@ -35,8 +35,17 @@ class PointIterate:
         self.gap = self._unit * point.space.sum(costs)
         self.decrement = self._unit * point.dual_error**2
 
+    @property
+    def hessian(self) -> LinearMap:
+        return self.linearization.hessian(self.multipliers)
+
     def state_correction(self, violations: Vector) -> Vector:
         return self._point.correction(violations)[: self.model.states.local_size]
+
+    def along_constraints(self, step: Vector) -> Vector:
+        point = self._point
+        step = np.concatenate([step, 0 * point.x[point.program.slacks]])
+        return point.program.without_slacks(step + point.correction(point.linear.apply(step)))
 
     def _objective_diagonal(self) -> Vector:
         """At least about what the objective's Hessian adds to the preconditioner."""

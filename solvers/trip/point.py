@@ -209,6 +209,11 @@ class ReducedPoint:
     def state_correction(self, violations: Vector) -> Vector:
         return self.linearization.solve_state(-violations[: len(self.residual)], TRIP.loosest_solve)
 
+    def along_constraints(self, step: Vector) -> Vector:
+        steps = self.steps.relaxed().held(self.row_multipliers)
+        control = steps.project(split(self.model, step)[1], self.softest.weights)[0]
+        return self.lift(control, TRIP.loosest_solve)
+
     def relative(self, *changes: Vector) -> Space:
         """The root mean square over the state's components, each against its size or changes."""
         states = self.model.states
