@@ -1,9 +1,10 @@
 """Can `converged` be trusted? Seeded random problems with known answers, in wild units.
 
-    python benchmarks/verdicts.py [DRAWS] [--first SEED]
+    python benchmarks/verdicts.py [DRAWS] [--first SEED] [--singular]
 
 A seed fixes the method, the kind of problem and its data. Each is solved in natural units, and
 again with every component, equation and constraint in a unit between 1e-12 and 1e12.
+--singular draws entropies and fractional powers instead, with starts next to their singularity.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from scipy.optimize import Bounds, NonlinearConstraint, lsq_linear
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear
 
 import pdecontrol as pc
 
@@ -132,6 +133,56 @@ def algebraic(seed, method, wild):
     broken = np.abs(values(x) - np.clip(values(x), row_lower, row_upper)).max(initial=0)
     error = max(abs(objective(x) - 1), broken / 10) / ERROR
     return Outcome(str(result.status), result.nit, np.inf if is_infeasible else error)
+
+
+TERMS = [  # each with its two derivatives
+    lambda x: (x * np.log(x) - x, np.log(x), 1 / x),
+    lambda x: (x**1.1, 1.1 * x**0.1, 0.11 * x**-0.9),
+    lambda x: (x**1.5, 1.5 * x**0.5, 0.75 * x**-0.5),
+    lambda x: (-(x**0.5), -0.5 * x**-0.5, 0.25 * x**-1.5),
+    lambda x: (x**2 / 2, x, 1),
+]
+
+
+def singular(seed, method, wild):
+    """A planted minimum of value 1 of convex TERMS, perhaps coupled, perhaps on an active row."""
+    random = np.random.default_rng(seed)
+    size = random.integers(2, 7)
+    kinds, weights = random.choice(len(TERMS), size), 10 ** random.uniform(-3, 0, size)
+    root = random.normal(size=(size, size))
+    matrix = root @ root.T / size * random.choice([0, 0.1, 1])
+    planted = 10 ** random.uniform(-2, 0.5, size)
+    is_tiny = random.random(size) < 0.4
+    start = 10 ** np.where(is_tiny, random.uniform(-40, -5, size), random.uniform(-1, 0.5, size))
+    has_row = method != "trip" and random.random() < 0.5
+    row, is_equality = random.uniform(0.2, 1, size), random.random() < 0.5
+    multiplier, lower = has_row * random.uniform(0.1, 1), 0 if random.random() < 0.8 else -np.inf
+
+    def terms(x):
+        return weights * np.transpose([TERMS[k](each) for k, each in zip(kinds, x, strict=True)])
+
+    least, slope, _ = terms(planted)
+    load = slope + multiplier * row
+
+    def objective(x):
+        d = x - planted
+        return 1 + (terms(x)[0] - least).sum() - load @ d + d @ matrix @ d / 2
+
+    unit, (scale, row_unit) = units(random, size, wild), units(random, 2, wild)
+    limit = row_unit * row @ planted
+    constraint = LinearConstraint(row_unit * row / unit, limit if is_equality else -np.inf, limit)
+    result = pc.minimize(
+        lambda x: scale * objective(x / unit),
+        unit * start,
+        method=method,
+        jac=lambda x: scale * (terms(x / unit)[1] - load + matrix @ (x / unit - planted)) / unit,
+        hess=lambda x: scale * (matrix + np.diag(terms(x / unit)[2])) / np.outer(unit, unit),
+        bounds=Bounds(lower, np.inf),
+        constraints=constraint if has_row else None,
+        tol=TOL,
+        options={"maxiter": ITERATIONS},
+    )
+    return Outcome(str(result.status), result.nit, abs(objective(result.x / unit) - 1) / ERROR)
 
 
 class Rod:
@@ -260,11 +311,11 @@ def pde(seed, method, wild):
     return Outcome(str(result.status), result.iterations, np.inf if is_infeasible else error)
 
 
-def draw(seed):
+def draw(seed, kinds=(algebraic, pde)):
     """The kind of problem, the method, and the outcomes in natural and in wild units."""
-    kind, method = (algebraic, pde)[seed // len(METHODS) % 2], METHODS[seed % len(METHODS)]
+    kind, method = kinds[seed // len(METHODS) % len(kinds)], METHODS[seed % len(METHODS)]
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the loose solver
+        warnings.simplefilter("ignore")  # about the loose solver, and trials outside a domain
         return kind.__name__, method, kind(seed, method, False), kind(seed, method, True)
 
 
@@ -282,10 +333,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("draws", nargs="?", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, metavar="SEED")
+    parser.add_argument("--singular", action="store_true")
     arguments = parser.parse_args()
     counts = {method: Counter() for method in METHODS}
     for seed in range(arguments.first, arguments.first + arguments.draws):
-        kind, method, *outcomes = draw(seed)
+        kind, method, *outcomes = draw(seed, [singular]) if arguments.singular else draw(seed)
         counts[method].update(["draws", *faults(*outcomes)])
         if faults(*outcomes):
             print(seed, kind, method, faults(*outcomes), *outcomes, flush=True)

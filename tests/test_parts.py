@@ -66,6 +66,16 @@ def test_a_low_rank_curvature_is_learnt_from_its_products(rng):
     assert learnt.inverse_with(np.copy)(rhs + K @ rhs) == approx(rhs, abs=1e-6)
 
 
+@given(generators)
+def test_a_vast_learnt_curvature_leaves_the_preconditioner_symmetric_and_positive(rng):
+    K, learnt = np.diag([1e20, 1e14, 1e3, *[0] * (SIZE - 3)]), LowRankCurvature(SPACE)
+    for step in rng.standard_normal((3, SIZE)):
+        learnt.learn(step, K @ step, step)
+    inverse = np.array([learnt.inverse_with(np.copy)(unit) for unit in np.eye(SIZE)])
+    assert inverse == approx(inverse.T, rel=0, abs=1e-7)
+    assert np.linalg.eigvalsh(inverse + inverse.T).min() > 0
+
+
 @given(generators, st.sampled_from([1e-14, 1e-2]), st.sampled_from([1e-9, 1, 1e9]))
 def test_a_point_is_moved_strictly_inside_its_box(rng, fraction, unit):
     lower = unit * rng.choice([-np.inf, -1, 0], SIZE)
