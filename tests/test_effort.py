@@ -91,6 +91,7 @@ def test_the_second_order_corrector_saves_iterations_under_a_state_bound(monkeyp
     assert corrected.iterations < plain.iterations
 
 
+@pytest.mark.serial
 def test_no_centring_follows_once_the_gap_is_small_enough(monkeypatch):
     direct = solve(pc.problems.semilinear(64, state_upper=0.02))
     monkeypatch.setattr(Barrier, "aim_at_present_gap", lambda *_: None)
@@ -200,6 +201,7 @@ def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized
     assert sum(row.inner_iterations for row in result.history) < 150
 
 
+@pytest.mark.serial
 def test_the_barrier_rises_with_a_unit_that_was_far_too_small():
     result = solve(aquifer_in_si_units(), pc.PrimalDualOptions(factorize=True), max_iterations=60)
     assert result.objective == approx(solve(aquifer_in_si_units()).objective, rel=1e-8)
@@ -229,6 +231,7 @@ def unregularized_with_a_jump():
     return s.problem((s.y - target) ** 2 * s.dx, equation, bounds=(-30, 30))
 
 
+@pytest.mark.serial
 def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized):
     default = solve(unregularized_with_a_jump())
     assert default.method == "primal-dual"
@@ -251,6 +254,7 @@ def test_a_solve_is_resumed_after_the_takeover(folder):
     assert resumed.objective == approx(solve(unregularized_with_a_jump()).objective, rel=1e-8)
 
 
+@pytest.mark.serial
 def test_trip_goes_on_if_the_steps_of_primal_dual_fail(monkeypatch):
     monkeypatch.setattr(PrimalDual, "_try", lambda *_: (None, -np.inf))
     result = solve(unregularized_with_a_jump())
@@ -276,6 +280,7 @@ def test_no_pivot_waits_for_its_partner(monkeypatch):
     assert max(delayed) < 33**2 / 10
 
 
+@pytest.mark.serial
 def test_phase_one_gives_a_verdict_on_a_violation_that_creeps(monkeypatch):
     """As if its other tests never held."""
     creeping = phase_one.Constants(iterations=40, stationary=1e-300, progress=-1)
@@ -299,6 +304,7 @@ def test_a_factorized_preconditioner_learns_how_flat_the_objective_is(monkeypatc
     assert 2 * adapted < inner_iterations()
 
 
+@pytest.mark.serial
 def test_the_factorization_holds_the_curvature_of_the_equation():
     """A compliance is linear in the state, so the objective's own Hessian is zero."""
     s = Square(24)

@@ -103,8 +103,7 @@ def test_an_exception_on_one_rank_ends_the_job(place):
     assert "KeyError: 'my mistake'" in done.stderr
 
 
-@pytest.mark.launches
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launches)])
 def test_an_exception_that_drops_the_last_reference_to_a_mesh(ranks):
     script = "import models, pdecontrol as pc; pc.solve(models.semilinear(4), tols=1)"
     done = launch(sys.executable, "-c", script, ranks=ranks, seconds=60)
@@ -161,9 +160,11 @@ def test_garbage_collection_on_one_rank_alone():
             gc.collect()
 
     gc.disable()
+    gc.freeze()  # the objects of all earlier tests would take most of the time
     try:
         optima = [solve(semilinear(), method, callback=collect).objective for method in METHODS]
     finally:
+        gc.unfreeze()
         gc.enable()
     assert optima == approx([optima[0]] * 5, rel=1e-7)
 
@@ -209,8 +210,7 @@ def test_locks_that_a_killed_job_left_in_the_cache_of_forms(folder, monkeypatch,
     assert any(str(folder) in str(each.message) for each in recwarn) == (WORLD.rank == 0)
 
 
-@pytest.mark.launches
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launches)])
 def test_nothing_leaks_over_200_solves(ranks):
     done = launch(sys.executable, "-m", "many_solves", ranks=ranks)
     assert done.returncode == 0, done.stderr

@@ -37,7 +37,6 @@ def test_known_optima_are_met_at_second_order(build, optimum):
     assert all(result.iterations <= 15 and result.mesh_quality > 0.25 for result in results)
 
 
-@pytest.mark.parallel
 def test_a_stiff_term_does_not_freeze_the_other_modes():
     constrained = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3))))
     penalised = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3)), stiffness=1e4))

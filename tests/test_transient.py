@@ -43,12 +43,11 @@ class Heat(Square):
     ("parameters", "optimum", "active"),
     [
         ({}, 4.303533408881e-5, 67),
-        pytest.param({"gamma": 1e-2}, 4.316012531904e-5, 34, marks=pytest.mark.serial),
-        pytest.param(
-            {"lower": None, "upper": None}, 4.112256617415e-5, 0, marks=pytest.mark.serial
-        ),
+        ({"gamma": 1e-2}, 4.316012531904e-5, 34),
+        ({"lower": None, "upper": None}, 4.112256617415e-5, 0),
     ],
 )
+@pytest.mark.serial
 def test_heat_probe_optima(parameters, optimum, active):
     result = solve(heat_probe(**parameters))
     assert result.objective == approx(optimum, rel=1e-6)
