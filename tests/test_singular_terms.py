@@ -109,6 +109,24 @@ def test_without_that_bound_the_message_asks_for_it():
     assert "left the domain" in result.message
 
 
+@pytest.mark.parametrize("method", ["trip", *FULL_SPACE])
+def test_minimize_asks_for_it_too(method):
+    def minimized(bounds):
+        return pc.minimize(
+            lambda x: x[0] ** 1.5 + x[0] + (x[1] - 1) ** 2 + 1,
+            [1.0, 3.0],
+            jac=lambda x: np.array([1.5 * x[0] ** 0.5 + 1, 2 * x[1] - 2]),
+            hess=lambda x: np.diag([0.75 * x[0] ** -0.5, 2]),
+            bounds=bounds,
+            method=method,
+            options={"maxiter": 60},
+        )
+
+    free, bounded = minimized(None), minimized([(0, None), (None, None)])
+    assert not free.success and "left the domain" in free.message
+    assert bounded.success and bounded.fun == approx(1, rel=1e-7)
+
+
 def test_a_search_that_found_no_direction_proves_nothing():
     """A stiff mode fills the probe, and the preconditioner leaves nothing of it."""
     stiffness = np.array([1e60, 1.0])

@@ -27,6 +27,7 @@ from .scipy_conventions import IntermediateResult, asks_to_stop, method_of, sett
 # A Hessian by differences is dense, and costs two gradients for each variable.
 MOST_VARIABLES = {"with gradients": 2000, "without": 100}
 ESTIMATED = "A secant estimate stood in for the Hessian, so this may be no minimum. Pass hessp."
+LEFT_THE_DOMAIN = "Steps left the domain where the model is finite. Give its edges as bounds."
 
 
 def minimize(
@@ -88,6 +89,8 @@ def minimize(
             raise ValueError(f"At x0, {error}. Choose another start.") from None
         if ending.status in (Status.CONVERGED, Status.STALLED):
             model, run, ending = _confirmed(model, domain, run, driver, ending)
+        if ending.status in (Status.STALLED, Status.MAX_ITERATIONS) and model.counts["not finite"]:
+            ending = Halt(ending.status, f"{ending.message} {LEFT_THE_DOMAIN}")
         assert run.method is not None
         result = _result(model, run.method, ending, driver.history)
     result.update(

@@ -55,9 +55,13 @@ class AlgebraicModel:
         self.visited: deque[_Derivatives] = deque(maxlen=1 + SECANT_PAIRS * lacks_hessian)
 
     def evaluate(self, x: Vector) -> Values:
-        objective, *residuals = (
-            _finite(rows.value, x, rows.name) for rows in [self.objective, *self.constraints]
-        )
+        try:
+            objective, *residuals = (
+                _finite(rows.value, x, rows.name) for rows in [self.objective, *self.constraints]
+            )
+        except Breakdown:
+            self.counts["not finite"] += 1
+            raise
         return Values(float(objective[0]), _joined(residuals))
 
     def linearize(self, x: Vector) -> "Linearization":
