@@ -77,6 +77,37 @@ def test_a_stiff_mode_does_not_lower_the_barrier_too_soon(seed):
     assert (outcome.status, outcome.is_false, outcome.iterations < 40) == ("converged", False, True)
 
 
+@pytest.mark.parametrize("seed", [1, 19, 30, 33])
+def test_a_penalty_that_a_singular_jacobian_raised_falls_again(seed):
+    """An arm starts stretched, and reaches for a point with the least angles."""
+    random = np.random.default_rng(seed)
+    links = np.append(np.ones(random.integers(3, 8)), 0.5)
+    target = links.sum() * random.uniform(0.45, 0.65, 2)
+
+    def parts(x):
+        return links * np.array([np.cos(x), np.sin(x)])
+
+    reach = NonlinearConstraint(
+        lambda x: parts(x).sum(axis=1),
+        target,
+        target,
+        jac=lambda x: links * np.array([-np.sin(x), np.cos(x)]),
+        hess=lambda x, weights: -np.diag(weights @ parts(x)),
+    )
+    result = pc.minimize(
+        lambda x: x @ x,
+        0 * links,
+        method="inexact-sqp",
+        jac=lambda x: 2 * x,
+        hess=lambda x: 2 * np.eye(len(x)),
+        constraints=reach,
+        options={"maxiter": 60},
+    )
+    assert result.success
+    assert reach.fun(result.x) == approx(target)
+    assert result.v[0] @ reach.jac(result.x) == approx(-2 * result.x, abs=1e-6)
+
+
 def test_a_slack_that_drifts_to_its_bound_makes_no_steps_crawl():
     outcome = verdicts["algebraic"](881, "primal-dual", False)
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
