@@ -2,7 +2,6 @@
 
 import functools
 import importlib.machinery
-import importlib.metadata
 import importlib.util
 import os
 import shlex
@@ -10,28 +9,41 @@ import subprocess
 import sysconfig
 from types import SimpleNamespace
 
+import cffi.ffiplatform
 import dolfinx.jit
 import ffcx.codegeneration.jit
 
-FLAGS = ["-O0", "-g0"]  # the meshes are small, so compiling takes longer than assembling
+COMPILER = [
+    *shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC")),
+    f"-I{sysconfig.get_path('include')}",
+    *["-std=c17", "-fPIC", "-pipe", "-w", "-fno-asynchronous-unwind-tables"],
+    "-O0",  # the meshes are small, so compiling takes longer than assembling
+]
+SUFFIX = importlib.machinery.EXTENSION_SUFFIXES[0]
 
 
 def configure():
     options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
     options["timeout"] = (120, "")  # one worker may wait while another compiles the same form
-    options["cffi_extra_compile_args"] = ([*FLAGS, "-include", str(precompiled_header())], "")
-    os.environ["LDFLAGS"] = "-nostdlib"  # Python has loaded those libraries already
-    # For each form, setuptools asks all installed packages for their plug-ins six times.
-    importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+    cffi.ffiplatform.compile = functools.partial(build, precompiled_header())
     machinery = SimpleNamespace(**vars(importlib.machinery) | {"FileFinder": DirectFinder})
     ffcx.codegeneration.jit.importlib = SimpleNamespace(machinery=machinery, util=importlib.util)
+
+
+def build(header, folder, extension, *_):
+    """One call of the compiler. For each form, setuptools would search the cache for licences."""
+    library = os.path.abspath(os.path.join(folder, extension.name + SUFFIX))
+    includes = ["-include", header, *(f"-I{each}" for each in extension.include_dirs)]
+    linking = ["-shared", "-nostdlib"]  # Python has loaded those libraries already
+    subprocess.run([*COMPILER, *includes, *extension.sources, *linking, "-o", library], check=True)
+    return library
 
 
 class DirectFinder(importlib.machinery.FileFinder):
     """For each form that FFCx loads, its own finder lists the thousands of files in the cache."""
 
     def find_spec(self, name, target=None):
-        path = os.path.join(self.path, name + importlib.machinery.EXTENSION_SUFFIXES[0])
+        path = os.path.join(self.path, name + SUFFIX)
         return importlib.util.spec_from_file_location(name, path)
 
 
@@ -42,10 +54,7 @@ def precompiled_header():
         header.parent.mkdir(parents=True, exist_ok=True)
         draft = header.with_suffix(f".{os.getpid()}.h")
         draft.write_text("#define Py_LIMITED_API\n#include <Python.h>\n")
-        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
-        compiler += shlex.split(" ".join(sysconfig.get_config_vars("CFLAGS", "CCSHARED")))
-        flags = [f"-I{sysconfig.get_path('include')}", "-std=c17", *FLAGS]
-        subprocess.run([*compiler, *flags, draft, "-o", f"{draft}.gch"], check=True)
+        subprocess.run([*COMPILER, draft, "-o", f"{draft}.gch"], check=True)
         os.replace(f"{draft}.gch", f"{header}.gch")
         draft.replace(header)
     return header

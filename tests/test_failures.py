@@ -210,7 +210,8 @@ def test_locks_that_a_killed_job_left_in_the_cache_of_forms(folder, monkeypatch,
     assert any(str(folder) in str(each.message) for each in recwarn) == (WORLD.rank == 0)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launches)])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.launches
 def test_nothing_leaks_over_200_solves(ranks):
     done = launch(sys.executable, "-m", "many_solves", ranks=ranks)
     assert done.returncode == 0, done.stderr

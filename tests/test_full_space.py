@@ -43,6 +43,7 @@ def test_all_methods_agree_past_a_fold_and_under_a_state_bound():
 
 
 @pytest.mark.parametrize("method", FULL_SPACE[:3])
+@pytest.mark.slow
 def test_heat_probe_without_bounds(method):
     assert solve(heat_probe(**FREE), method).objective == approx(4.112256617415e-5, rel=1e-7)
 

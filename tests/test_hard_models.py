@@ -29,7 +29,9 @@ def solved(problem, iterations):
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation", marks=pytest.mark.slow),
-        pytest.param(lambda: transient.steel(steps=15), 40, id="state bound"),
+        pytest.param(
+            lambda: transient.steel(steps=15), 40, id="state bound", marks=pytest.mark.slow
+        ),
         pytest.param(lambda: stationary.obstacle(32), 25, id="obstacle"),
     ],
 )
@@ -71,7 +73,7 @@ def test_a_level_that_equal_bounds_free_costs_no_more_than_a_pinned_one():
     ("model", "n", "volume", "mma"),
     [
         pytest.param(topology.cantilever, 16, 1.0, 87.50, marks=pytest.mark.parallel),
-        (topology.heat_sink, 32, 0.4, 8.55e-5),
+        pytest.param(topology.heat_sink, 32, 0.4, 8.55e-5, marks=pytest.mark.slow),
         (topology.diffuser, 12, 0.5, 36.4876),
     ],
 )

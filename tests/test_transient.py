@@ -68,6 +68,7 @@ def test_heat_probe_manufactured_state(n, steps, error):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_mittelmann_parabolic_problem_converges():
     def optimum(steps):
         length, third = np.pi / 4, np.exp(1 / 3)
