@@ -13,8 +13,7 @@ import cffi.ffiplatform
 import dolfinx.jit
 import ffcx.codegeneration.jit
 
-COMPILER = [
-    *shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC")),
+FLAGS = [
     f"-I{sysconfig.get_path('include')}",
     *["-std=c17", "-fPIC", "-pipe", "-w", "-fno-asynchronous-unwind-tables"],
     "-O0",  # the meshes are small, so compiling takes longer than assembling
@@ -30,12 +29,17 @@ def configure():
     ffcx.codegeneration.jit.importlib = SimpleNamespace(machinery=machinery, util=importlib.util)
 
 
+def run_compiler(*words):
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    subprocess.run([*compiler, *FLAGS, *words], check=True)
+
+
 def build(header, folder, extension, *_):
     """One call of the compiler. For each form, setuptools would search the cache for licences."""
     library = os.path.abspath(os.path.join(folder, extension.name + SUFFIX))
     includes = ["-include", header, *(f"-I{each}" for each in extension.include_dirs)]
     linking = ["-shared", "-nostdlib"]  # Python has loaded those libraries already
-    subprocess.run([*COMPILER, *includes, *extension.sources, *linking, "-o", library], check=True)
+    run_compiler(*includes, *extension.sources, *linking, "-o", library)
     return library
 
 
@@ -54,7 +58,7 @@ def precompiled_header():
         header.parent.mkdir(parents=True, exist_ok=True)
         draft = header.with_suffix(f".{os.getpid()}.h")
         draft.write_text("#define Py_LIMITED_API\n#include <Python.h>\n")
-        subprocess.run([*COMPILER, draft, "-o", f"{draft}.gch"], check=True)
+        run_compiler(draft, "-o", f"{draft}.gch")
         os.replace(f"{draft}.gch", f"{header}.gch")
         draft.replace(header)
     return header
