@@ -152,10 +152,11 @@ class ControlModel(Model, Protocol):
 
     def linearize(self, x: Vector) -> ControlLinearization: ...
 
-    def solved(self, x: Vector, tol: float) -> Vector:
+    def solved(self, x: Vector, tol: float, *, persistent: bool = False) -> Vector:
         """x with its state solved for, to a relative `tol`. Raises `Breakdown` if none is found.
 
-        The last linearisation stays valid.
+        A `persistent` solve goes on where Newton's method fails. That takes long if there is no
+        state, and may end on another branch. The last linearisation stays valid.
         """
 
 

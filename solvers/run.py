@@ -8,11 +8,11 @@ from .convergence import Measures
 from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
 from .fullspace.program import has_state_bounds
+from .last_resort import FAR, LastResort, StateFound
 from .protocol import Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 from .trip.handover import ActiveSetUnsettled, Handover
 
-FAR = 1e-4  # an infeasibility that no round-off explains
 SETBACKS = 2  # rejected or concave steps. One may come from a first radius that was too large.
 FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
 
@@ -31,9 +31,27 @@ class Run:
             )
         self.options = options or (PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: MethodState | None = None
+        self._last_resort = LastResort(model)
 
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
+        options = self.options
+        try:
+            with self._last_resort.watching(driver):
+                ending = self._in_turn(driver, memory)
+            if ending.status in FAILURES:
+                self._last_resort.seek_state()
+            if ending.status is Status.CONVERGED:
+                return ending
+            return Halt(ending.status, f"{ending.message} {self._last_resort.remark}".rstrip())
+        except StateFound:
+            self.options = options
+        count = driver.history[-1].iteration if driver.history else 0
+        ending = self._in_turn(driver, None)
+        note = f"After {count} iterations it started again, from a state found in pseudo-time."
+        return Halt(ending.status, f"{ending.message} {note}")
+
+    def _in_turn(self, driver: Driver, memory: object) -> Halt:
         if not (self._may_switch and isinstance(self.options, TripOptions)):
             return self._attempt(driver, memory)
         try:

@@ -13,7 +13,7 @@ from pytest import approx
 from ufl import dot, grad
 
 import pdecontrol as pc
-from pdecontrol.discrete import forward
+from pdecontrol.discrete import newton, pseudo_time
 from pdecontrol.solvers import convergence
 from pdecontrol.solvers.box import Box
 from pdecontrol.solvers.curvature import (
@@ -142,7 +142,8 @@ def test_a_state_in_tiny_units_meets_its_equation(forward_only):
 @parallel
 def test_a_forward_solve_settles_first_what_depends_on_nothing_else(monkeypatch):
     """Damped along with the state that it drives, the filter would take many iterations."""
-    monkeypatch.setattr(forward, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(newton, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(pseudo_time, "MOST_STEPS", 0)
     s = Square(6)
     density, s.u.x.array[:] = fem.Function(s.V.clone()), 0.5
     w = ufl.TestFunction(density.function_space)

@@ -25,7 +25,7 @@ def solved(problem, iterations):
     ("model", "iterations"),
     [
         pytest.param(lambda: inverse.seminorm(8, 1e-3), 15, id="seminorm"),
-        pytest.param(lambda: transient.fisher(end=45), 15, id="growth"),
+        pytest.param(lambda: transient.fisher(end=80), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
         pytest.param(lambda: stationary.magnet(4), 35, id="saturation", marks=pytest.mark.slow),

@@ -1,7 +1,5 @@
 """Fronts, pulses and cooling: models whose steps amplify what came before."""
 
-import math
-
 import ufl
 from ufl import dot, exp, grad
 
@@ -20,13 +18,13 @@ from .common import (
 
 
 def fisher(n=20, end=45, most=None):
-    """A harvest holds an invading population at 0.7. Longer steps than 0.75 may have no state."""
+    """A harvest holds an invading population at 0.7. Steps beyond 1 defeat Newton's method."""
     V, dx = lagrange(interval(n, 20)), ufl.dx
     (y, previous, harvest), v = functions(V, 3), ufl.TestFunction(V)
     x, (dt,) = ufl.SpatialCoordinate(V.mesh)[0], constants(V.mesh, 0)
     return evolution(
         end,
-        max(60, math.ceil(end / 0.75)),
+        60,
         objective=((y - 0.7) ** 2 + 0.1 * harvest**2) * dx,
         equation=(((y - previous) / dt - y * (1 - y - harvest)) * v + y.dx(0) * v.dx(0)) * dx,
         state=y,

@@ -27,7 +27,7 @@ from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
 from .components import component_labels
 from .equation import Residual
-from .forward import NewtonSolver, by_chords
+from .forward import ForwardSolver, by_chords
 from .functional import Functional
 from .levelled import LevelledJacobian
 from .misfit import Misfit
@@ -96,16 +96,16 @@ class DiscreteModel:
         self.reduced_inverse_cost = self.augmented.exact_cost
 
     @cached_property
-    def _forward(self) -> NewtonSolver:
-        return NewtonSolver(self._compiled, self.residual, self._workspace, self._overrides)
+    def _forward(self) -> ForwardSolver:
+        return ForwardSolver(self._compiled, self.residual, self._workspace, self._overrides)
 
-    def solved(self, x: Vector, tol: float) -> Vector:
+    def solved(self, x: Vector, tol: float, *, persistent: bool = False) -> Vector:
         def correction_at(x: Vector) -> Vector:
             return self.jacobian.solve(-self._equation(x), tol)
 
         # A linear equation's Jacobian holds everywhere, and so does its factorisation.
         found = by_chords(self.states, x, correction_at, tol) if self.is_linear else None
-        return self._forward.solved(x, tol) if found is None else found
+        return self._forward.solved(x, tol, persistent) if found is None else found
 
     def for_user(self, x: Vector) -> Vector:
         """Free levels get mean zero, and Dirichlet values lose round-off that breaks a bound."""

@@ -113,7 +113,7 @@ class Ensemble:
         self._operators = linear.operators
         return linear
 
-    def solved(self, x: Vector, tol: float) -> Vector:
+    def solved(self, x: Vector, tol: float, *, persistent: bool = False) -> Vector:
         if not self._operators:
             with suppress(Breakdown):  # the objective need not be defined off the state equation
                 self.linearize(x)
@@ -121,9 +121,8 @@ class Ensemble:
         with self.groups.together():
             for indices in self._operators or [[index] for index in range(len(points))]:
                 members, starts = [self.members[i] for i in indices], [points[i] for i in indices]
-                for index, point in zip(
-                    indices, solved_together(members, starts, tol), strict=True
-                ):
+                found = solved_together(members, starts, tol, persistent)
+                for index, point in zip(indices, found, strict=True):
                     points[index] = point
         return self.stack.point(points)
 

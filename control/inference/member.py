@@ -72,7 +72,7 @@ def equal_operators(
 
 
 def solved_together(
-    members: Sequence[Member], points: Sequence[Vector], tol: float
+    members: Sequence[Member], points: Sequence[Vector], tol: float, persistent: bool
 ) -> list[Vector]:
     """The states of scenarios that had one operator: by the chord method, if it converges."""
     linear, found = None, []
@@ -85,7 +85,7 @@ def solved_together(
         with member.active() as model:
             solved = None if linear is None else _by_chords(model, linear, x, tol)
             if solved is None:
-                linear, solved = None, model.solved(x, tol)
+                linear, solved = None, model.solved(x, tol, persistent=persistent)
         found.append(solved)
     return found
 

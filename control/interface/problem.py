@@ -144,7 +144,7 @@ class BaseProblem:
     @staticmethod
     def _solve_through_layers(model: UserModel, tol: float) -> float:
         try:
-            x = model.solved(model.start, tol)
+            x = model.solved(model.start, tol, persistent=True)
             objective = model.evaluate(x).objective - model.added_cost(x)
         except Breakdown as error:
             raise ConvergenceError(f"For this control, {error}.") from None

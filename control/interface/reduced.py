@@ -116,7 +116,7 @@ class ReducedObjective:
         state, before = split(model, self._x)
         if self._values is None or model.controls.any(control != before):
             with self._working():
-                solved = model.solved(np.concatenate([state, control]), self._tol)
+                solved = model.solved(np.concatenate([state, control]), self._tol, persistent=True)
                 self._values, self._x, self._reduction = model.evaluate(solved), solved, None
         return self._values
 

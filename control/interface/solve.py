@@ -135,7 +135,7 @@ def _opened(
         model = problem._open(resources, petsc_options)
         if any(layer.needs_solved_start for layer in problem._layers):
             with suppress(Breakdown):
-                model.start[:] = model.solved(model.start, STATE_TOLERANCE)
+                model.start[:] = model.solved(model.start, STATE_TOLERANCE, persistent=True)
         model.first_round()
         may_weigh = all(layer.allows_continuation for layer in problem._layers)
         model = Continuation(model, resources, may_weigh=may_weigh)

@@ -74,7 +74,7 @@ class AlgebraicModel:
             self.visited.append(_Derivatives(x, gradient.T @ np.ones(1), jacobians))
         return Linearization(self)
 
-    def solved(self, x: Vector, tol: float) -> Vector:
+    def solved(self, x: Vector, tol: float, *, persistent: bool = False) -> Vector:
         return x
 
     def name_worst(self, bounds: Vector, rows: Vector) -> str:

@@ -53,8 +53,8 @@ class Violation:
     def linearize(self, x: Vector) -> "_Linearization":
         return _Linearization(self, x)
 
-    def solved(self, x: Vector, tol: float) -> Vector:
-        return self.model.solved(x, tol) if self.states.size else x
+    def solved(self, x: Vector, tol: float, *, persistent: bool = False) -> Vector:
+        return self.model.solved(x, tol, persistent=persistent) if self.states.size else x
 
     def excess(self, x: Vector) -> tuple[Vector, Vector]:
         """How far the variables and the rows are beyond their bounds."""

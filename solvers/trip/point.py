@@ -99,6 +99,8 @@ class ReducedPoint:
         change, size = self.model.states.components.sizes_of(
             self.multiplier - before, self.multiplier
         )
+        if not np.isfinite(size + change).all():
+            raise Breakdown("the adjoint overflows, as the linearised state is too unstable")
         self.multiplier_error = rtol * quotients(change, size + change).max(initial=0.0)
 
     def lift(self, step: Vector, rtol: float) -> Vector:
