@@ -16,7 +16,7 @@ from .iterate import Iterate
 from .protocol import Breakdown, Values
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import derivatives_hold_over, terms_of
+from .terms import derivatives_hold_over, may_be_zero, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -26,12 +26,19 @@ ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
 MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
+LEAST_ACCURACY = 1e-3  # of the objective's terms: round-off beyond it excuses nothing
+MOSTLY_LEFT = 0.9  # an optimality whose decrement is several times the objective
 BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
 
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
 TRIALS = 60  # lengths along a direction, each half of the last
+IF_UNSTABLE = (
+    "If the state is unstable, shorten the time, or choose PrimalDualOptions(factorize=True)."
+)
+SWAMPED = "The equation amplifies round-off until the objective is lost in it. " + IF_UNSTABLE
+HIDDEN = "Curvatures differ too widely to tell whether this is a minimum. " + IF_UNSTABLE
 SINGULAR = (
     "Entries of the control lie next to a singularity, such as that of ln, sqrt or a power at "
     "zero. Start further from it, and keep them off it by bounds."
@@ -144,6 +151,8 @@ class Convergence:
             shake = VANISHED * self._space.signs * self._terms.magnitude
             if not derivatives_hold_over(self._iterate, shake):
                 self._terms = replace(self._terms, second_order=0.0)
+        if self._is_swamped:
+            return Verdict(False, remark=SWAMPED)
         iterate, allowed = self._iterate, self._allowed(tol)
         # Values alone place a minimiser only to the root of the precision.
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
@@ -173,6 +182,8 @@ class Convergence:
             if is_near and curvature.least <= BLURRED * curvature.flat:
                 return self._search_where_flat(model, allowed, second_order)
             return Verdict(is_near)
+        if self.measures().optimality > MOSTLY_LEFT:
+            return Verdict(False, remark=HIDDEN)
         is_level = (
             self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
         )
@@ -188,14 +199,26 @@ class Convergence:
     def _allowed(self, tol: float) -> float:
         return tol * self.objective_scale + self.round_off
 
+    @property
+    def _is_swamped(self) -> bool:
+        terms = self._terms
+        whole = abs(self._iterate.values.objective) + terms.first_order + terms.second_order
+        return self.round_off > LEAST_ACCURACY * whole
+
     def _start_was_far(self, tol: float) -> bool:
-        """Whether earlier sizes loosen the test of an objective that does not tend to zero."""
+        """Whether earlier sizes loosen the test, although the solution is not zero."""
         iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
-        return bool(
-            (sizes < VANISHED * np.asarray(self.largest)).any()
-            and iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
-            < MARGIN * abs(iterate.values.objective)
-            and MARGIN * self._allowed(tol) > Convergence(iterate, [])._allowed(tol)
+        has_vanished = sizes < VANISHED * np.asarray(self.largest)
+        if not has_vanished.any():
+            return False
+        anew = Convergence(iterate, [])
+        if not MARGIN * self._allowed(tol) > anew._allowed(tol):
+            return False
+        to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
+        if to_gain < MARGIN * abs(iterate.values.objective):
+            return True
+        return not may_be_zero(
+            iterate, self._space.components.spread(has_vanished.astype(float)) > 0
         )
 
     def _first_order_gain(self, model: TangentModel, newton: Vector) -> float:

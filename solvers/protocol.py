@@ -20,6 +20,7 @@ type AugmentedSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
 # What a step with factorisations of the optimality system costs, in products with the reduced
 # Hessian. In three dimensions it costs more.
 FACTORIZED_STEP = 100
+UNSTABLE = 1e4  # a growth in time whose square, in the reduced Hessian, takes half of the digits
 
 
 class Breakdown(ArithmeticError):
@@ -119,6 +120,10 @@ class ControlLinearization(Linearization, Protocol):
     @property
     def control_block(self) -> ControlBlock: ...
 
+    @property
+    def growth(self) -> float:
+        """The most that the linearised time steps amplify a disturbance by. It takes a solve."""
+
     def solve_state(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         """Solve with the state Jacobian, to a relative residual, or error in energy, of rtol."""
 
@@ -182,7 +187,7 @@ class ConstrainedLinearization(ControlLinearization, Protocol):
         """
 
     def state_jacobian_shifted(self) -> AbstractContextManager[None]:
-        """Inside, state and adjoint solves use a regular matrix near a singular Jacobian."""
+        """Inside, state and adjoint solves use a nearby matrix that is regular, and stable."""
 
 
 class ConstrainedModel(ControlModel, Protocol):

@@ -9,12 +9,12 @@ from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
 from .fullspace.program import has_state_bounds
 from .last_resort import FAR, LastResort, StateFound
-from .protocol import Breakdown, ConstrainedModel, SingularJacobian
+from .protocol import UNSTABLE, Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
-from .trip.handover import ActiveSetUnsettled, Handover
+from .trip.handover import ActiveSetUnsettled, Handover, UnstableStart
 
-SETBACKS = 2  # rejected or concave steps. One may come from a first radius that was too large.
 FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
+ROUGHLY = 1e-2  # the accuracy of a forward solve that only has to show where the state goes
 
 
 class Run:
@@ -41,21 +41,17 @@ class Run:
                 ending = self._in_turn(driver, memory)
             if ending.status in FAILURES:
                 self._last_resort.seek_state()
-            if ending.status is Status.CONVERGED:
-                return ending
-            return Halt(ending.status, f"{ending.message} {self._last_resort.remark}".rstrip())
         except StateFound:
             self.options = options
-        count = driver.history[-1].iteration if driver.history else 0
-        ending = self._in_turn(driver, None)
-        note = f"After {count} iterations it started again, from a state found in pseudo-time."
-        return Halt(ending.status, f"{ending.message} {note}")
+        else:
+            is_open = ending.status is not Status.CONVERGED
+            return _noted(ending, self._last_resort.remark) if is_open else ending
+        note = f"After {_count(driver)} iterations it began again, with a state from pseudo-time."
+        return _noted(self._in_turn(driver, None), note)
 
     def _in_turn(self, driver: Driver, memory: object) -> Halt:
-        if not (self._may_switch and isinstance(self.options, TripOptions)):
-            return self._attempt(driver, memory)
         try:
-            ending = self._attempt(driver, memory, may_yield=self._model.states.size > 0)
+            ending = self._attempt(driver, memory, may_yield=self._may_switch)
         except Handover as error:
             reason = type(error)
         else:
@@ -63,36 +59,45 @@ class Run:
         return self._go_on_with_barrier(driver, reason)
 
     def _attempt(self, driver: Driver, memory: object = None, *, may_yield: bool = False) -> Halt:
-        kind = methods.METHODS[type(self.options)]
+        model, kind = self._model, methods.METHODS[type(self.options)]
         try:
-            self.method = method = kind(self._model, self.options, driver.tol, memory)
-            if may_yield:
-                method.may_yield = True
+            self.method = method = kind(model, self.options, driver.tol, memory)
+            if may_yield and model.states.size:
+                if memory is None and _should_hold_start(model, method):
+                    raise UnstableStart
+                if isinstance(method, Trip):
+                    method.may_yield = True
             return driver.run(method)
         except SingularJacobian as error:
-            self.method = _Unstarted(self._model, kind.name)
+            self.method = _Unstarted(model, kind.name)
             return driver.refuse(self.method, error)
 
     def _go_on_with_barrier(self, driver: Driver, reason: type[Handover]) -> Halt:
-        """From trip's iterate. If that fails, trip goes on from there after all."""
+        """From the present iterate. If that fails, the first method goes on from there."""
         assert self.method is not None
         model, options, memory = self._model, self.options, self.method.memory
-        note, start = _takeover(driver, reason.cause), model.start.copy()
-        model.start[:], self.options = self.method.x, PrimalDualOptions()
+        note = _takeover(driver, reason.cause) if isinstance(options, TripOptions) else ""
+        start = model.start.copy()
+        model.start[:], self.options = self.method.x, PrimalDualOptions(factorize=reason.factorize)
         with suppress(Breakdown):
-            method, setbacks = PrimalDual(model, self.options, driver.tol), math.inf
-            if reason is ActiveSetUnsettled:  # the gain needs a nearly quadratic model
+            method = PrimalDual(model, self.options, driver.tol)
+            if reason is ActiveSetUnsettled:
                 method.factorize()
-                setbacks = SETBACKS
+            if reason is UnstableStart:
+                method.forgo_forward_solves()
             self.method = method
-            if (ending := driver.run(method, setbacks)).status not in FAILURES:
-                return Halt(ending.status, f"{ending.message} {note}")
+            if (ending := driver.run(method, reason.setbacks)).status not in FAILURES:
+                return _noted(ending, note)
         model.start[:], self.options = start, options
+        if reason is UnstableStart:  # The first method has yet to show how it does.
+            return self._in_turn(driver, memory)
         return self._start_over(driver, self._attempt(driver, memory))
 
     def _start_over(self, driver: Driver, ending: Halt) -> Halt:
         """With primal-dual, after a failure of trip that it may not share."""
         assert self.method is not None
+        if not (self._may_switch and isinstance(self.options, TripOptions)):
+            return ending
         is_far, factorize = self.method.measures.infeasibility > FAR, False
         if ending.status is Status.STALLED and is_far:
             note = _takeover(driver, "could not meet the constraints")
@@ -102,14 +107,33 @@ class Run:
             factorize = not is_far and self._model.factorization_is_cheap
         else:
             return ending
+        with suppress(Breakdown):  # Nothing else will do then, whatever it costs.
+            factorize |= isinstance(self.method, Trip) and self.method.growth > UNSTABLE
         self.options = PrimalDualOptions(factorize=factorize or None)
-        ending = self._attempt(driver)
-        return Halt(ending.status, f"{ending.message} {note}")
+        return _noted(self._attempt(driver), note)
+
+
+def _should_hold_start(model: ConstrainedModel, method: Trip | PrimalDual) -> bool:
+    """Whether the start is unstable, and the state that it gives way to is no better."""
+    if not (model.factorization_is_cheap and method.growth > UNSTABLE):
+        return False
+    try:
+        there = model.evaluate(model.solved(method.x, ROUGHLY)).objective
+    except Breakdown:
+        return True
+    return there > method.measures.objective - ROUGHLY * abs(there)
 
 
 def _takeover(driver: Driver, cause: str) -> str:
-    count = driver.history[-1].iteration
-    return f"trip {cause} after {count} iterations, so primal-dual took over."
+    return f"trip {cause} after {_count(driver)} iterations, so primal-dual took over."
+
+
+def _count(driver: Driver) -> int:
+    return driver.history[-1].iteration if driver.history else 0
+
+
+def _noted(ending: Halt, note: str) -> Halt:
+    return Halt(ending.status, f"{ending.message} {note}".rstrip())
 
 
 class _Unstarted:

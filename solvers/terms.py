@@ -6,7 +6,7 @@ import numpy as np
 
 from .iterate import Iterate
 from .protocol import Breakdown
-from .space import ROUND_OFF, Vector
+from .space import ROUND_OFF, Mask, Vector
 
 CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must reach
 
@@ -57,6 +57,19 @@ def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:
     of_rows, of_values, for_rows = _row_sizes(iterate, *rows)
     falls_short = of_rows + ROUND_OFF * of_values < CONFIRMED * for_rows
     return found >= CONFIRMED * abs(predicted) and not space.any(falls_short)
+
+
+def may_be_zero(iterate: Iterate, entries: Mask) -> bool:
+    """Whether the state's equations can hold where these entries are zero. Data may forbid it."""
+    model, first = iterate.model, iterate.model.states.local_size
+    x = np.where(entries, 0.0, iterate.x)
+    try:
+        residual = model.evaluate(x).residual
+    except Breakdown:
+        return True
+    terms = iterate.linearization.jacobian.apply(model.variables.signs * x)
+    of_residual, of_terms = model.states.components.sizes_of(residual[:first], terms[:first])
+    return bool((of_residual <= CONFIRMED * of_terms).all())
 
 
 def _row_sizes(iterate: Iterate, *vectors: Vector) -> Vector:

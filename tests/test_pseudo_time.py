@@ -49,20 +49,3 @@ def test_a_run_that_finds_no_state_at_all_says_so():
     result = pc.solve(s.problem(s.y**2 * s.dx, equation, bcs=[], bounds=(0, 1)), verbose=False)
     assert not result.converged
     assert "pseudo-time found none" in result.message
-
-
-def test_an_adjoint_that_overflows_is_named():
-    """Each step amplifies a change of the zero state a thousandfold."""
-    s = Square(2)
-    before = s.y.copy()
-    problem = pc.TransientProblem(
-        objective=((s.y - 1) ** 2 + s.u**2) * s.dx,
-        equation=((s.y - before) - 0.999 * s.y + s.y**3 - s.u) * s.v * s.dx,
-        state=s.y,
-        previous=before,
-        control=s.u,
-        times=np.arange(61.0),
-        initial_state=0.0,
-    )
-    with pytest.raises(pc.ModelError, match="adjoint overflows"):
-        solve(problem)

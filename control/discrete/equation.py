@@ -120,12 +120,28 @@ class Jacobian:
 
     @contextmanager
     def shifted(self) -> Iterator[None]:
-        """Solves with a shift that is about the smallest eigenvalue other than zero."""
+        """Solves with a shift that is about the smallest eigenvalue other than zero.
+
+        Each time step that would still amplify a disturbance passes on that much less.
+        """
         self._sweeps.shift(self.row_sizes() / self._roughness)
         try:
+            self._sweeps.discounts[:] = 1 / np.maximum(self.growth_factors(), 1.0)
             yield
         finally:
             self._sweeps.shift(None)
+            self._sweeps.discounts[:] = 1.0
+
+    def growth_factors(self) -> Vector:
+        """By how much each time step amplifies a disturbance.
+
+        One that passes to a component in other units jumps, so the largest few are cut.
+        """
+        if not self._layout.previous:
+            return np.ones(1)
+        factors = self._sweeps.growth_factors()
+        jumps = sum(len(split.entries.T) for split in self.context.splits) - 1
+        return np.minimum(factors, np.sort(factors)[max(len(factors) - 1 - jumps, 0)])
 
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         return self._sweeps.solve(rhs, rtol, guess)

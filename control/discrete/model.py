@@ -33,6 +33,7 @@ from .levelled import LevelledJacobian
 from .misfit import Misfit
 from .preparation import prepare
 from .regularization import Regularization
+from .sweeps import largest_product
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
@@ -210,6 +211,10 @@ class Linearization:
         self.row_sizes, self.state_jacobian_shifted = jacobian.row_sizes, jacobian.shifted
         self.state_jacobian, self.control_jacobian = jacobian.by_state, jacobian.by_control
         self.solve_state, self.solve_adjoint = jacobian.solve, jacobian.solve_transpose
+
+    @cached_property
+    def growth(self) -> float:
+        return largest_product(self._model.jacobian.growth_factors())
 
     @cached_property
     def objective_hessian(self) -> LinearMap:

@@ -1,5 +1,6 @@
 """Solves with the state Jacobian of all steps, which is block bidiagonal."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -10,10 +11,10 @@ from ..linear.context import SolverContext
 from ..linear.matrices import Block
 from ..linear.memory import Budget
 from ..linear.pool import SolverPool
-from ..solvers.space import Vector, reduced
+from ..solvers.space import EPSILON, Vector, reduced
 from .assembly import MatrixAssembler
 
-TIGHTEST = 1e-12
+TIGHTEST, ROUGHLY = 1e-12, 1e-2
 
 
 class Sweeps:
@@ -29,6 +30,8 @@ class Sweeps:
         layout = self._layout = compiled.layout
         self._dirichlet, self._squares, self._counts = compiled.dirichlet, squares, context.counts
         self._pool = SolverPool(context, list(squares), budget)
+        self.discounts = np.ones(len(squares))
+        """For each step, a factor on its coupling to the one before."""
         self._own: dict[int, list[Block]] = defaultdict(list)
         self._coupling: dict[int, list[Block]] = defaultdict(list)
         for kernel, step, block in assembler.entries():
@@ -46,6 +49,23 @@ class Sweeps:
         for step, square in enumerate(self._squares):
             square.set_shift(None if diagonal is None else diagonal[self._layout.rows(step)])
 
+    def growth_factors(self) -> Vector:
+        """By how much each step amplifies what a disturbance of the first has become."""
+        self._counts["state_solves"] += 1
+        layout = self._layout
+        solution, remaining = np.zeros((2, layout.state_size))
+        seed = np.random.default_rng(layout.comm.rank).standard_normal(layout.step_size)
+        factors, size = [], 0.0
+        for step in layout.timeline.steps:
+            rows, is_seeded = layout.rows(step), not size > 0
+            for block in self._coupling[step]:
+                block.matrix.add_product(solution[block.columns], remaining[block.rows])
+            state = self._solve_step(step, seed if is_seeded else remaining[rows], ROUGHLY)
+            size = math.sqrt(reduced(layout.comm, state @ state))
+            solution[rows] = state / (size or 1.0)
+            factors.append(1.0 if is_seeded else size)
+        return np.array(factors)
+
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         """A forward sweep, which lifts the Dirichlet rows."""
         self._counts["state_solves"] += 1
@@ -54,7 +74,10 @@ class Sweeps:
         must_lift = self._dirichlet.exists and reduced(layout.comm, boundary.any())
         for step in layout.timeline.steps:
             rows, known = layout.rows(step), self._coupling[step]
-            for block in known + self._own[step] if must_lift else known:
+            for block in known:
+                before = -self.discounts[step] * solution[block.columns]
+                block.matrix.add_product(before, remaining[block.rows])
+            for block in self._own[step] if must_lift else ():
                 block.matrix.add_product(-solution[block.columns], remaining[block.rows])
             solution[rows] += self._solve_step(step, remaining[rows], rtol, guess)
         return solution
@@ -66,8 +89,11 @@ class Sweeps:
         for step in reversed(layout.timeline.steps):
             rows, known = layout.rows(step), self._coupling[step]
             solution[rows] = self._solve_step(step, remaining[rows].copy(), rtol, transpose=True)
-            for block in self._own[step] + known if self._dirichlet.exists else known:
+            for block in self._own[step] if self._dirichlet.exists else ():
                 block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
+            for block in known:
+                after = -self.discounts[step] * solution[block.rows]
+                block.matrix.add_product(after, remaining[block.columns], True)
         solution[self._dirichlet.rows] = remaining[self._dirichlet.rows]
         return solution
 
@@ -89,3 +115,9 @@ class Sweeps:
         solution = self._pool.solve(step, rhs, rtol, guess, transpose)
         solution[fixed] = 0.0
         return solution
+
+
+def largest_product(factors: Vector) -> float:
+    """Of any run of successive ones."""
+    logarithms = np.log(np.maximum(factors, EPSILON)).cumsum()
+    return float(np.exp((logarithms - np.minimum.accumulate(logarithms)).max()))

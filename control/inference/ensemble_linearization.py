@@ -126,6 +126,12 @@ class EnsembleLinearization:
         sums = {key: solver.row_sizes() for key, solver in sizes.items()}
         return np.concatenate([sums[id(solver)] for solver in self._solvers])
 
+    @property
+    def growth(self) -> float:
+        with self._model.groups.together():
+            growths = [self._parts[first].growth for first, *_ in self.operators]
+        return self._model.variables.max(np.array(growths))
+
     @contextmanager
     def state_jacobian_shifted(self) -> Iterator[None]:
         with ExitStack() as shifts:

@@ -110,6 +110,10 @@ class Linearization:
     def reduced_inverse(self, shift: Vector) -> None:
         return None
 
+    @property
+    def growth(self) -> float:
+        return 1.0
+
     def state_jacobian_shifted(self) -> AbstractContextManager[None]:
         return nullcontext()
 

@@ -102,6 +102,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         self.memory = InteriorMemory(
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
+        self.memory.factorizes = units.is_unstable  # also after a forward solve has left it
         self.memory.provisional, self.memory.is_at_start = self._is_far, model.states.size > 0
 
     @abstractmethod
@@ -125,6 +126,10 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     @property
     def bound_multiplier(self) -> Vector:
         return self.program.units.objective * self.program.without_slacks(self.barrier.multipliers)
+
+    @property
+    def growth(self) -> float:
+        return self.point.linear.of_model.growth
 
     @property
     def plain_forcing(self) -> float:
@@ -183,6 +188,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         """From now on, in place of state and adjoint solves."""
         self.memory.factorizes, self.program.eliminates = True, False
         self._linearize_at(self.point.x, self.point.values)
+
+    def forgo_forward_solves(self) -> None:
+        self.memory.is_at_start = self.memory.may_solve = False
 
     def _update_barrier(self) -> None:
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective

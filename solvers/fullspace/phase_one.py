@@ -61,7 +61,7 @@ def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> 
 def _least_violation(program: Program, x: Vector, enough: float) -> Restoration:
     """TRIP on the violation. It keeps the state equation, unless that is what fails."""
     model = program.model
-    can_keep = model.states.size > 0 and not program.units.singular
+    can_keep = model.states.size > 0 and not (program.units.singular or program.units.is_unstable)
     can_break = not can_keep or model.factorization_is_cheap
     for keep_equation in [True] * can_keep + [False] * can_break:
         with suppress(Breakdown, Halt):

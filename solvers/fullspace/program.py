@@ -76,7 +76,7 @@ class Program:
         if factorize is None:
             is_small = model.states.size < CONSTANTS.few_states
             pays = not are_few or (is_small and model.reduced_inverse_cost <= FACTORIZED_STEP)
-            needs = (is_bounded and pays) or units.is_stiff
+            needs = (is_bounded and pays) or units.is_stiff or units.is_unstable
             factorize = needs and model.factorization_is_cheap
         fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
         self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)

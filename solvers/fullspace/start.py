@@ -10,7 +10,7 @@ from .units import Units, units_of
 
 MARGIN = 1e-2  # the share of its natural size by which a start keeps from a bound, as in Ipopt
 FORWARD_TOL = 1e-4  # the next step squares it
-SPURIOUS = 1e6  # a state that makes a control's natural size so much smaller is no solution
+SPURIOUS = 1e6  # a state that changes a natural size by so much is no solution
 
 
 def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[Vector, Units]:
@@ -21,6 +21,9 @@ def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[V
     """
     model, components = program.model, program.model.variables.components
     solved = model.solved(x, FORWARD_TOL)
+    is_vast = (components.sizes(solved) > SPURIOUS * program.units.sizes).any()
+    if is_vast and program.units.is_unstable:
+        raise Breakdown("the state grows beyond what a step could take back")
     x = model.box.keep_inside(solved)
     units = units_of(model, x, factorize=factorize)
     # Where no state exists, Newton's method may end far out, with a singular Jacobian.

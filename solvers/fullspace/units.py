@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..protocol import (
+    UNSTABLE,
     ConstrainedLinearization,
     ConstrainedModel,
     SingularJacobian,
@@ -57,13 +58,20 @@ class Units:
     """Whether the state Jacobian was found singular."""
     flatness: float = 1.0
     """The factor by which Krylov spaces have shown a preconditioner's diagonal to be too large."""
+    is_unstable: bool = False
+    """Whether the time steps amplify too much for state and adjoint solves, and a factorisation
+    is to stand in.
+    """
 
 
 def units_of(model: ConstrainedModel, x: Vector, *, factorize: bool | None = None) -> Units:
     """A factorisation serves nearly singular Jacobians, whose weak modes must not set the sizes."""
     estimate = _Estimate(model, x)
     try:
-        return estimate.units(shifted=bool(factorize and model.states.size))
+        may_factorize = model.factorization_is_cheap if factorize is None else factorize
+        is_unstable = may_factorize and estimate.linear.growth > UNSTABLE
+        units = estimate.units(shifted=is_unstable or bool(factorize and model.states.size))
+        return replace(units, is_unstable=is_unstable)
     except SingularJacobian:
         return replace(estimate.units(shifted=True), singular=True)
 
@@ -94,11 +102,11 @@ class _Estimate:
 
     def __init__(self, model: ConstrainedModel, x: Vector) -> None:
         self._model, self._x, self._first = model, x, model.states.local_size
-        self._values, self._linear = model.evaluate(x), model.linearize(x)
-        self._terms_here = objective_terms(model, self._linear, x)
+        self._values, self.linear = model.evaluate(x), model.linearize(x)
+        self._terms_here = objective_terms(model, self.linear, x)
 
     def units(self, shifted: bool) -> Units:
-        model, linear = self._model, self._linear
+        model, linear = self._model, self.linear
         state, box = split(model, self._x)[0], model.box[: self._first]
         size_of = model.states.components.sizes
         with linear.state_jacobian_shifted() if shifted else nullcontext():
@@ -146,7 +154,7 @@ class _Estimate:
         The unit is the most that a Cauchy step of any component changes the objective by. A size
         is the length that changes the objective or a side constraint by its unit.
         """
-        model, linear, value = self._model, self._linear, abs(self._values.objective)
+        model, linear, value = self._model, self.linear, abs(self._values.objective)
         controls, box, dot = model.controls, model.box[self._first :], model.variables.dot
         components, normal = controls.components, np.concatenate([newton, controls.zeros()])
         bend = linear.objective_hessian(normal)
@@ -192,7 +200,7 @@ class _Estimate:
         return np.maximum(gaps, self._side_changes(sizes))
 
     def _side_changes(self, sizes: Vector) -> Vector:
-        model, scale, apply = self._model, self._stretch(sizes), self._linear.jacobian.apply
+        model, scale, apply = self._model, self._stretch(sizes), self.linear.jacobian.apply
         return self._norms(
             model.sides.size, model.variables, lambda z: apply(scale * z)[self._first :]
         )
@@ -203,7 +211,7 @@ class _Estimate:
         excess = (value - model.side_box.project(value)) * _finite(
             _over(1.0, self._side_changes(sizes) ** 2)
         )
-        pull = self._linear.jacobian.apply_transpose(np.concatenate([model.states.zeros(), excess]))
+        pull = self.linear.jacobian.apply_transpose(np.concatenate([model.states.zeros(), excess]))
         return model.variables.components.sizes(self._stretch(sizes) ** 2 * pull)
 
     def _stretch(self, sizes: Vector) -> Vector:
@@ -218,7 +226,7 @@ class _Estimate:
 
         def pull(z: Vector) -> Vector:
             rows = np.concatenate([model.states.zeros(), scale * z])
-            return self._linear.jacobian.apply_transpose(rows)
+            return self.linear.jacobian.apply_transpose(rows)
 
         columns = self._norms(model.sides.size, model.sides, pull)
         return _over(1.0, np.sqrt(space.components.sums(columns**2 / shares(space))))
@@ -238,13 +246,13 @@ class _Estimate:
         states, terms = self._model.states, self._terms(sizes)
         spread, probe = states.components.spread, states.random()
         terms = _or(terms, spread(_or(states.components.sizes(terms), 1.0)))
-        is_dirichlet = self._linear.state_jacobian.apply(probe) == probe
+        is_dirichlet = self.linear.state_jacobian.apply(probe) == probe
         gains = states.components.sizes(self._solve(terms)) / sizes
         gains = np.where(is_dirichlet, 1.0, spread(np.maximum(gains, 1.0)))
         return shares(states) * (gains / terms) ** 2
 
     def _terms(self, sizes: Vector) -> Vector:
-        states, apply = self._model.states, self._linear.state_jacobian.apply
+        states, apply = self._model.states, self.linear.state_jacobian.apply
         scale = states.components.spread(sizes)
         return self._norms(states.size, states, lambda z: apply(scale * z)[: self._first])
 
@@ -256,20 +264,20 @@ class _Estimate:
         return np.sqrt(squares / CONSTANTS.probes)
 
     def _solve(self, rhs: Vector) -> Vector:
-        return self._linear.solve_state(rhs, CONSTANTS.roughly)
+        return self.linear.solve_state(rhs, CONSTANTS.roughly)
 
     def _lifted(self, step: Vector) -> Vector:
-        return lift(self._linear, step, CONSTANTS.roughly)
+        return lift(self.linear, step, CONSTANTS.roughly)
 
     def _reduced(self, gradient: Vector) -> Vector:
-        return reduce(self._model, self._linear, gradient, CONSTANTS.roughly)[0]
+        return reduce(self._model, self.linear, gradient, CONSTANTS.roughly)[0]
 
     def _along(self, step: Vector) -> float:
         lifted = self._lifted(step)
-        return self._model.variables.dot(lifted, self._linear.objective_hessian(lifted))
+        return self._model.variables.dot(lifted, self.linear.objective_hessian(lifted))
 
     def _product(self, step: Vector) -> Vector:
-        return self._reduced(self._linear.objective_hessian(self._lifted(step)))
+        return self._reduced(self.linear.objective_hessian(self._lifted(step)))
 
 
 def _over(numerators: Vector | float, denominators: Vector) -> Vector:

@@ -96,6 +96,10 @@ class _Linearization:
         self.state_jacobian, self.control_jacobian = blocks
         self.control_block, self.lumped = self, violation.controls.zeros()
 
+    @property
+    def growth(self) -> float:
+        return self._linear.growth if self._keeps_equation else 1.0
+
     def solve_state(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         return self._linear.solve_state(rhs, rtol, guess) if self._keeps_equation else rhs
 

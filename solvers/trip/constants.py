@@ -53,6 +53,10 @@ class TripConstants:
     """Of a step: a correction for the side constraints that may be to blame if the step is poor."""
     curved_steps: int = 5
     """After so many, it may yield. Fewer come from first steps that are too long."""
+    solved_step: int = 35
+    """What a step with forward solves costs, in products with the reduced Hessian."""
+    amplifying: float = 2.0
+    """A growth in time that no change of a disturbance's shape explains."""
     halvings: int = 10
     restorations: int = 30
     """Damped Newton steps towards the side constraints, before another method must find them."""

@@ -44,6 +44,8 @@ class TripMemory:
     factorizes: bool = False
     curved_steps: int = 0
     """How many the side constraints' curvature has spoilt."""
+    solved_steps: int = 0
+    """How many have needed a forward solve."""
     pairs: list[Pair] = field(default_factory=list)
 
     def choose_model(self, old: ReducedPoint, step: CompositeStep, attempt: Attempt) -> bool:

@@ -17,7 +17,7 @@ from ..trust_region import GOOD_RATIO, next_radius
 from . import conditions
 from .composite import composite_step
 from .constants import TRIP
-from .handover import CurvedConstraint
+from .handover import AmplifyingState, CurvedConstraint
 from .memory import TripMemory
 from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
@@ -83,10 +83,22 @@ class Trip:
         point = self._point
         return np.concatenate([self._model.states.zeros(), -point.lagrangian_gradient * point.held])
 
+    @property
+    def growth(self) -> float:
+        return self._point.linearization.growth
+
+    @property
+    def _has_paid_for_factorization(self) -> bool:
+        """Whether steps with forward solves have cost as much as a factorised one would."""
+        model, spent = self._model, self.memory.solved_steps * TRIP.solved_step
+        return model.factorization_is_cheap and spent >= model.reduced_inverse_cost
+
     def step(self) -> StepReport:
         memory = self.memory
         if self.may_yield and memory.curved_steps >= TRIP.curved_steps:
             raise CurvedConstraint
+        if self.may_yield and self._has_paid_for_factorization and self.growth > TRIP.amplifying:
+            raise AmplifyingState
         if memory.restores or self._needs_restoration():
             self._restore()
         old, step = self._point, self._step_with_sound_hessian()
@@ -101,6 +113,7 @@ class Trip:
         if memory.convexity and self.measures.error < TRIP.nearly_stationary:
             attempt = search.extended(attempt)
         if search.has_solved:
+            memory.solved_steps += 1
             memory.most_contraction = min(
                 memory.most_contraction, TRIP.contraction * TRIP.tightening
             )

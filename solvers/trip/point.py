@@ -11,7 +11,16 @@ import numpy as np
 
 from ..convergence import NOISE, Convergence
 from ..curvature import TangentModel
-from ..protocol import Breakdown, ControlModel, LinearMap, Values, lift, reduce, split
+from ..protocol import (
+    Breakdown,
+    ControlModel,
+    LinearMap,
+    SingularJacobian,
+    Values,
+    lift,
+    reduce,
+    split,
+)
 from ..scaling import curvatures, with_fallbacks
 from ..space import EPSILON, Mask, Space, Vector, quotients
 from .admissible import Admissible
@@ -100,7 +109,7 @@ class ReducedPoint:
             self.multiplier - before, self.multiplier
         )
         if not np.isfinite(size + change).all():
-            raise Breakdown("the adjoint overflows, as the linearised state is too unstable")
+            raise SingularJacobian("the adjoint overflows")
         self.multiplier_error = rtol * quotients(change, size + change).max(initial=0.0)
 
     def lift(self, step: Vector, rtol: float) -> Vector:

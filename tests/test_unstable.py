@@ -1,0 +1,74 @@
+"""States that amplify disturbances in time, up to where round-off outgrows them."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from models import WORLD, solve
+from pytest import approx
+from scipy.optimize import minimize
+
+import pdecontrol as pc
+from pdecontrol.discrete.sweeps import largest_product
+
+pytestmark = pytest.mark.parallel
+
+STEPS = 30
+
+
+def growing(gain, first=1.0, target=0.0, cubic=0.0):
+    """In each cell, y / gain + cubic y^3 = the last y + u."""
+    domain = mesh.create_unit_interval(WORLD, 4)
+    V = fem.functionspace(domain, ("DG", 0))
+    y, before, u = (fem.Function(V) for _ in range(3))
+    gain, target, cubic = (fem.Constant(domain, float(each)) for each in (gain, target, cubic))
+    return pc.TransientProblem(
+        objective=((y - target) ** 2 + u**2) * ufl.dx,
+        equation=(y / gain + cubic * y**3 - before - u) * ufl.TestFunction(V) * ufl.dx,
+        state=y,
+        previous=before,
+        control=u,
+        times=np.arange(STEPS + 1.0),
+        initial_state=first,
+    )
+
+
+def optimum(gain, first=1.0, target=0.0, cubic=0.0):
+    """With the states as unknowns, which is well conditioned."""
+
+    def objective(y):
+        u = y / gain + cubic * y**3 - np.append(first, y[:-1])
+        slope = y - target + u * (1 / gain + 3 * cubic * y**2) - np.append(u[1:], 0)
+        return np.sum((y - target) ** 2 + u**2), 2 * slope
+
+    return minimize(objective, np.zeros(STEPS), jac=True, tol=1e-12).fun
+
+
+@pytest.mark.parametrize("method", [None, "inexact-sqp", "dci"])
+@pytest.mark.parametrize("case", [(10, 1, 0), (10, 0, 1, 0.1)], ids=["held at zero", "raised"])
+def test_a_state_that_would_grow_by_1e30_is_controlled(case, method):
+    assert solve(growing(*case), method).objective == approx(optimum(*case), rel=1e-7)
+
+
+@pytest.mark.parametrize("case", [(10, 1, 0), (10, 0, 1, 0.1)], ids=["swamped", "hidden"])
+def test_sweeps_that_lose_all_digits_give_no_verdict(case):
+    result = pc.solve(growing(*case), "trip", verbose=False, max_iterations=30)
+    assert not result.converged
+    assert "factorize=True" in result.message
+
+
+def test_trip_hands_over_on_the_way_from_a_stable_state_to_an_unstable_one():
+    case = 2, 0.7, 0, 1
+    result = solve(growing(*case), max_iterations=30)
+    assert "amplifies" in result.message
+    assert result.objective == approx(optimum(*case), rel=1e-7)
+
+
+def test_an_adjoint_that_overflows_is_named_and_needless():
+    case = 1.6e5, 0, 1
+    assert "adjoint overflows" in pc.solve(growing(*case), "trip", verbose=False).message
+    assert solve(growing(*case)).objective == approx(optimum(*case), rel=1e-7)
+
+
+def test_growth_is_that_of_the_worst_run_of_steps():
+    assert largest_product(np.array([1, 0.01, 4, 0.5, 10, 0, 3])) == approx(20)
