@@ -49,6 +49,8 @@ class StepReport:
     """The change that the step promised was lost in the merit function's round-off."""
     is_concave: bool = False
     """Whether it is known to have followed negative curvature."""
+    is_blocked: bool = False
+    """Whether it removed next to nothing of a violation."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ class Driver:
     def run(self, method: Method, setbacks: float = math.inf) -> Halt:
         """Iterate until there is a reason to stop, and return that reason.
 
-        After that many `setbacks`, steps that are rejected or concave, it counts as stalled.
+        After that many `setbacks`, steps that are rejected, blocked or concave, it has stalled.
         """
         watch, ask_below = _ProgressWatch(self.tol), self.tol
         try:
@@ -146,7 +148,7 @@ class Driver:
                 report = method.step() if verdict.better is None else method.jump(verdict.better)
                 self._record(method, report)
                 watch.note(method.measures, report)
-                setbacks -= report.is_concave or not report.accepted
+                setbacks -= report.is_concave or report.is_blocked or not report.accepted
                 if setbacks <= 0:
                     raise Halt(Status.STALLED, "The model is far from a convex quadratic.")
         except Halt as halt:

@@ -121,7 +121,7 @@ def _should_hold_start(model: ConstrainedModel, method: Trip | PrimalDual) -> bo
         there = model.evaluate(model.solved(method.x, ROUGHLY)).objective
     except Breakdown:
         return True
-    return there > method.measures.objective - ROUGHLY * abs(there)
+    return there >= method.measures.objective - ROUGHLY * abs(there)
 
 
 def _takeover(driver: Driver, cause: str) -> str:

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.parallel
 STEPS = 30
 
 
-def growing(gain, first=1.0, target=0.0, cubic=0.0):
+def growing(gain, first=1.0, target=0.0, cubic=0.0, **options):
     """In each cell, y / gain + cubic y^3 = the last y + u."""
     domain = mesh.create_unit_interval(WORLD, 4)
     V = fem.functionspace(domain, ("DG", 0))
@@ -30,6 +30,7 @@ def growing(gain, first=1.0, target=0.0, cubic=0.0):
         control=u,
         times=np.arange(STEPS + 1.0),
         initial_state=first,
+        **options,
     )
 
 
@@ -62,6 +63,16 @@ def test_trip_hands_over_on_the_way_from_a_stable_state_to_an_unstable_one():
     result = solve(growing(*case), max_iterations=30)
     assert "amplifies" in result.message
     assert result.objective == approx(optimum(*case), rel=1e-7)
+
+
+def test_trip_takes_back_a_start_that_the_control_is_too_weak_to_hold():
+    """The control does what it can in all steps."""
+    y = np.ones(STEPS + 1)
+    for k in range(STEPS):
+        y[k + 1] = 1.5 * (y[k] - 0.01)
+    result = solve(growing(1.5, bounds=(-0.01, 0.01)), max_iterations=20)
+    assert (result.history[1].method, result.method) == ("primal-dual", "trip")
+    assert result.objective == approx(y[1:] @ y[1:] + STEPS * 1e-4, rel=1e-7)
 
 
 def test_an_adjoint_that_overflows_is_named_and_needless():

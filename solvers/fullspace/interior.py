@@ -298,6 +298,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             length=self._model.variables.norm(self.program.without_slacks(step)),
             inner_iterations=inner_iterations,
             negligible=not moved or abs(gain) <= start.noise,
+            is_blocked=blocked,
         )
 
     def _linearize_at(self, x: Vector, values: Values, guess: Vector | None = None) -> None:

@@ -2,7 +2,7 @@
 
 import math
 
-SETBACKS = 2  # rejected or concave steps. One may come from a first radius that was too large.
+SETBACKS = 2  # steps that go wrong. One may come from a first radius that was too large.
 
 
 class Handover(Exception):
