@@ -201,9 +201,11 @@ class Convergence:
 
     @property
     def _is_swamped(self) -> bool:
-        terms = self._terms
+        """By the state equation's round-off. A degenerate constraint may have any multiplier."""
+        terms, first = self._terms, self._states.local_size
+        costs = self._iterate.multipliers[:first] * terms.rows[:first]
         whole = abs(self._iterate.values.objective) + terms.first_order + terms.second_order
-        return self.round_off > LEAST_ACCURACY * whole
+        return ROUND_OFF * math.sqrt(self._space.dot(costs, costs)) > LEAST_ACCURACY * whole
 
     def _start_was_far(self, tol: float) -> bool:
         """Whether earlier sizes loosen the test, although the solution is not zero."""
