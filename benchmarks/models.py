@@ -9,7 +9,7 @@ from functools import partial
 from itertools import takewhile
 
 import numpy as np
-from catalogue import applications, inverse, sharp, stationary, topology, transient
+from catalogue import applications, inverse, sharp, stationary, topology, transient, unstable
 from ours import build
 from reduced_space import FEASIBLE, Peer, solves
 from threadpoolctl import threadpool_limits
@@ -21,7 +21,7 @@ ACCURACY = {"L-BFGS-B": 1e-6, "MMA": 1e-2}
 ROUND_OFF = 1e-12  # of the objective's fall, for a least value of zero
 EVALUATIONS = 300  # the most that the peer gets
 PATIENCE = 5  # the peer's seconds for each of ours
-SECONDS = 2.0, 10.0  # the least that the peer gets, and the most that either side does
+SECONDS = 2.0, 45.0  # the least that the peer gets, and the most that either side does
 
 
 def rows(function, *cases, name=None):
@@ -69,6 +69,9 @@ MODELS = {
     **rows(transient.fitzhugh_nagumo),
     **rows(transient.steel, {"steps": 15}, {"steps": 240}),
     **rows(transient.smooth_source),
+    **rows(unstable.chafee_infante),
+    **rows(unstable.kuramoto_sivashinsky),
+    **rows(unstable.ignition),
     **meshes(topology.diffuser, 12, 24, 36),
     **meshes(topology.double_pipe, 24),
     **meshes(topology.cantilever, 16, 24, 32),

@@ -116,7 +116,9 @@ class ReducedObjective:
         state, before = split(model, self._x)
         if self._values is None or model.controls.any(control != before):
             with self._working():
-                solved = model.solved(np.concatenate([state, control]), self._tol, persistent=True)
+                # Later states stay on the branch of the first.
+                start, is_first = np.concatenate([state, control]), self._values is None
+                solved = model.solved(start, self._tol, persistent=is_first)
                 self._values, self._x, self._reduction = model.evaluate(solved), solved, None
         return self._values
 
