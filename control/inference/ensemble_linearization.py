@@ -128,9 +128,8 @@ class EnsembleLinearization:
 
     @property
     def growth(self) -> float:
-        with self._model.groups.together():
-            growths = [self._parts[first].growth for first, *_ in self.operators]
-        return self._model.variables.max(np.array(growths))
+        """It is not measured: there is no augmented matrix to turn to."""
+        return 1.0
 
     @contextmanager
     def state_jacobian_shifted(self) -> Iterator[None]:
