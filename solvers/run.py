@@ -63,7 +63,7 @@ class Run:
         try:
             self.method = method = kind(model, self.options, driver.tol, memory)
             if may_yield and model.states.size:
-                if memory is None and _should_hold_start(model, method):
+                if memory is None and _should_hold_start(model, method, driver.tol):
                     raise UnstableStart
                 if isinstance(method, Trip):
                     method.may_yield = True
@@ -107,21 +107,30 @@ class Run:
             factorize = not is_far and self._model.factorization_is_cheap
         else:
             return ending
-        with suppress(Breakdown):  # Nothing else will do then, whatever it costs.
-            factorize |= isinstance(self.method, Trip) and self.method.growth > UNSTABLE
+        # For an unstable state nothing else will do, whatever it costs.
+        factorize |= isinstance(self.method, Trip) and _is_unstable(self.method)
         self.options = PrimalDualOptions(factorize=factorize or None)
         return _noted(self._attempt(driver), note)
 
 
-def _should_hold_start(model: ConstrainedModel, method: Trip | PrimalDual) -> bool:
+def _should_hold_start(model: ConstrainedModel, method: Trip | PrimalDual, tol: float) -> bool:
     """Whether the start is unstable, and the state that it gives way to is no better."""
-    if not (model.factorization_is_cheap and method.growth > UNSTABLE):
+    if not model.factorization_is_cheap or method.measures.error <= tol:
+        return False
+    if not _is_unstable(method):
         return False
     try:
         there = model.evaluate(model.solved(method.x, ROUGHLY)).objective
     except Breakdown:
         return True
     return there >= method.measures.objective - ROUGHLY * abs(there)
+
+
+def _is_unstable(method: Trip | PrimalDual) -> bool:
+    try:
+        return method.growth > UNSTABLE
+    except Breakdown:  # A singular step has no growth.
+        return False
 
 
 def _takeover(driver: Driver, cause: str) -> str:

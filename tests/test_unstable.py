@@ -19,10 +19,10 @@ def growing(gain, first=1.0, target=0.0, cubic=0.0, **options):
     domain = mesh.create_unit_interval(WORLD, 4)
     V = fem.functionspace(domain, ("DG", 0))
     y, before, u = (fem.Function(V) for _ in range(3))
-    gain, target, cubic = (fem.Constant(domain, float(each)) for each in (gain, target, cubic))
+    own, target, cubic = (fem.Constant(domain, float(each)) for each in (1 / gain, target, cubic))
     return pc.TransientProblem(
         objective=((y - target) ** 2 + u**2) * ufl.dx,
-        equation=(y / gain + cubic * y**3 - before - u) * ufl.TestFunction(V) * ufl.dx,
+        equation=(own * y + cubic * y**3 - before - u) * ufl.TestFunction(V) * ufl.dx,
         state=y,
         previous=before,
         control=u,
@@ -83,3 +83,14 @@ def test_an_adjoint_that_overflows_is_named_and_needless():
 
 def test_growth_is_that_of_the_worst_run_of_steps():
     assert largest_product(np.array([1, 0.01, 4, 0.5, 10, 0, 3])) == approx(20)
+
+
+def test_a_singular_step_has_no_growth_and_is_still_solved():
+    """The equation fixes the control alone, and the state goes to its bound."""
+    result = solve(growing(np.inf, first=0.5, target=1, state_bounds=(None, 0.25)))
+    assert result.objective == approx(STEPS * 0.75**2 + 0.5**2 + (STEPS - 1) * 0.25**2, rel=1e-7)
+
+
+def test_an_optimal_start_stays_with_trip():
+    result = solve(growing(2, first=0.0))
+    assert (result.method, result.iterations) == ("trip", 0)

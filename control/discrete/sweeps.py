@@ -14,7 +14,8 @@ from ..linear.pool import SolverPool
 from ..solvers.space import EPSILON, Vector, reduced
 from .assembly import MatrixAssembler
 
-TIGHTEST, ROUGHLY = 1e-12, 1e-2
+TIGHTEST = 1e-12
+ROUGHLY = 1e-2  # A growth matters by its order of magnitude.
 
 
 class Sweeps:
