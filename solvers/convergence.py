@@ -211,10 +211,10 @@ class Convergence:
         """Whether earlier sizes loosen the test, although the solution is not zero."""
         iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
         has_vanished = sizes < VANISHED * np.asarray(self.largest)
-        if not has_vanished.any():
-            return False
-        anew = Convergence(iterate, [])
-        if not MARGIN * self._allowed(tol) > anew._allowed(tol):
+        if not (
+            has_vanished.any()
+            and MARGIN * self._allowed(tol) > Convergence(iterate, [])._allowed(tol)
+        ):
             return False
         to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
         if to_gain < MARGIN * abs(iterate.values.objective):

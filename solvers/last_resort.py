@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from .driver import Driver, Iteration, MethodState
+from .fullspace.start import MARGIN
 from .protocol import Breakdown, ControlModel
 from .scaling import inner_start
 
 FAR = 1e-4  # an infeasibility that no round-off explains
 PATIENCE = 15  # iterations that far off. They cost about as much as the solve, if it is in vain.
-MARGIN = 1e-2  # as the methods keep from the bounds, where a model may be singular
 
 
 class StateFound(Exception):

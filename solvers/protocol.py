@@ -20,6 +20,7 @@ type AugmentedSolver = Callable[[Vector, Vector], tuple[Vector, Vector]]
 # What a step with factorisations of the optimality system costs, in products with the reduced
 # Hessian. In three dimensions it costs more.
 FACTORIZED_STEP = 100
+ROUGHLY = 1e-2  # the accuracy of a solve that only tells sizes
 UNSTABLE = 1e4  # a growth in time whose square, in the reduced Hessian, takes half of the digits
 
 

@@ -9,12 +9,11 @@ from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
 from .fullspace.program import has_state_bounds
 from .last_resort import FAR, LastResort, StateFound
-from .protocol import UNSTABLE, Breakdown, ConstrainedModel, SingularJacobian
+from .protocol import ROUGHLY, UNSTABLE, Breakdown, ConstrainedModel, SingularJacobian
 from .trip import Trip, TripOptions
 from .trip.handover import ActiveSetUnsettled, Handover, UnstableStart
 
 FAILURES = Status.STALLED, Status.INFEASIBLE, Status.SINGULAR_JACOBIAN
-ROUGHLY = 1e-2  # the accuracy of a forward solve that only has to show where the state goes
 
 
 class Run:

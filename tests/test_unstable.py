@@ -94,3 +94,10 @@ def test_a_singular_step_has_no_growth_and_is_still_solved():
 def test_an_optimal_start_stays_with_trip():
     result = solve(growing(2, first=0.0))
     assert (result.method, result.iterations) == ("trip", 0)
+
+
+def test_a_vast_start_does_not_make_the_solution_count_as_zero():
+    problem = growing(0.5)
+    problem.set_trajectory(problem.state, lambda t: 1e30)
+    problem.set_trajectory(problem.control, lambda t: 1e30)
+    assert solve(problem).objective == approx(optimum(0.5), rel=1e-7)

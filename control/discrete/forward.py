@@ -94,8 +94,8 @@ class ForwardSolver:
                 for state, previous in zip(layout.states, layout.previous, strict=False):
                     before = x[previous.slots[step]] if step in previous.slots else previous.initial
                     x[state.slots[step]] = before
-                equation.select(step, x)
-                (_solve_persistently if persistent else newton)(equation, tol)
+                with equation.at(step, x):
+                    (_solve_persistently if persistent else newton)(equation, tol)
         except Breakdown as error:
             where = f" in step {step}" if layout.previous else ""
             message = f"Newton's method found no state{where}: {error}"

@@ -13,6 +13,7 @@ from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import (
+    ROUGHLY,
     AugmentedSolver,
     Breakdown,
     LinearMap,
@@ -41,7 +42,6 @@ BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 # The augmented matrix is scaled by its diagonal, so the state needs one. With a hundredth of this,
 # the factorisation loses its accuracy.
 STATE_SHIFT = 1e-9
-ROUGHLY = 1e-2  # for a solve that only tells sizes
 
 
 class DiscreteModel:

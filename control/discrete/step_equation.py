@@ -40,10 +40,14 @@ class StepEquation:
         self._work = np.zeros(layout.state_size)
         self.solves = 0
 
-    def select(self, step: int, x: Vector) -> None:
-        self._step, self._x = step, x
-        self.state = x[self._layout.rows(step)]
-        """A view, which the solvers change."""
+    @contextmanager
+    def at(self, step: int, x: Vector) -> Iterator[None]:
+        """Inside, `state` is a view of x, which the solvers change."""
+        self._step, self._x, self.state = step, x, x[self._layout.rows(step)]
+        try:
+            yield
+        finally:
+            del self._x, self.state  # x holds all steps
 
     def residual(self) -> Vector:
         self._layout.load(self._step, self._x)

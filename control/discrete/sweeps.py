@@ -11,11 +11,11 @@ from ..linear.context import SolverContext
 from ..linear.matrices import Block
 from ..linear.memory import Budget
 from ..linear.pool import SolverPool
+from ..solvers.protocol import ROUGHLY
 from ..solvers.space import EPSILON, Vector, reduced
 from .assembly import MatrixAssembler
 
 TIGHTEST = 1e-12
-ROUGHLY = 1e-2  # A growth matters by its order of magnitude.
 
 
 class Sweeps:
