@@ -64,11 +64,17 @@ def aim_for(dual_error: float) -> float:
     return dual_error**2 / CONSTANTS.gap_ratio
 
 
-def next_parameter(parameter: float, share: float = 1.0, *, is_newton: bool = True) -> float:
-    """Section 5, but no faster than Mehrotra's rule allows after this share of a step."""
+def next_parameter(
+    parameter: float, share: float = 1.0, unit: float = 1.0, *, is_newton: bool = True
+) -> float:
+    """Section 5, but no faster than Mehrotra's rule allows after this share of a step.
+
+    The power is taken of a share of `unit`, which is what is left of the objective.
+    """
     if not is_newton:
         return CONSTANTS.gentle_fall * parameter
-    fastest = max(parameter**CONSTANTS.exponent, (1 - share) ** 3 * parameter)
+    in_unit = unit * min(quotient(parameter, unit), CONSTANTS.fall) ** CONSTANTS.exponent
+    fastest = max(parameter**CONSTANTS.exponent, in_unit, (1 - share) ** 3 * parameter)
     return min(CONSTANTS.fall * parameter, fastest)
 
 

@@ -8,14 +8,13 @@ projected gradient. Numbers of steps are those of the paper's Algorithm 2.1.
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..driver import StepReport
 from ..space import EPSILON, ROUND_OFF, quotient
-from ..trust_region import Exit, decrease_ratio, truncated_cg
+from ..trust_region import decrease_ratio
 from . import dci_conditions as conditions
 from .dci_conditions import CONSTANTS
 from .interior import InteriorMethod
+from .lanczos import gltr
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
 from .point import Point
@@ -142,32 +141,24 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         own.progress = 0.0 if renews else own.progress - vertical
 
     def _horizontal_step(self, cylinder: float) -> tuple[float, int]:
-        """Step 4. Returns the decrease that the last trial promised, and the CG iterations."""
-        old, own, iterations, gain = self.point, self.memory.own, 0, 0.0
+        """Step 4. Returns the decrease that the last trial promised, and the inner iterations."""
+        old, own = self.point, self.memory.own
         space, multiplier, noise = old.space, old.multiplier, self._lagrangian_noise()
         gradient, hessian = (
             old.lagrangian_gradient(multiplier),
             old.hessian(self._trusted_multiplier()),
         )
-        root, may_correct = np.sqrt(space.weights), True
+        may_correct = True
         # No cylinder sees a violation below round-off, which may still hide an error in the state.
         is_hidden = old.violation <= old.violation_noise and not self._is_feasible
         normal = is_hidden * old.newton
+        within = gltr(old, gradient, hessian, own.horizontal_radius, self.forcing)
         for _ in range(CONSTANTS.attempts):
-            found = truncated_cg(
-                space,
-                gradient,
-                hessian,
-                old.project,
-                rtol=self.plain_forcing,  # short recurrences cannot get past stiff modes
-                limit=CONSTANTS.cg_iterations,
-                embed=lambda step: root * step / own.horizontal_radius,
-            )
-            iterations += found.iterations
+            found = within(own.horizontal_radius)
             share = self.barrier.longest_step(old.x, found.step)
             step = share * found.step
-            gain, length = -space.dot(gradient + hessian(step) / 2, step), space.norm(step)
-            self.memory.last_step = LastStep.of(share, gain, is_newton=found.exit is Exit.CONVERGED)
+            gain, length = -space.dot(gradient + hessian(step) / 2, step), share * found.length
+            self.memory.last_step = LastStep.of(share, gain, is_newton=not found.on_boundary)
             trial, normal = trial_at(old, step + normal), 0 * normal
             if trial is None:  # nearer the constraints, the model may be finite
                 own.widest *= CONSTANTS.alpha_r
@@ -193,7 +184,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             if not length:
                 break
             own.horizontal_radius = CONSTANTS.alpha_r * length  # step 4.1.6.1
-        return gain, iterations
+        return gain, found.iterations
 
     def _strays(self, trial: Trial, cylinder: float) -> bool:
         before, after = self.point.violation, trial.violation

@@ -29,7 +29,6 @@ class Constants:
     # Ours
     attempts: int = 30
     """The paper's loops have no limit. This many rejections shrink a radius by 1e18."""
-    cg_iterations: int = 300
     first_radius: float = 10.0
     """In natural steps, so that a good first Newton step is not cut."""
     first_cylinder: float = 1.0

@@ -60,7 +60,7 @@ class InteriorMemory[Own]:
     """The number of successive steps that were blocked."""
     last_step: LastStep = field(default_factory=LastStep)
     provisional: bool = False
-    """Whether the units date from far outside the feasible set, where a control may seem idle."""
+    """Whether the units date from a saddle or a far start, where a control may seem idle."""
     is_at_start: bool = True
     """Whether neither a step nor a forward solve has yet gone towards the state equation."""
     may_solve: bool = True
@@ -132,7 +132,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         return self.point.linear.of_model.growth
 
     @property
-    def plain_forcing(self) -> float:
+    def forcing(self) -> float:
         """The relative accuracy of a Newton step that keeps convergence superlinear."""
         if self.point.is_stiff:
             return CONSTANTS.tightest_forcing
@@ -140,12 +140,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         if self.barrier.total_weight:
             error = max(error, self.point.dual_error)
         useful = CONSTANTS.safety * max(math.sqrt(error), self._tol / error)
-        return min(max(useful, CONSTANTS.tightest_forcing), CONSTANTS.loosest_forcing)
-
-    @property
-    def forcing(self) -> float:
-        """Stiff modes fill the residual, so a Krylov solve would stop before it sees the others."""
-        return max(self.plain_forcing * self.point.objective_share, CONSTANTS.tightest_forcing)
+        # Stiff modes fill the residual, so a Krylov solve would stop before it sees the others.
+        forcing = min(useful, CONSTANTS.loosest_forcing) * self.point.objective_share
+        return max(forcing, CONSTANTS.tightest_forcing)
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         second_order = getattr(self._options, "second_order", True)
@@ -158,6 +155,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         gain = abs(self.measures.objective - self._model.evaluate(x).objective)
         # The way to another minimum passes other bounds, where so low a barrier would jam.
         gap = MARGIN * gain / self.program.units.objective
+        self.memory.provisional = True  # a component that was idle may have gained a size
         return self._restart(x, gap / (self.barrier.total_weight or 1.0), iterations=0)
 
     def step(self) -> StepReport:
@@ -348,7 +346,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def _restore(self) -> StepReport:
         """Phase 1. The method then starts afresh, since its multipliers have run away."""
         infeasibility, found = self.measures.infeasibility, phase_one(self.program, self.x)
-        report = self._restart(found.x, infeasibility**2, found.iterations, not found.culprit)
+        parameter = infeasibility**2 * self.point.objective_share
+        report = self._restart(found.x, parameter, found.iterations, not found.culprit)
         self.memory.blocked = -CONSTANTS.patience
         if found.culprit and self.measures.infeasibility > math.sqrt(self._tol) * MARGIN:
             if self.point.can_restore:

@@ -109,9 +109,11 @@ def corrected_trials(
 
 
 def corrected(point: Point, step: Vector, trial: Trial, hessian: LinearMap) -> Trial | None:
-    """The trial after one second-order correction, if that is shorter than the step."""
-    surprise = trial.values.residual - point.values.residual - point.linear.apply(step)
-    correction = point.correction(surprise)
+    """(5.4) of the DCI paper, if that is shorter than the step.
+
+    It also removes what inexact projections have let the step add to the violation.
+    """
+    correction = point.correction(trial.values.residual - point.values.residual)
     if not point.space.norm(correction) <= point.space.norm(step):
         return None
     step = step + _bent(point, correction, step, hessian)

@@ -7,6 +7,7 @@ from . import barrier as rules
 from .point import Point
 
 FIRST_PARAMETER = 0.1  # as in Ipopt
+STALE = 0.01  # the share of its unit below which the objective itself paces the barrier
 CUT = 0.5  # a step counts as cut if less of it is taken
 
 
@@ -37,7 +38,8 @@ def lower_barrier(point: Point, last: LastStep, least_gap: float) -> bool:
     aim = memory.parameter * weight
     if not (aim > 2 * least_gap and _is_centred(point, last, aim)):
         return False
-    lower = rules.next_parameter(memory.parameter, last.share, is_newton=not last.unfinished)
+    unit = min(point.objective_share / STALE, 1.0)
+    lower = rules.next_parameter(memory.parameter, last.share, unit, is_newton=not last.unfinished)
     memory.parameter = max(least_gap / weight, lower)
     return True
 
