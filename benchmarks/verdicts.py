@@ -1,10 +1,11 @@
 """Can `converged` be trusted? Seeded random problems with known answers, in wild units.
 
-    python benchmarks/verdicts.py [DRAWS] [--first SEED] [--singular]
+    python benchmarks/verdicts.py [DRAWS] [--first SEED] [--singular | --valleys]
 
 A seed fixes the method, the kind of problem and its data. Each is solved in natural units, and
 again with every component, equation and constraint in a unit between 1e-12 and 1e12.
 --singular draws entropies and fractional powers instead, with starts next to their singularity.
+--valleys draws singular Hessians: a curve of minima, or a valley that falls without end.
 """
 
 import argparse
@@ -34,16 +35,19 @@ class Outcome:
     iterations: int
     error: float
     """Of the objective and the constraints, over what is allowed. Infinite if none can be met."""
+    is_unbounded: bool = False
 
     @property
     def is_false(self):
+        if self.is_unbounded:
+            return self.status in ("converged", "infeasible")
         claims_infeasible = self.status == "infeasible" and np.isfinite(self.error)
         wrong = self.status == "converged" and not self.error <= 1
         return wrong or claims_infeasible or self.status == "unbounded"
 
     @property
     def has_verdict(self):
-        return self.status in ("converged", "infeasible")
+        return self.status in ("converged", "infeasible", "unbounded")
 
 
 def units(random, count, wild):
@@ -183,6 +187,56 @@ def singular(seed, method, wild):
         options={"maxiter": ITERATIONS},
     )
     return Outcome(str(result.status), result.nit, abs(objective(result.x / unit) - 1) / ERROR)
+
+
+FLOORS = [  # of a valley, each with its two derivatives
+    lambda t: (0, 0, 0),
+    lambda t: (-t, -1, 0),
+    lambda t: (-np.arcsinh(t), -((1 + t**2) ** -0.5), t * (1 + t**2) ** -1.5),
+    lambda t: (
+        -t * (1 + t**2) ** -0.25,
+        -(1 + t**2 / 2) * (1 + t**2) ** -1.25,
+        t * (6 + t**2) / 4 * (1 + t**2) ** -2.25,
+    ),
+]
+
+
+def valley(seed, method, wild):
+    """Quadratic walls, perhaps one of them an equality, along a floor that is level or falls."""
+    random = np.random.default_rng(seed)
+    size, kind = random.integers(2, 7), random.choice(len(FLOORS), p=[0.4, 0.2, 0.2, 0.2])
+    along, *across = np.linalg.qr(random.normal(size=(size, size)))[0]
+    walls = 10 ** random.uniform(0, 2, size - 1)[:, None] * across
+    planted, start = random.normal(size=(2, size))
+    start *= random.random() < 0.7
+    least, slope = random.choice([-1, 0, 1, 100]), 10 ** random.uniform(-2, 1)
+    has_row = method != "trip" and random.random() < 0.3
+
+    def objective(x):
+        return least + slope * FLOORS[kind](along @ x)[0] + np.sum((walls @ (x - planted)) ** 2) / 2
+
+    def gradient(x):
+        return slope * FLOORS[kind](along @ x)[1] * along + walls @ (x - planted) @ walls
+
+    def hessian(x):
+        return slope * FLOORS[kind](along @ x)[2] * np.outer(along, along) + walls.T @ walls
+
+    unit, (scale, row_unit) = units(random, size, wild), units(random, 2, wild)
+    limit = row_unit * across[0] @ planted
+    result = pc.minimize(
+        lambda x: scale * objective(x / unit),
+        unit * start,
+        method=method,
+        jac=lambda x: scale * gradient(x / unit) / unit,
+        hess=lambda x: scale * hessian(x / unit) / np.outer(unit, unit),
+        constraints=LinearConstraint(row_unit * across[0] / unit, limit, limit)
+        if has_row
+        else None,
+        tol=TOL,
+        options={"maxiter": ITERATIONS},
+    )
+    error = abs(objective(result.x / unit) - least) / (ERROR * max(abs(least), 1))
+    return Outcome(str(result.status), result.nit, error, is_unbounded=kind > 0)
 
 
 class Rod:
@@ -333,11 +387,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("draws", nargs="?", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, metavar="SEED")
-    parser.add_argument("--singular", action="store_true")
+    for flag, kind in (("--singular", singular), ("--valleys", valley)):
+        parser.add_argument(flag, action="store_const", const=[kind], dest="kinds")
     arguments = parser.parse_args()
     counts = {method: Counter() for method in METHODS}
     for seed in range(arguments.first, arguments.first + arguments.draws):
-        kind, method, *outcomes = draw(seed, [singular]) if arguments.singular else draw(seed)
+        kind, method, *outcomes = draw(seed, arguments.kinds or (algebraic, pde))
         counts[method].update(["draws", *faults(*outcomes)])
         if faults(*outcomes):
             print(seed, kind, method, faults(*outcomes), *outcomes, flush=True)

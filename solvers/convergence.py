@@ -11,12 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import Curvature, TangentModel, curvature_search, hidden_steps, newton_decrement
+from .curvature import (
+    FLAT,
+    Curvature,
+    TangentModel,
+    curvature_search,
+    hidden_steps,
+    newton_decrement,
+)
+from .descent import Descent
 from .iterate import Iterate
-from .protocol import Breakdown, Values
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import derivatives_hold_over, may_be_zero, terms_of
+from .terms import derivatives_hold_over, may_be_zero, sizes_at_start, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -28,17 +35,18 @@ MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
 LEAST_ACCURACY = 1e-3  # of the objective's terms: round-off beyond it excuses nothing
 MOSTLY_LEFT = 0.9  # an optimality whose decrement is several times the objective
+WEAK = 1e-3  # of the objective. Beside an inflection, the default tol leaves a tenth of that.
 BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
 
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
-TRIALS = 60  # lengths along a direction, each half of the last
 IF_UNSTABLE = (
     "If the state is unstable, shorten the time, or choose PrimalDualOptions(factorize=True)."
 )
 SWAMPED = "The equation amplifies round-off until the objective is lost in it. " + IF_UNSTABLE
 HIDDEN = "Curvatures differ too widely to tell whether this is a minimum. " + IF_UNSTABLE
+RUNAWAY = "The variables have grown until round-off hides whether the objective falls further."
 SINGULAR = (
     "Entries of the control lie next to a singularity, such as that of ln, sqrt or a power at "
     "zero. Start further from it, and keep them off it by bounds."
@@ -69,6 +77,7 @@ class Verdict:
     better: Vector | None = None
     """A point with a lower Lagrangian, if the check came upon one."""
     remark: str = ""
+    is_unbounded: bool = False
 
 
 class RowCosts(NamedTuple):
@@ -159,6 +168,8 @@ class Convergence:
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
         found = self._by_quadratic_model(allowed, attainable, second_order)
+        if found.better is None and (refusal := self._after_runaway(tol)) is not None:
+            return refusal
         if found.better is not None or not (found.is_minimum or at_floor):
             return found
         hessian = iterate.hessian if second_order else iterate.linearization.objective_hessian
@@ -169,11 +180,41 @@ class Convergence:
         model, curvature, better = self._examine(allowed, second_order)
         if better is not None:
             return Verdict(False, better)
+        found = self._by_decrement(model, curvature, allowed, attainable, second_order)
+        if not (found.is_minimum and second_order and curvature.softest):
+            return found
+        step, bend = curvature.softest()
+        if not self._is_weak(step, bend):
+            return found
+        better = self._descent(allowed).by_higher_terms(model, step, max(bend, curvature.flat))
+        return found if better is None else Verdict(False, better)
+
+    def _is_weak(self, step: Vector, bend: float) -> bool:
+        """Whether a curvature, over the size of x, is small beside the objective, or that is zero.
+
+        Higher terms may then prevail, as they do at the inflection of x^3.
+        """
+        magnitude, components = self._terms.magnitude, self._space.components
+        count, change = min(len(step), len(magnitude)), np.zeros_like(magnitude)
+        change[len(change) - count :] = step[:count]
+        reach = quotient(1.0, quotients(*components.sizes_of(change, magnitude)).max())
+        value = abs(self._iterate.values.objective)
+        return not bend * reach**2 > WEAK * value or 2 * value < self.objective_scale
+
+    def _by_decrement(
+        self,
+        model: TangentModel,
+        curvature: Curvature,
+        allowed: float,
+        attainable: float,
+        second_order: bool,
+    ) -> Verdict:
+        descent = self._descent(allowed)
         # Along flat directions there is no bound, so the step is tried whatever it promises.
         is_bounded = curvature.least > curvature.flat
         enough = 2 * allowed if is_bounded and model.releases_bound is None else 0.0
         bound, step = newton_decrement(model, curvature, enough, self._budget)
-        if bound > enough and (better := self._descend(model, step, allowed)) is not None:
+        if bound > enough and (better := descent.as_modelled(model, step)) is not None:
             return Verdict(False, better)
         if model.releases_bound is not None and model.releases_bound(step):
             return Verdict(False)
@@ -196,6 +237,26 @@ class Convergence:
         )
         return Verdict(is_level and bound <= 2 * attainable, remark=remark)
 
+    def _after_runaway(self, tol: float) -> Verdict | None:
+        """Down a valley without end, x grows until its round-off hides curvature and gain.
+
+        Round-off that the run itself has made excuses nothing, and the slopes must be level.
+        """
+        value, terms = abs(self._iterate.values.objective), self._terms.second_order
+        share = max(tol, UNRESOLVED)
+        if NOISE * ROUND_OFF * terms <= share * value:
+            return None
+        first_value, first_terms = sizes_at_start(self._iterate)
+        if NOISE * ROUND_OFF * (terms - first_terms) <= share * (value + first_value):
+            return None
+        model = self._iterate.tangent_model(thorough=False)
+        newton = newton_decrement(model, Curvature(0.0, FLAT, True), 0.0, self._budget)[1]
+        level = share * (value + first_value) + NOISE * ROUND_OFF * first_terms
+        if self._first_order_gain(model, newton) <= level:
+            return None
+        is_lost = ENERGY_SHARE**2 * terms > value + first_value + first_terms
+        return Verdict(False, remark=RUNAWAY, is_unbounded=is_lost)
+
     def _allowed(self, tol: float) -> float:
         return tol * self.objective_scale + self.round_off
 
@@ -211,17 +272,16 @@ class Convergence:
         """Whether earlier sizes loosen the test, although the solution is not zero."""
         iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
         has_vanished = sizes < VANISHED * np.asarray(self.largest)
-        if not (
-            has_vanished.any()
-            and MARGIN * self._allowed(tol) > Convergence(iterate, [])._allowed(tol)
-        ):
+        if not has_vanished.any():
             return False
+        anew, allowed = Convergence(iterate, []), self._allowed(tol)
+        entries = self._space.components.spread(has_vanished.astype(float)) > 0
+        if not MARGIN * allowed > anew._allowed(tol):
+            is_off = anew.measures().infeasibility > tol
+            return is_off and not may_be_zero(iterate, entries, allowed)
         to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
-        if to_gain < MARGIN * abs(iterate.values.objective):
-            return True
-        return not may_be_zero(
-            iterate, self._space.components.spread(has_vanished.astype(float)) > 0
-        )
+        is_near = to_gain < MARGIN * abs(iterate.values.objective)
+        return is_near or not may_be_zero(iterate, entries, math.inf)
 
     def _first_order_gain(self, model: TangentModel, newton: Vector) -> float:
         """If each entry moved by its own size, from here or after the Newton step.
@@ -269,35 +329,16 @@ class Convergence:
         self, model: TangentModel, budget: int, allowed: float, second_order: bool
     ) -> tuple[Curvature, Vector | None]:
         """It goes on past negative curvature too weak to matter, as on a curve of minima."""
+        descent = self._descent(allowed)
         for curvature in curvature_search(model, budget):
             if second_order and curvature.direction is not None:
                 for step in (curvature.direction, -curvature.direction):
-                    if (better := self._descend(model, step, allowed)) is not None:
+                    if (better := descent.as_modelled(model, step)) is not None:
                         return curvature, better
         return curvature, None
 
-    def _descend(self, model: TangentModel, step: Vector, allowed: float) -> Vector | None:
-        """The furthest point along a step where the Lagrangian falls as the model says."""
-        dot, here = model.space.dot, self._lagrangian(self._iterate.values)
-        slope, bend = dot(model.gradient, step), dot(step, model.hessian(step))
-        # To the model's minimum, or to where it promises as much as the objective is made of.
-        energy = max(self.objective_scale, self._terms.second_order) or 1.0
-        longest = min(quotient(-slope, bend), quotient(energy, -slope))
-        longest = min(math.sqrt(energy / -bend), quotient(energy, -slope)) if bend < 0 else longest
-        for length in longest * 0.5 ** np.arange(TRIALS):
-            if not -length * (slope + length * bend / 2) > allowed:
-                break
-            taken, x = model.moved(length * step)
-            promised = -dot(model.gradient + model.hessian(taken) / 2, taken)
-            try:
-                gain = here - self._lagrangian(self._iterate.model.evaluate(x))
-            except Breakdown:
-                continue
-            if model.slack_multipliers is not None:
-                gain += dot(model.slack_multipliers, taken)
-            if gain > max(allowed + self._round_off_at(x), promised / 4):
-                return x
-        return None
+    def _descent(self, allowed: float) -> Descent:
+        return Descent(self._iterate, allowed, max(self.objective_scale, self._terms.second_order))
 
     def _search_where_flat(
         self, model: TangentModel, allowed: float, second_order: bool
@@ -308,24 +349,14 @@ class Convergence:
         objective shows a saddle. A Newton step on which the two disagree shows nothing.
         """
         iterate, (newton, concave) = self._iterate, hidden_steps(model, self._budget)
-        is_sure = True
+        descent, is_sure = self._descent(allowed), True
         for step in [newton, concave, -concave] if second_order else [newton]:
-            if (x := self._descend(model, step, allowed)) is None:
+            if (x := descent.as_modelled(model, step)) is None:
                 continue
             if iterate.model.evaluate(x).objective < iterate.values.objective:
                 return Verdict(False, x)
             is_sure &= step is not newton
         return Verdict(is_sure)
-
-    def _round_off_at(self, x: Vector) -> float:
-        """In the Lagrangian. Far along a flat direction, it would pass for a gain."""
-        space, linear = self._space, self._iterate.linearization
-        rows = self._iterate.multipliers * linear.jacobian.apply(space.signs * x)
-        terms = math.sqrt(space.dot(rows, rows)) + space.dot(np.abs(linear.gradient), np.abs(x))
-        return ROUND_OFF * terms
-
-    def _lagrangian(self, values: Values) -> float:
-        return values.objective + self._space.dot(self._iterate.multipliers, values.residual)
 
     @property
     def _budget(self) -> int:

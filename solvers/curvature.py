@@ -77,6 +77,8 @@ class Curvature:
     """A step of negative curvature, if one was found that is markedly stronger than the last."""
     resolution: float = 1.0
     """The accuracy of the products that the least eigenvalue calls for."""
+    softest: Callable[[], tuple[Vector, float]] | None = None
+    """The step of least curvature so far, and that curvature."""
 
 
 def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
@@ -87,7 +89,7 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
     """
     space, offered, krylov = model.space, 0.0, None
     for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
-        (value, vector), flat, direction = krylov.lowest, FLAT * krylov.matrix.norm, None
+        value, flat, direction = krylov.lowest[0], FLAT * krylov.matrix.norm, None
         least = value - (1 - PROVED) * abs(value) - flat
         # Where P is less than the probe's covariance, those directions crowd out the others.
         rtol = MISS / max(math.sqrt(model.dimension), krylov.first_norm) / model.unevenness
@@ -95,9 +97,10 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         resolution = quotient(abs(value), krylov.matrix.norm)
         is_sharp = model.accuracy <= max(ROUND_OFF, resolution)
         if value < min(-flat, 2 * offered):
-            offered, direction = value, vector @ krylov.basis
+            direction, offered = krylov.lowest_step()
+        is_settled = has_converged and is_sharp
         yield Curvature(
-            least, flat, has_converged and is_sharp, has_converged, direction, resolution
+            least, flat, is_settled, has_converged, direction, resolution, krylov.lowest_step
         )
         if has_converged:
             return

@@ -138,6 +138,8 @@ class Driver:
                     verdict = method.verdict(at_floor=watch.is_at_floor)
                     if verdict.is_minimum:
                         return self._converged(method.measures, verdict)
+                    if verdict.is_unbounded:
+                        raise _unbounded(method.measures)
                     ask_below = (
                         self.tol if verdict.better is not None else min(ASK_AGAIN * error, self.tol)
                     )
@@ -211,7 +213,7 @@ class _ProgressWatch:
     def __init__(self, tol: float) -> None:
         self._tol = tol
         self._idle = self._level = 0
-        self._best_error = self._level_error = self._objective = math.inf
+        self._best_error = self._level_error = self._objective = self._lowest = math.inf
         self._first_objective = self._first_length = 0.0
 
     @property
@@ -235,18 +237,18 @@ class _ProgressWatch:
         growth = self.RUNAWAY_STEP if has_fallen else self.RUNAWAY_STEP_ALONE
         runs_away = report.accepted and report.length > growth * self._first_length
         if runs_away and measures.objective < 0 and not measures.is_far_from_feasible:
-            raise Halt(
-                Status.UNBOUNDED,
-                f"The objective fell to {measures.objective:.1e} and seems to have no minimum. "
-                "Check its signs, or add bounds or a regularisation.",
-            )
+            raise _unbounded(measures)
 
     def _note_level(self, measures: Measures, change: float) -> None:
         """Stiff terms, or a constraint whose gradient vanishes, have more than the usual round-off.
 
-        It shows in steps that keep the objective level, while the error stays or even rises.
+        It shows in steps that keep the objective level, while the error stays or even rises. An
+        objective that is zero keeps no digit, and merely sets no new low.
         """
         is_level = max(change, measures.infeasibility) <= min(self._tol, math.sqrt(EPSILON))
+        if measures.error <= self._tol:
+            is_level |= measures.objective >= self._lowest
+            self._lowest = min(self._lowest, measures.objective)
         if is_level and not measures.error < self.PROGRESS * self._level_error:
             self._level += 1
         else:
@@ -254,13 +256,22 @@ class _ProgressWatch:
 
     def require_progress(self, measures: Measures, remark: str) -> None:
         if self._idle >= self.PATIENCE:
-            raise Halt(
-                Status.STALLED,
-                f"Steps no longer make a difference, and {_standing(measures, self._tol)}. If "
-                "that is close enough, loosen tol. Otherwise check that the model is smooth "
-                f"(check_derivatives) and has a state near the start (solve_state). "
-                f"{remark}".rstrip(),
+            advice = remark or (
+                "If that is close enough, loosen tol. Otherwise check that the model is smooth "
+                "(check_derivatives) and has a state near the start (solve_state)."
             )
+            standing = _standing(measures, self._tol)
+            raise Halt(
+                Status.STALLED, f"Steps no longer make a difference, and {standing}. {advice}"
+            )
+
+
+def _unbounded(measures: Measures) -> Halt:
+    return Halt(
+        Status.UNBOUNDED,
+        f"The objective fell to {measures.objective:.1e} and seems to have no minimum. "
+        "Check its signs, or add bounds or a regularisation.",
+    )
 
 
 def _standing(measures: Measures, tol: float) -> str:

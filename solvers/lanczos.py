@@ -40,6 +40,10 @@ class KrylovSpace:
         values, vectors = self.matrix.eigenpairs(only_lowest=True)
         return float(values[0]), vectors[:, 0]
 
+    def lowest_step(self) -> tuple[Vector, float]:
+        """That Ritz vector, and its value."""
+        return self.lowest[1] @ self.basis, self.lowest[0]
+
     def extended(self, space: Space, hessian: LinearMap) -> "KrylovSpace":
         """One larger, without the projection that would tell what is left outside it."""
         step = self.next_step / self.next_norm

@@ -59,17 +59,34 @@ def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:
     return found >= CONFIRMED * abs(predicted) and not space.any(falls_short)
 
 
-def may_be_zero(iterate: Iterate, entries: Mask) -> bool:
-    """Whether the state's equations can hold where these entries are zero. Data may forbid it."""
+def may_be_zero(iterate: Iterate, entries: Mask, allowed: float) -> bool:
+    """Whether the state's equations can hold where these entries are zero, at a cost of no more
+    than `allowed`. Data may forbid it.
+    """
     model, first = iterate.model, iterate.model.states.local_size
     x = np.where(entries, 0.0, iterate.x)
     try:
-        residual = model.evaluate(x).residual
+        values = model.evaluate(x)
     except Breakdown:
         return True
     terms = iterate.linearization.jacobian.apply(model.variables.signs * x)
-    of_residual, of_terms = model.states.components.sizes_of(residual[:first], terms[:first])
-    return bool((of_residual <= CONFIRMED * of_terms).all())
+    of_residual, of_terms = model.states.components.sizes_of(values.residual[:first], terms[:first])
+    is_cheap = values.objective - iterate.values.objective <= allowed
+    return is_cheap and bool((of_residual <= CONFIRMED * of_terms).all())
+
+
+def sizes_at_start(iterate: Iterate) -> tuple[float, float]:
+    """The objective's magnitude and its second-order terms, at the start as the linearised
+    constraints would move it.
+    """
+    model, space = iterate.model, iterate.model.variables
+    start = model.box.keep_inside(iterate.x + iterate.along_constraints(model.start - iterate.x))
+    bend = iterate.linearization.objective_hessian(space.signs * start)
+    try:
+        value = model.evaluate(start).objective
+    except Breakdown:
+        value = 0.0
+    return abs(value), space.dot(np.abs(bend), np.abs(start))
 
 
 def _row_sizes(iterate: Iterate, *vectors: Vector) -> Vector:

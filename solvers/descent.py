@@ -1,0 +1,119 @@
+"""Searches by values along a direction that the Hessian has pointed out."""
+
+import math
+from contextlib import suppress
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .curvature import TangentModel
+from .iterate import Iterate
+from .protocol import Breakdown, Values
+from .space import ROUND_OFF, Vector, quotient
+
+TRIALS = 60  # lengths along a direction
+# Of the allowed error: the rise that shows a minimum. That is seven Newton steps away or more.
+CLEAR_RISE = 100.0
+STRIDE = 4.0  # between lengths. A sixth-order term then grows by half of the digits that tol has.
+
+
+class _Trial(NamedTuple):
+    x: Vector
+    taken: Vector
+    gain: float
+    """Of the Lagrangian, less its round-off."""
+
+
+class Descent:
+    def __init__(self, iterate: Iterate, allowed: float, energy: float) -> None:
+        """`allowed` is the gain that does not matter, and `energy` the most that is sought."""
+        self._iterate, self._allowed, self._energy = iterate, allowed, energy or 1.0
+        self._space = iterate.model.variables
+
+    def as_modelled(self, model: TangentModel, step: Vector) -> Vector | None:
+        """The furthest point along a step where the Lagrangian falls as the model says."""
+        dot, energy = model.space.dot, self._energy
+        slope, bend = dot(model.gradient, step), dot(step, model.hessian(step))
+        longest = math.sqrt(energy / -bend) if bend < 0 else quotient(-slope, bend)
+        for length in min(longest, quotient(energy, -slope)) * 0.5 ** np.arange(TRIALS):
+            if not -length * (slope + length * bend / 2) > self._allowed:
+                break
+            trial = self._trial(model, length * step)
+            promised = -dot(model.gradient + model.hessian(trial.taken) / 2, trial.taken)
+            if trial.gain > max(self._allowed, promised / 4) and self._survives_correction(trial):
+                return trial.x
+        return None
+
+    def by_higher_terms(self, model: TangentModel, step: Vector, bend: float) -> Vector | None:
+        """A lower point on either side, where the curvature `bend` is too weak to rule one out.
+
+        The shortest length at which the Lagrangian changes decides, so a local minimum stands.
+        """
+        enough = CLEAR_RISE * self._allowed
+
+        def lower_side(step: Vector) -> tuple[float, Vector]:
+            sides = ((self._trial(model, each).gain, each) for each in (step, -step))
+            return max(sides, key=itemgetter(0))
+
+        gain, step = lower_side(math.sqrt(2 * enough / (bend or 1.0)) * step)
+        for _ in range(TRIALS):
+            if abs(gain) <= STRIDE**2 * enough:
+                break
+            gain, step = lower_side(step / STRIDE)
+        for _ in range(TRIALS):
+            if not -enough / 2 < gain <= self._allowed:
+                break
+            gain, step = lower_side(STRIDE * step)
+        return self._lowest_along(model, step) if gain > self._allowed else None
+
+    def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
+        """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
+        iterate, best, lowest = self._iterate, None, self._iterate.values.objective
+        with suppress(Breakdown):
+            for length in STRIDE ** np.arange(TRIALS):
+                x = self._with_corrected_state(model.moved(length * step)[1])
+                values = iterate.model.evaluate(x)
+                is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
+                if not (is_lower and values.objective < lowest):
+                    break
+                best, lowest = x, values.objective
+        return best
+
+    def _survives_correction(self, trial: _Trial) -> bool:
+        """Far off the equation, the round-off in a multiplier would pass for a gain."""
+        model = self._iterate.model
+        if not model.states.size:
+            return True
+        try:
+            corrected = model.evaluate(self._with_corrected_state(trial.x))
+        except Breakdown:
+            return False
+        return self._lagrangian(corrected) - self._lagrangian(model.evaluate(trial.x)) < trial.gain
+
+    def _with_corrected_state(self, x: Vector) -> Vector:
+        iterate, model = self._iterate, self._iterate.model
+        surprise = model.evaluate(x).residual - iterate.values.residual
+        surprise[model.states.local_size :] = 0.0
+        correction = np.concatenate([iterate.state_correction(surprise), model.controls.zeros()])
+        return model.box.keep_inside(x + correction)
+
+    def _trial(self, model: TangentModel, step: Vector) -> _Trial:
+        iterate, (taken, x) = self._iterate, model.moved(step)
+        try:
+            gain = self._lagrangian(iterate.values) - self._lagrangian(iterate.model.evaluate(x))
+        except Breakdown:
+            return _Trial(x, taken, -math.inf)
+        if model.slack_multipliers is not None:
+            gain += self._space.dot(model.slack_multipliers, taken)
+        return _Trial(x, taken, gain - self._round_off_at(x))
+
+    def _round_off_at(self, x: Vector) -> float:
+        """In the Lagrangian. Far along a flat direction, it would pass for a gain."""
+        space, linear = self._space, self._iterate.linearization
+        rows = self._iterate.multipliers * linear.jacobian.apply(space.signs * x)
+        terms = math.sqrt(space.dot(rows, rows)) + space.dot(np.abs(linear.gradient), np.abs(x))
+        return ROUND_OFF * terms
+
+    def _lagrangian(self, values: Values) -> float:
+        return values.objective + self._space.dot(self._iterate.multipliers, values.residual)

@@ -1,0 +1,56 @@
+"""Stationary points that only third or higher derivatives tell from a minimum."""
+
+import numpy as np
+import pytest
+from models import Square, solve
+from numpy.polynomial import Polynomial
+from pytest import approx
+from test_valleys import every_method
+
+import pdecontrol as pc
+
+
+@every_method
+@pytest.mark.parametrize("unit", [1e-9, 1e6])
+@pytest.mark.parametrize(
+    ("coefficients", "start", "least"),
+    [
+        pytest.param([1, 0, 0, 1, 3 / 4], 1, 3 / 4, id="an inflection on the way"),
+        pytest.param([1, 0, 0, -2, 0, 0, 1], 0, 0, id="an inflection at the start"),
+        pytest.param([1, 0, 0, 0, -3, 0, 2], 0, 0, id="a flat maximum"),
+        pytest.param([1, 0, 0, 0, 3, 0, -3, 0, 0.5], 0, 1, id="a flat minimum beside deeper ones"),
+    ],
+)
+def test_a_polynomial_ends_at_its_local_minimum(method, unit, coefficients, start, least):
+    f = Polynomial(coefficients, domain=[-unit, unit])
+    result = pc.minimize(
+        lambda x: f(x[0]) + (x[1] - 1) ** 2,
+        [start * unit, 0],
+        jac=lambda x: np.array([f.deriv()(x[0]), 2 * (x[1] - 1)]),
+        hess=lambda x: np.diag([f.deriv(2)(x[0]), 2]),
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(least, abs=1e-8))
+
+
+@pytest.mark.parallel
+@every_method
+@pytest.mark.parametrize("power", [lambda c: c[0] ** 3, lambda c: c[0] * c[1] * c[2]])
+def test_a_source_that_is_cubic_in_the_control_leaves_a_zero_start(method, power):
+    s = Square(4)
+    c = s.constant([0, 0, 0])
+    F = (s.laplace + (s.y - power(c)) * s.v) * s.dx
+    result = solve(s.problem((1 + (s.y - 8) ** 2) * s.dx, F, control=c, bcs=[]), method)
+    assert (result.objective, power(c.value)) == approx((1, 8), rel=1e-7)
+
+
+@pytest.mark.parallel
+@every_method
+def test_the_verdict_does_not_leave_a_curved_valley_of_minima(method):
+    """The multiplier is round-off there, and a straight line soon leaves the equation."""
+    s = Square(4)
+    c = s.constant([0.5, -3.5, -4.5])
+    F = (s.laplace + (s.y - c[0] * c[1] * c[2]) * s.v) * s.dx
+    problem = s.problem((1 + (s.y - 8) ** 2) * s.dx, F, control=c, bcs=[])
+    solve(problem, method)
+    assert (c.value.prod(), c.value) == (approx(8, rel=1e-7), approx([0.5, -3.5, -4.5], rel=0.5))

@@ -1,0 +1,65 @@
+"""Singular Hessians: a curve of minima converges, and a valley that falls without end does not."""
+
+import numpy as np
+import pytest
+from models import Square, solve
+from pytest import approx
+from test_verdicts import verdicts
+from ufl import grad, inner, sqrt
+
+import pdecontrol as pc
+
+every_method = pytest.mark.parametrize("method", verdicts["METHODS"])
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208])
+def test_a_random_valley_gets_no_false_verdict(seed):
+    found = verdicts["valley"](seed, verdicts["METHODS"][seed % 5], wild=seed % 2)
+    assert (found.status == "converged") == (not found.is_unbounded)
+    assert not found.is_false
+
+
+@every_method
+def test_a_logarithm_along_a_valley_has_no_minimum(method):
+    result = pc.minimize(
+        lambda x: 100 + (x[0] - x[1]) ** 2 - np.log(x[0]),
+        [1, 2],
+        jac=lambda x: 2 * (x - x[::-1]) - [1 / x[0], 0],
+        hess=lambda x: np.array([[2 + x[0] ** -2, -2], [-2, 2]]),
+        method=method,
+    )
+    assert result.status == "unbounded" or "round-off hides" in result.message
+
+
+def paid_for_its_level(price, wage):
+    """y = u + 1 if u is constant, and only the control's gradient has a cost."""
+    s = Square(4)
+    J = (inner(grad(s.u), grad(s.u)) + 1 - s.constant(price) * wage(s.y)) * s.dx
+    return s.problem(J, (s.laplace + (s.y - s.u - 1) * s.v) * s.dx, bcs=[])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["trip", "primal-dual", "trins"])
+@pytest.mark.parametrize("wage", [lambda y: y, lambda y: y / sqrt(sqrt(1 + y**2))])
+def test_a_seminorm_does_not_hold_a_level_that_is_paid_for(method, wage):
+    assert solve(paid_for_its_level(0, wage), method).objective == approx(1, rel=1e-8)
+    assert not pc.solve(paid_for_its_level(1, wage), method, verbose=False).converged
+
+
+@every_method
+@pytest.mark.parametrize("seed", [103, 182])
+def test_a_gradient_from_normal_equations_finds_a_zero_misfit(method, seed):
+    """Its round-off is far above the objective's, so the steps never come to rest."""
+    random = np.random.default_rng(seed)
+    root = np.array([[1e-3], [1], [1], [1]]) * np.linalg.qr(random.normal(size=(4, 4)))[0]
+    data = random.normal(size=4)
+    matrix = root.T @ root
+    result = pc.minimize(
+        lambda x: np.sum((root @ x - data) ** 2) / 2,
+        np.zeros(4),
+        jac=lambda x: matrix @ x - data @ root,
+        hess=lambda x: matrix,
+        method=method,
+        options={"maxiter": 100},
+    )
+    assert (result.success, result.x) == (True, approx(np.linalg.solve(root, data), rel=1e-8))
