@@ -76,6 +76,17 @@ def flow(n, viscosity=1.0, wind=0.0, drag=0.0):
     return problem
 
 
+def stabilised_flow(n):
+    """Linear elements, and Brezzi and Pitkäranta's term with a weight that hides the coupling."""
+    s = Square(n)
+    w, (u, p), (v, q) = mixed(
+        s, *(basix.ufl.element("P", "triangle", 1, shape=k) for k in [(2,), ()])
+    )
+    F = inner(grad(u), grad(v)) - p * div(v) - q * div(u) - s.u * v[0]
+    F -= ufl.CellDiameter(s.mesh) ** 2 * dot(grad(p), grad(q))
+    return s.problem((u[0] - s.x[1]) ** 2 * s.dx, F * s.dx, state=w, bcs=no_slip(s, w))
+
+
 def heated_flow(n):
     """The same with buoyancy, so that two fields lie beside the pressure."""
     s = Square(n)
@@ -139,6 +150,7 @@ SYSTEMS = {
     "Oseen": (lambda n: flow(n, viscosity=0.01, wind=1.0), "Navier-Stokes", 250),
     "Boussinesq": (heated_flow, "Stokes", 90),
     "Stokes": (flow, "Stokes", 70),
+    "stabilised": (stabilised_flow, "Stokes", 100),
 }
 
 

@@ -43,6 +43,8 @@ class Structure:
 
 def structure_of(matrix: WorkingMatrix) -> Structure:
     splits, parts = matrix.splits, matrix.components.of_split
+    (not_positive,) = matrix.components.sums(matrix.free & ~(matrix.diagonal().array_r > 0))
+    is_positive = {split: not not_positive[parts[split]].any() for split in splits}
     multipliers = []
     if len(splits) > 1:
         squares = matrix.block_squares()
@@ -52,13 +54,12 @@ def structure_of(matrix: WorkingMatrix) -> Structure:
 
         for split in splits:
             partners = [other for other in splits if other.is_vector and not split.is_vector]
+            # The stabilised pressure of a symmetric flow has a negative block, however strong.
+            least = STRONG_COUPLING * is_positive[split] * norm(split, split)
             if not norm(split, split) or any(
-                norm(split, other) * norm(other, split)
-                > STRONG_COUPLING * norm(split, split) * norm(other, other)
+                norm(split, other) * norm(other, split) > least * norm(other, other)
                 for other in partners
             ):
                 multipliers.append(split)
     primal = [split for split in splits if split not in multipliers]
-    (not_positive,) = matrix.components.sums(1.0 * ~(matrix.diagonal().array_r > 0))
-    is_positive = not any(not_positive[parts[split]].any() for split in primal)
-    return Structure(splits, multipliers, is_positive)
+    return Structure(splits, multipliers, all(is_positive[split] for split in primal))
