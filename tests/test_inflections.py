@@ -16,7 +16,7 @@ import pdecontrol as pc
     ("coefficients", "start", "least"),
     [
         pytest.param([1, 0, 0, 1, 3 / 4], 1, 3 / 4, id="an inflection on the way"),
-        pytest.param([1, 0, 0, -2, 0, 0, 1], 0, 0, id="an inflection at the start"),
+        pytest.param([2, 0, 0, -2, 0, 0, 1], 0, 1, id="an inflection at the start"),
         pytest.param([1, 0, 0, 0, -3, 0, 2], 0, 0, id="a flat maximum"),
         pytest.param([1, 0, 0, 0, 3, 0, -3, 0, 0.5], 0, 1, id="a flat minimum beside deeper ones"),
     ],

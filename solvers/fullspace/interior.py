@@ -60,7 +60,7 @@ class InteriorMemory[Own]:
     """The number of successive steps that were blocked."""
     last_step: LastStep = field(default_factory=LastStep)
     provisional: bool = False
-    """Whether the units date from a saddle or a far start, where a control may seem idle."""
+    """Whether the units date from far outside the feasible set, where a control may seem idle."""
     is_at_start: bool = True
     """Whether neither a step nor a forward solve has yet gone towards the state equation."""
     may_solve: bool = True
@@ -155,7 +155,6 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         gain = abs(self.measures.objective - self._model.evaluate(x).objective)
         # The way to another minimum passes other bounds, where so low a barrier would jam.
         gap = MARGIN * gain / self.program.units.objective
-        self.memory.provisional = True  # a component that was idle may have gained a size
         return self._restart(x, gap / (self.barrier.total_weight or 1.0), iterations=0)
 
     def step(self) -> StepReport:

@@ -106,6 +106,13 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         radius = CONSTANTS.first_radius * max(size, 1.0)
         return PrimalDualMemory(radius, radius)
 
+    def jump(self, x: Vector) -> StepReport:
+        """The verdict's search has shown how far the model holds."""
+        before, report, own = self.point.x, super().jump(x), self.memory.own
+        length = self.point.space.norm(self.point.x - before)
+        own.radius = min(own.radius, CONSTANTS.first_radius * length)
+        return report
+
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
         multiplier = self._trusted_multiplier() if own.multiplier is None else own.multiplier
