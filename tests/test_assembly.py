@@ -6,10 +6,12 @@ import ufl
 from dolfinx import fem
 from models import Square
 from pytest import approx
+from test_transient import Heat
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
 from pdecontrol.forms.calculus import with_powers_as_products
+from pdecontrol.linear import matrices
 from pdecontrol.linear.matrices import Resources
 
 
@@ -38,3 +40,27 @@ def test_the_hessian_follows_a_component_that_is_tiny_beside_another():
         )
         assert model.variables.max(first) > 0
         assert second == approx(2 * first)
+
+
+@pytest.mark.parallel
+@pytest.mark.three_ranks
+def test_products_of_many_steps_with_one_matrix_are_those_of_single_ones(monkeypatch):
+    """Among the matrices are unsymmetric ones, and those of a Constant, which one rank owns."""
+    h = Heat(4)
+    c = h.constant(0)
+    F = (h.rate + h.laplace + (h.y.dx(0) - h.u - c * h.x[0]) * h.v) * h.dx
+    times = np.linspace(0, 1, 2 * matrices.BATCH + 4)
+    problem = h.problem(equation=F, control=[h.u, c], times=times)
+
+    def products():
+        with Resources() as resources:
+            model = DiscreteModel(problem._compiled, resources, {})
+            linear, step = model.linearize(model.start), model.variables.random()
+            back = linear.jacobian.apply_transpose(model.states.random())
+            return np.concatenate(
+                [linear.jacobian.apply(step), back, linear.objective_hessian(step)]
+            )
+
+    together = products()
+    monkeypatch.setattr(matrices, "BATCH", len(times))
+    assert together == approx(products(), rel=1e-12)

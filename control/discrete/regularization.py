@@ -119,13 +119,18 @@ class _OwnBlock:
         if self._stiff:
             return self._factorized(shift, diagonal)
 
-        first, *later = (1 / (node * (self._bound + shift)) for node in CHEBYSHEV_NODES)
+        lumped = 1 / (self._bound + shift)
 
         def iterate(rhs: Vector) -> Vector:
             """Chebyshev's iteration, which is linear and needs no reduction."""
-            solution = first * rhs
-            for weights in later:
-                solution += weights * (rhs - self.apply(solution) - shift * solution)
+            solution = lumped * rhs
+            solution /= CHEBYSHEV_NODES[0]
+            for node in CHEBYSHEV_NODES[1:]:
+                excess = self._operator.add_to(shift * solution, solution)
+                excess -= rhs
+                excess *= lumped
+                excess /= node
+                solution -= excess
             return solution
 
         return iterate

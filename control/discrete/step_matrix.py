@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
-from ..linear.matrices import Matrix
+from ..linear.matrices import Matrix, Places
 from ..solvers.space import Vector, reduced
 from .pattern import without_zeros
 from .workspace import Workspace
@@ -120,6 +120,11 @@ class Reassembled(Matrix):
             with inputs.loaded():
                 self._assemble(inputs)
         return self._shared.mat
+
+    def add_products(self, places: Places, vector: Vector, out: Vector, transpose: bool) -> None:
+        """One by one, since a batch would keep the matrix."""
+        for rows, columns in places:
+            self.add_product(vector[columns], out[rows], transpose)
 
     def update(self, record: InputRecorder) -> bool:
         self._inputs = record(self._shared.kernel)

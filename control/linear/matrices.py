@@ -1,9 +1,10 @@
 """PETSc matrices that act on arrays, alone or as blocks of a larger operator."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +17,10 @@ from ..solvers.space import Vector, first_index
 # Of entries to trace. A mass matrix's entries sum to more than its trace; a stiffness' cancel.
 MASS_LIKE = 0.3
 DISTINCT_TERMS = 16  # in one time step, as a rule
+BATCH = 16  # products with one matrix that are taken together, in half the time
+
+type Places = list[tuple[slice, slice]]
+"""Where a matrix acts: its rows and columns in each of its blocks."""
 
 
 class Resources(ExitStack):
@@ -29,7 +34,7 @@ class Resources(ExitStack):
 class Matrix:
     def __init__(self, mat: PETSc.Mat, resources: Resources, like: "Matrix | None" = None) -> None:
         """`like` is a matrix of the same layout, whose work vectors this one shares."""
-        self._mat = resources.own(mat)
+        self._mat, self._resources = resources.own(mat), resources
         self.version = 0
         """Counts the changes of its values."""
         self.vectors: tuple[PETSc.Vec, ...] = (
@@ -49,6 +54,19 @@ class Matrix:
         source.resetArray()
         target.resetArray()
 
+    def add_products(self, places: Places, vector: Vector, out: Vector, transpose: bool) -> None:
+        """For many time steps that share this matrix."""
+        in_batches = len(places) - len(places) % BATCH
+        for first in range(0, in_batches, BATCH):
+            batch = self._batches[transpose].of(self)
+            batch.add_products(places[first : first + BATCH], vector, out)
+        for rows, columns in places[in_batches:]:
+            self.add_product(vector[columns], out[rows], transpose)
+
+    @cached_property
+    def _batches(self) -> list["_Batch"]:
+        return [_Batch(self._resources, transpose) for transpose in (False, True)]
+
     def diagonal(self) -> Vector:
         return self.mat.getDiagonal(self.vectors[1]).array.copy()
 
@@ -57,6 +75,34 @@ class Matrix:
         sums, filled = np.zeros(len(pointers) - 1), np.diff(pointers) > 0
         sums[filled] = np.add.reduceat(np.abs(values, out=values), pointers[:-1][filled])
         return sums
+
+
+class _Batch:
+    """A product with a dense matrix. PETSc's transposed one is no quicker than single ones."""
+
+    def __init__(self, resources: Resources, transpose: bool) -> None:
+        self._owned, self._transpose = resources.enter_context(Resources()), transpose
+        self._version: int | None = None
+
+    def of(self, matrix: Matrix) -> "_Batch":
+        if self._version != matrix.version:
+            self._owned.close()
+            own, self._version = self._owned.own, matrix.version
+            mat = self._mat = (
+                own(matrix.mat.transpose(PETSc.Mat())) if self._transpose else matrix.mat
+            )
+            sizes = mat.getSizes()[1], (None, BATCH)
+            self._dense = own(PETSc.Mat().createDense(sizes, comm=mat.comm).setUp())
+            self._dense.assemble()
+            self._product = own(mat.matMult(self._dense))
+        return self
+
+    def add_products(self, places: Places, vector: Vector, out: Vector) -> None:
+        for line, (_, columns) in zip(self._dense.getDenseArray().T, places, strict=True):
+            line[:] = vector[columns]
+        self._mat.matMult(self._dense, result=self._product)
+        for line, (rows, _) in zip(self._product.getDenseArray(True).T, places, strict=True):
+            out[rows] += line
 
 
 def diagonal_matrix(values: Vector, comm: MPI.Comm) -> PETSc.Mat:
@@ -97,15 +143,23 @@ class BlockOperator:
 
     def add_to(self, out: Vector, vector: Vector) -> Vector:
         """`out`, with the product added in place."""
-        for block in self.blocks:
-            block.matrix.add_product(vector[block.columns], out[block.rows], block.transposed)
+        for (matrix, transpose), places in self._by_matrix.items():
+            matrix.add_products(places, vector, out, transpose)
         return out
 
     def apply_transpose(self, vector: Vector) -> Vector:
-        out = np.zeros(self.shape[1])
+        return self._transposed.apply(vector)
+
+    @cached_property
+    def _transposed(self) -> "BlockOperator":
+        return BlockOperator(self.shape[::-1], (block.mirrored for block in self.blocks))
+
+    @cached_property
+    def _by_matrix(self) -> dict[tuple[Matrix, bool], Places]:
+        places = defaultdict(list)
         for block in self.blocks:
-            block.matrix.add_product(vector[block.rows], out[block.columns], not block.transposed)
-        return out
+            places[block.matrix, block.transposed].append((block.rows, block.columns))
+        return places
 
     def by_rows(self, of_matrix: Callable[[Matrix], Vector]) -> Vector:
         """The sum of, say, the blocks' diagonals. None may be transposed."""
