@@ -63,7 +63,7 @@ def _semilinear(domain, **rest):
     )
 
 
-def coupled(n):
+def coupled(n, **rest):
     """Two species in a cube. The control feeds the first, and the second has a target."""
     domain = mesh.create_unit_cube(WORLD, n, n, n)
     V = fem.functionspace(domain, ("Lagrange", 1))
@@ -80,7 +80,13 @@ def coupled(n):
         state=[y, z],
         control=u,
         bcs=[_zero_on_walls(V)],
+        **rest,
     )
+
+
+def bounded_coupled(n):
+    """The same with a bound on the first."""
+    return coupled(n, state_bounds=[(None, 0.6), None])
 
 
 def stokes(n):

@@ -60,6 +60,7 @@ TABLES = {
     "stokes": sizes("stokes", 12, 26),
     "state-bound": sizes("state-bound", 256),
     "bounded-cube": sizes("bounded-cube", 24, 40),
+    "bounded-coupled": sizes("bounded-coupled", 16, 32),
     "conductivity": sizes("conductivity", 256),
     "steps": {f"moving-spot, {k} steps": ours("moving-spot", 64, steps=k) for k in (10, 100)},
     "allen-cahn": budgets("allen-cahn", 96, 60, 7e7, max_iterations=4),

@@ -4,10 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from models import WORLD, semilinear, solve
+import ufl
+from dolfinx import fem, mesh
+from models import WORLD, Square, semilinear, solve
 from pytest import approx
 from test_condensed import fixed_controls, in_other_units
 from test_transient import Heat
+from ufl import dot, grad, inner
 
 import pdecontrol as pc
 from pdecontrol.linear.augmented import krylov, ldl, matrix, multigrid
@@ -63,10 +66,50 @@ def in_time():
     return Heat(4).problem(state_bounds=(None, 0.05))
 
 
+def two_species(unit=1.0):
+    """Two controls feed the bounded one, and the other has the target and its own unit."""
+    s = Square(16)
+    stored, c, unit = fem.Function(s.V.clone()), fem.Function(s.V), s.constant(unit)
+    z, w = stored / unit, ufl.TestFunction(stored.function_space)
+    F = [
+        (s.laplace + (s.y * z - s.u - s.x[0] * c) * s.v) * s.dx,
+        unit * (dot(grad(z), grad(w)) + (z - s.y) * w) * s.dx,
+    ]
+    J = ((z - s.x[0]) ** 2 + 1e-4 * (s.u**2 + c**2)) * s.dx
+    return s.problem(J, F, state=[s.y, stored], control=[s.u, c], state_bounds=[(None, 0.4), None])
+
+
+def plate():
+    """A traction on a submesh of its edge bends it against a stop."""
+    s = Square(16, state=("Lagrange", 1, (2,)))
+    top = mesh.locate_entities_boundary(s.mesh, 1, lambda x: np.isclose(x[1], 1))
+    edge, entities = mesh.create_submesh(s.mesh, 1, top)[:2]
+    u = fem.Function(fem.functionspace(edge, ("Lagrange", 1)))
+    ds = ufl.ds(s.mesh, subdomain_data=mesh.meshtags(s.mesh, 1, np.sort(top), 1))(1)
+    F = inner(grad(s.y) + grad(s.y).T, grad(s.v)) * s.dx - u * s.v[1] * ds
+    bcs = [fem.dirichletbc(np.zeros(2), s.boundary_dofs(lambda x: x[0] == 0), s.V)]
+    J = (s.y[1] - s.x[0]) ** 2 * s.dx + 1e-2 * u**2 * ds
+    rest = {"bcs": bcs, "state_bounds": (None, 0.6), "entity_maps": [entities]}
+    return pc.Problem(objective=J, equation=F, state=s.y, control=u, **rest)
+
+
+@pytest.mark.parallel
+def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
+    exact, totals = solve(two_species()), []
+    monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
+    for unit in (1.0, 1e-9, 1e9):
+        log.clear()
+        assert solve(two_species(unit)).objective == approx(exact.objective, rel=1e-7)
+        assert methods_in(log) == {"gmres"}
+        totals.append(sum(iterations for _, iterations in log))
+    assert max(totals) < 1.2 * min(totals)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("build", "limits", "method"),
     [
+        (plate, matrix.MULTIGRID_FROM, "gmres"),
         (in_other_units, matrix.MULTIGRID_FROM, "gmres"),
         (fixed_controls, matrix.MULTIGRID_FROM, "gmres"),
         (in_other_units, matrix.AFFORDABLE, "cg"),

@@ -1,5 +1,6 @@
 """Which solvers a problem's augmented matrix gets."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,15 +15,17 @@ from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
 from ..linear.augmented.multigrid import CollectiveMultigrid
+from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
 from ..solvers.protocol import FACTORIZED_STEP
 from ..solvers.space import Vector
+from ..unknowns.values import on_all_ranks
 from .equation import Jacobian, mesh_dimension, step_matrices
 from .functional import Functional
 from .sweeps import Sweeps
 from .workspace import Workspace
 
-# Of control to state values. The iterative solvers need a control that acts near most nodes.
+# Of control to state values. The matching preconditioner suits a control at most nodes.
 DISTRIBUTED = 0.25
 STATES_PER_PRODUCT = (
     30  # in 3D, where the cost of a factorised step grows as the number of states does
@@ -68,10 +71,11 @@ class AugmentedSolvers:
         """Whether a factorisation is."""
         self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
         self._methods: list[Callable[[Resources], Preconditioning]] = []
-        if compiled.state_bounds and variables - states > DISTRIBUTED * states:
-            if self._lattices_suit and states > MULTIGRID_FROM[kkt.dimension]:
+        if compiled.state_bounds:
+            if states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and self._lattices_suit:
                 self._methods.append(self._multigrid)
-            if not self.is_affordable:
+            is_distributed = variables - states > DISTRIBUTED * states
+            if not self.is_affordable and (is_distributed or self._methods):
                 self._methods.append(self._matching)
         if self._methods:
             objective.hessian(start)
@@ -108,32 +112,39 @@ class AugmentedSolvers:
 
     @property
     def _lattices_suit(self) -> bool:
-        layout, (split, *others) = self._compiled.layout, self._jacobian.context.splits
-        is_scalar = not others and split.entries.shape[1] == 1 and split.points is not None
-        columns = {kernel.arguments[1] for kernel in self._jacobian.assembler.matrices}
-        is_plain = columns == {*layout.states, layout.controls[0]} and len(layout.controls) == 1
-        is_plain &= not self._kkt.imposed
-        return is_scalar and is_plain and len(layout.timeline.steps) == 1
+        """For stationary states at common nodes, and controls that are fields in the forms."""
+        layout, (first, *others) = self._compiled.layout, self._jacobian.context.splits
+        is_plain = len(layout.timeline.steps) == 1 and not layout.previous and not self._kkt.imposed
+        if not is_plain or any(each.field.is_uniform for each in layout.controls):
+            return False
+        return first.points is not None and all(
+            other.points is not None
+            and other.nodes == first.nodes
+            and on_all_ranks(layout.comm, np.array_equal(other.points(), first.points()))
+            for other in others
+        )
 
     def _multigrid(self, owner: Resources) -> CollectiveMultigrid:
-        (split,), free = self._jacobian.context.splits, np.ones(self._kkt.shape[0], dtype=bool)
+        free = np.ones(self._kkt.shape[0], dtype=bool)
         free[self._kkt.dirichlet_rows] = False
-        assert split.points is not None
-        return CollectiveMultigrid(self._jacobians, split.points, free, owner)
+        return CollectiveMultigrid(self._jacobians, self._jacobian.context.splits, free, owner)
 
     def _jacobians(self, owner: Resources) -> tuple[PETSc.Mat, PETSc.Mat]:
         """By the state and by the control."""
         layout, entries = self._compiled.layout, list(self._jacobian.assembler.entries())
-        sums = []
+        heights, mats = [state.field.size for state in layout.states], []
         for variables, diagonal in ((layout.states, 1.0), (layout.controls, 0.0)):
-            first, *rest = (b.matrix.mat for k, _, b in entries if k.arguments[1] in variables)
-            total = owner.own(first.copy())
-            for mat in rest:
-                total.axpy(1.0, mat)
-            rows = self._kkt.dirichlet_rows + total.getOwnershipRange()[0]
-            total.zeroRows(rows.astype(PETSc.IntType), diagonal)
-            sums.append(total)
-        return sums[0], sums[1]
+            terms = [
+                (layout.multipliers.index(row), variables.index(column), block.matrix)
+                for kernel, _, block in entries
+                for row, column in [kernel.arguments]
+                if column in variables
+            ]
+            widths = [each.field.size for each in variables]
+            mats.append(mat := owner.own(merged(layout.comm, heights, widths, terms)))
+            rows = self._kkt.dirichlet_rows + mat.getOwnershipRange()[0]
+            mat.zeroRows(rows.astype(PETSc.IntType), diagonal)
+        return mats[0], mats[1]
 
     def _matching(self, owner: Resources) -> Matching:
         compiled, assembler = self._compiled, self._jacobian.assembler

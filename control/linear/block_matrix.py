@@ -75,6 +75,28 @@ class BlockMatrix:
         return total
 
 
+def merged(
+    comm: MPI.Comm, heights: Sequence[int], widths: Sequence[int], terms: Sequence[Placed]
+) -> PETSc.Mat:
+    """A new matrix, which need not be square, from blocks of these local sizes."""
+    with Resources() as scratch:
+
+        def block(row: int, column: int) -> PETSc.Mat:
+            first, *rest = [m.mat for *place, m in terms if place == [row, column]] or [None]
+            if first is None:
+                sizes = (heights[row], None), (widths[column], None)
+                first = scratch.own(PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm))
+                first.assemble()
+            for other in rest:
+                first = scratch.own(first + other)
+            return first
+
+        grid = [[block(i, j) for j in range(len(widths))] for i in range(len(heights))]
+        if len(heights) == len(widths) == 1:
+            return grid[0][0].copy()
+        return scratch.own(PETSc.Mat().createNest(grid, comm=comm)).convert("aij", PETSc.Mat())
+
+
 def copy_values(source: PETSc.Mat, copy: PETSc.Mat) -> PETSc.Mat:
     """A copy may have gained diagonal entries. If it has not, it is renewed much sooner."""
     is_same = _entries(source) == _entries(copy)

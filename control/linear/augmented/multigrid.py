@@ -3,13 +3,14 @@
 A barrier only adds to the diagonal, which such a collective smoother inverts exactly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.space import Mask, Vector
+from ..context import Split
 from ..matrices import Matrix, Resources, diagonal_matrix
 from ..multigrid.cycles import preconditioner
 from ..multigrid.hierarchy import DEPENDENT
@@ -33,29 +34,32 @@ type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
 
 
 class CollectiveMultigrid:
-    """For one scalar state."""
+    """For Lagrange fields that share their nodes."""
 
     def __init__(
-        self, jacobians: Jacobians, points: Callable[[], Vector], free: Mask, resources: Resources
+        self, jacobians: Jacobians, splits: Sequence[Split], free: Mask, resources: Resources
     ) -> None:
-        self._jacobians, self._points, self._free = jacobians, points, free
+        self._jacobians, self._splits, self._free = jacobians, splits, free
         self._resources, self._owned = resources, resources.enter_context(Resources())
+        self._fields = [np.isin(np.arange(len(free)), split.entries) for split in splits]
         self._lattices: list[Matrix] = []
 
     def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
         self._owned.close()
-        space, curvature = system.space, system.curvature
+        space, curvature, first = system.space, system.curvature, self._splits[0]
         if not self._lattices:
-            points = self._points()
+            assert first.points is not None
+            points, rows = first.points(), np.hstack([split.entries for split in self._splits])
             self._dimension = points.shape[1]
-            mats = interpolations(space.comm, points, self._free[:, None], COARSEST)
+            mats = interpolations(
+                space.comm, points, self._free[rows], COARSEST * rows.shape[1], rows
+            )
             self._lattices = [Matrix(mat, self._resources) for mat in mats]
         lumped = system.lumped_control_term()
         a, b = self._jacobians(self._owned)
         # About the square of A's least eigenvalue.
-        least = (2 * self._owned.own(a.getDiagonal()).array_r) ** 2 * space.size ** (
-            -4 / self._dimension
-        )
+        least = (2 * self._owned.own(a.getDiagonal()).array_r) ** 2
+        least *= first.nodes ** (-4 / self._dimension)
         grid = self._finest_grid(system, (a, b), lumped, least)
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
         weights = np.sqrt([curvature, lumped + least / curvature])
@@ -101,32 +105,36 @@ class CollectiveMultigrid:
         # So C gets the least eigenvalue that the barrier took from A G^-1 A^T.
         free_curvature = np.where(system.of_objective > 0, system.of_objective, system.curvature)
         floor = least * (1 / free_curvature - 1 / system.curvature)
-        floor = np.minimum(floor, FLOOR * system.space.max(lumped))
+        for field in self._fields:
+            floor[field] = np.minimum(floor[field], FLOOR * system.space.max(lumped[field]))
         diagonal = np.abs(system.by_control.apply(rest)) + system.softness + floor
         c = own(diagonal_matrix(diagonal, system.space.comm))
         c.axpy(1.0, own(part.matMult(own(part.transpose(PETSc.Mat())))))
         g = diagonal_matrix(system.curvature, system.space.comm)
-        return Grid([g, a, c], self._lattices, self._free, self._owned)
+        return Grid([g, a, c], self._lattices, self._free, self._fields, self._owned)
 
 
 class Grid:
     """[G A^T; A -C] on one grid, and the coarser ones."""
 
     def __init__(
-        self, mats: list[PETSc.Mat], lattices: list[Matrix], free: Mask | bool, resources: Resources
+        self,
+        mats: list[PETSc.Mat],
+        lattices: list[Matrix],
+        free: Mask | bool,
+        fields: list[Mask],
+        resources: Resources,
     ) -> None:
         self._g, self._a, self._c = (Matrix(mat, resources) for mat in mats)
         self._resources, self._lattices = resources, lattices
         if not lattices:
             return
         coarse = [mat.ptap(lattices[0].mat) for mat in mats]
-        self._coarser = Grid(coarse, lattices[1:], True, resources)
-        stiffness = np.copysign(self._a.absolute_row_sums(), self._a.diagonal())
-        a = stiffness / np.where(free, STIFFNESS_FACTOR, 1.0)
-        g, c = (
-            each.absolute_row_sums() / np.where(free, MASS_FACTOR, 1.0)
-            for each in (self._g, self._c)
-        )
+        coarse_fields = [_restricted(lattices[0], 1.0 * np.array([f]))[0] > 0 for f in fields]
+        self._coarser = Grid(coarse, lattices[1:], True, coarse_fields, resources)
+        g, a, c = (_own_row_sums(each, fields) for each in (self._g, self._a, self._c))
+        a = np.copysign(a, self._a.diagonal()) / np.where(free, STIFFNESS_FACTOR, 1.0)
+        g, c = np.array([g, c]) / np.where(free, MASS_FACTOR, 1.0)
         self._inverse = np.array([[c, a], [a, -g]]) / (g * c + a * a)
 
     def cycle(self, rhs: Vector) -> Vector:
@@ -136,9 +144,7 @@ class Grid:
         x, interpolation = self._smooth(rhs), self._lattices[0]
         for _ in range(SWEEPS - 1):
             x += self._smooth(self._residual(rhs, x))
-        restricted = np.zeros((2, interpolation.mat.getLocalSize()[1]))
-        for line, out in zip(self._residual(rhs, x), restricted, strict=True):
-            interpolation.add_product(line, out, transpose=True)
+        restricted = _restricted(interpolation, self._residual(rhs, x))
         for line, out in zip(self._coarser.cycle(restricted), x, strict=True):
             interpolation.add_product(line, out)
         for _ in range(SWEEPS):
@@ -161,13 +167,20 @@ class Grid:
 
     def _solve_directly(self, rhs: Vector) -> Vector:
         pc, b, x = self._factorization
-        b.array_w[:] = rhs.ravel()
+        b.array_w[:] = (self._scale * rhs).ravel()
         pc.apply(b, x)
-        return x.array_r.reshape(2, -1).copy()
+        return self._scale * x.array_r.reshape(2, -1)
+
+    @cached_property
+    def _scale(self) -> Vector:
+        """It frees the coarsest matrix of the fields' units, which MUMPS' own scaling does not."""
+        g, a, c = (each.diagonal() for each in (self._g, self._a, self._c))
+        return np.array([g, c + a * a / g]) ** -0.5
 
     @cached_property
     def _factorization(self) -> tuple[PETSc.PC, PETSc.Vec, PETSc.Vec]:
         own, (g, a, c) = self._resources.own, (self._g.mat, self._a.mat, self._c.mat)
+        scale = self._scale.ravel()
         for mat in (g, a, c):
             mat.setDiagonal(own((1 + DEPENDENT) * own(mat.getDiagonal())))
         c.scale(-1.0)
@@ -176,4 +189,27 @@ class Grid:
         )
         whole = own(nest.convert("aij", PETSc.Mat()))
         x, b = map(own, whole.createVecs())
+        x.array_w[:] = scale
+        whole.diagonalScale(x, x)
         return preconditioner(whole, dict(COARSE_SOLVER), self._resources), b, x
+
+
+def _restricted(interpolation: Matrix, lines: Vector) -> Vector:
+    restricted = np.zeros((len(lines), interpolation.mat.getLocalSize()[1]))
+    for line, out in zip(lines, restricted, strict=True):
+        interpolation.add_product(line, out, transpose=True)
+    return restricted
+
+
+def _own_row_sums(matrix: Matrix, fields: list[Mask]) -> Vector:
+    """Absolute ones, within each field. Its coupling to another depends on their units."""
+    if len(fields) == 1:
+        return matrix.absolute_row_sums()
+    sums, columns = np.zeros(len(fields[0])), matrix.vectors[0]
+    for field in fields:
+        with Resources() as scratch:
+            own = Matrix(matrix.mat.copy(), scratch, like=matrix)
+            columns.array_w[:] = field
+            own.mat.diagonalScale(R=columns)
+            sums[field] = own.absolute_row_sums()[field]
+    return sums

@@ -21,20 +21,25 @@ LEAST_WEIGHT = 1e-6  # a point that lies on a lattice's plane takes nothing from
 SPARSEST_TABLE = 4  # entries for each key
 
 type Keys = NDArray[np.int64]
+type Rows = NDArray[np.int32]
 
 
 def interpolations(
-    comm: MPI.Comm, points: Vector, free: Mask, coarsest: int = 0
+    comm: MPI.Comm, points: Vector, free: Mask, coarsest: int = 0, rows: Rows | None = None
 ) -> Iterator[PETSc.Mat]:
     """From each lattice to the next finer grid, finest first.
 
     `free` has a row for each point and a column for each component of the values there. The last
-    lattice has at most `coarsest` unknowns, by default those of `COARSEST`.
+    lattice has at most `coarsest` unknowns, by default those of `COARSEST`. `rows` is shaped
+    like `free`, and numbers the values if they do not follow each other point by point.
     """
     dimension, components = points.shape[1], free.shape[1]
     positions, cells = _in_lattice_units(comm, points)
     positions = np.repeat(positions, components, axis=1)
     component, is_free = np.tile(np.arange(components), len(points)), free.ravel()
+    if rows is not None:
+        order = np.argsort(rows, axis=None)
+        positions, component, is_free = positions[:, order], component[order], is_free[order]
     while True:
         shape = (*(cells + 2), components)
         keys, (pointers, indices, weights) = _weights(positions, component, is_free, shape)
