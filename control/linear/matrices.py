@@ -57,11 +57,18 @@ class Matrix:
     def add_products(self, places: Places, vector: Vector, out: Vector, transpose: bool) -> None:
         """For many time steps that share this matrix."""
         in_batches = len(places) - len(places) % BATCH
+        in_batches *= bool(in_batches) and self._is_on_every_rank
         for first in range(0, in_batches, BATCH):
             batch = self._batches[transpose].of(self)
             batch.add_products(places[first : first + BATCH], vector, out)
         for rows, columns in places[in_batches:]:
             self.add_product(vector[columns], out[rows], transpose)
+
+    @cached_property
+    def _is_on_every_rank(self) -> bool:
+        """PETSc 3.25 crashes in a product with a dense matrix of which a rank owns nothing."""
+        ranges = self.mat.getOwnershipRanges(), self.mat.getOwnershipRangesColumn()
+        return bool(np.diff(ranges).all())
 
     @cached_property
     def _batches(self) -> list["_Batch"]:
@@ -87,10 +94,8 @@ class _Batch:
     def of(self, matrix: Matrix) -> "_Batch":
         if self._version != matrix.version:
             self._owned.close()
-            own, self._version = self._owned.own, matrix.version
-            mat = self._mat = (
-                own(matrix.mat.transpose(PETSc.Mat())) if self._transpose else matrix.mat
-            )
+            own, mat, self._version = self._owned.own, matrix.mat, matrix.version
+            mat = self._mat = own(mat.transpose(PETSc.Mat())) if self._transpose else mat
             sizes = mat.getSizes()[1], (None, BATCH)
             self._dense = own(PETSc.Mat().createDense(sizes, comm=mat.comm).setUp())
             self._dense.assemble()
