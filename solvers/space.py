@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 
 type Vector = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
-type Labels = NDArray[np.intp]
+type Labels = NDArray[np.integer]
 
 EPSILON = float(np.finfo(float).eps)
 ROUND_OFF = 10 * EPSILON  # of a sum, relative to its terms
@@ -127,7 +127,7 @@ class Components:
     def __init__(self, space: Space, labels: Labels) -> None:
         self._comm, self._weights, self.labels = space.comm, space.weights, labels
         self.count = 1 + int(reduced(space.comm, labels.max(initial=-1), MPI.MAX))
-        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        starts = np.flatnonzero(np.append(len(labels) > 0, labels[1:] != labels[:-1]))
         self._runs: tuple[Labels, Labels, Labels] | None = None
         if LONG_RUN * len(starts) <= len(labels):
             self._runs = labels[starts], starts, np.diff(starts, append=len(labels))

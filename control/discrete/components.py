@@ -9,7 +9,7 @@ from ..unknowns.layout import Layout
 
 def component_labels(layout: Layout) -> tuple[Labels, Labels]:
     """For the states' entries and for the controls', each numbered from 0."""
-    labels = np.empty(layout.size, dtype=np.intp)
+    labels = np.empty(layout.size, dtype=np.int32)
     for variables in (layout.states, layout.controls):
         first = 0
         for variable in variables:
@@ -23,7 +23,7 @@ def component_labels(layout: Layout) -> tuple[Labels, Labels]:
 def _labels(field: Field) -> tuple[Labels, int]:
     if not field.space.ufl_element().is_mixed:
         count = field.space.dofmap.index_map_bs
-        return np.arange(field.size) % count, count
+        return np.tile(np.arange(count, dtype=np.int32), field.size // count), count
     labels = np.empty(field.size, dtype=np.intp)
     for index, (_, entries) in enumerate(field.components):
         labels[entries[entries < field.size]] = index

@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from operator import methodcaller
 
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
 from ..linear.block_matrix import BlockMatrix, Placed
 from ..linear.context import SolverContext
-from ..linear.matrices import Block, BlockOperator, Matrix, Resources
+from ..linear.matrices import Block, BlockOperator, Resources
 from ..linear.options import Options
 from ..solvers.space import Vector
 from .assembly import MatrixAssembler, VectorAssembler
@@ -111,7 +112,7 @@ class Jacobian:
     def row_sizes(self) -> Vector:
         """Absolute row sums. A Dirichlet row is not amplified, so it gets the largest size."""
         sizes = np.zeros(self._layout.state_size)
-        sums = lru_cache(len(self.assembler.matrices))(Matrix.absolute_row_sums)
+        sums = lru_cache(len(self.assembler.matrices))(methodcaller("absolute_row_sums"))
         for block in self._by_state_blocks:
             sizes[block.rows] += sums(block.matrix)
         sizes[sizes == 0] = max(self._layout.comm.allgather(sizes.max(initial=0.0))) or 1.0

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import methodcaller
 
 import numpy as np
 
 from ..compiled.kernels import Derivatives
-from ..linear.matrices import BlockOperator, Matrix
+from ..linear.matrices import BlockOperator
 from ..solvers.space import Vector, reduced
 from ..unknowns.layout import Layout
 from .assembly import MatrixAssembler, VectorAssembler, local_sum
@@ -43,7 +44,7 @@ class Functional:
         self.hessian_blocks += [block for misfit in misfits for block in misfit.hessian_blocks]
         self._hessian = BlockOperator((layout.size, layout.size), self.hessian_blocks)
         self._is_quadratic = kernels.is_polynomial(kernels.second)
-        self._row_sums = cache(Matrix.absolute_row_sums)
+        self._row_sums = cache(methodcaller("absolute_row_sums"))
         self._origin: _Expansion | None = None
         self._latest: _Expansion | None = None
 

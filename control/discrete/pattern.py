@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
+from ..linear.matrices import row_sums
 from ..solvers.space import Vector
 
 LARGEST_BLOCK = 9  # that DOLFINx assembles into its own matrix
@@ -55,6 +56,11 @@ class Pattern:
             self._sizes, csr[0] if len(csr) == 1 else tuple(csr), comm=self._comm
         )
         return mat, values
+
+    def absolute_row_sums(self, values: list[Vector]) -> Vector:
+        """PETSc would first copy the whole matrix."""
+        blocks = zip(self._blocks, values, strict=True)
+        return np.sum([row_sums(pointers, np.abs(each)) for (pointers, _, _), each in blocks], 0)
 
     def assemble(
         self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float

@@ -35,7 +35,7 @@ class StepEquation:
         context = solver_context(compiled, workspace, overrides)
         self._matrix = step_matrices(compiled, self._jacobian)[0]
         self._solver = SolverPool(context, [self._matrix], workspace.budget)
-        labels = component_labels(layout)[0][layout.rows(0)]
+        labels = component_labels(layout)[0][layout.rows(0)].copy()
         self.space = Space(layout.comm, np.ones(layout.step_size), labels=labels)
         self._work = np.zeros(layout.state_size)
         self.solves = 0

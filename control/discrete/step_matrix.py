@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..compiled.kernels import Kernel
 from ..linear.matrices import Matrix, Places
 from ..solvers.space import Vector, reduced
-from .pattern import without_zeros
+from .pattern import Pattern, without_zeros
 from .workspace import Workspace
 
 SPARSE_ENOUGH = 0.75  # the share of nonzero entries below which a copy without zeros pays
@@ -93,6 +93,11 @@ class Stored(Matrix):
             self._mat.destroy()
             self._mat, self._values = self._workspace.resources.own(sparser), []
         return is_finite
+
+    def absolute_row_sums(self) -> Vector:
+        if not (self._values and isinstance(self._pattern, Pattern)):
+            return super().absolute_row_sums()
+        return self._pattern.absolute_row_sums(self._values)
 
     def _has_many_zeros(self) -> bool:
         """A Laplacian has, opposite right angles and between components. So has a mixed space."""

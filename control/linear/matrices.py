@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..solvers.space import Vector, first_index
@@ -79,9 +80,13 @@ class Matrix:
 
     def absolute_row_sums(self) -> Vector:
         pointers, _, values = self.mat.getValuesCSR()
-        sums, filled = np.zeros(len(pointers) - 1), np.diff(pointers) > 0
-        sums[filled] = np.add.reduceat(np.abs(values, out=values), pointers[:-1][filled])
-        return sums
+        return row_sums(pointers, np.abs(values, out=values))
+
+
+def row_sums(pointers: NDArray[np.integer], values: Vector) -> Vector:
+    sums, filled = np.zeros(len(pointers) - 1), np.diff(pointers) > 0
+    sums[filled] = np.add.reduceat(values, pointers[:-1][filled])
+    return sums
 
 
 class _Batch:

@@ -51,12 +51,15 @@ class Timeline:
         return interpolate(self.entry(interpolate, value, step))
 
     def tabulate(self, interpolate: Interpolator, value: Any) -> Vector:
-        """A row for each step."""
-        table = np.empty((len(self.steps), interpolate.field.size))
+        """A row for each step. Where they are all alike, it is a read-only view of one."""
+        rows: list[Vector] = []
         for step in self.steps:
             self.activate(step)
-            table[step] = self.row(interpolate, value, step)
-        return table
+            row = self.row(interpolate, value, step)
+            rows.append(rows[0] if rows and np.array_equal(row, rows[0]) else row.copy())
+        if all(row is rows[0] for row in rows):
+            return np.broadcast_to(rows[0], (len(rows), len(rows[0])))
+        return np.array(rows)
 
 
 class _Datum:

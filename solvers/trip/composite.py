@@ -35,7 +35,7 @@ def composite_step(
     point = quadratic.point
     gradient_change, multiplier_change = quadratic.normal_response
     gradient = point.gradient + normal_share * gradient_change
-    normal = normal_share * point.normal
+    normal = point.normal if normal_share == 1 else normal_share * point.normal
     steps = point.steps.steps_from(
         split(point.model, normal)[1], to_boundary, point.clearance
     ).relaxed()

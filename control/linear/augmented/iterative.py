@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Protocol
 
 import numpy as np
@@ -30,7 +31,7 @@ class Compliance:
     """
 
     def __init__(self, hessian: BlockOperator, diagonal: Vector) -> None:
-        bound = hessian.by_rows(Matrix.absolute_row_sums)
+        bound = hessian.by_rows(methodcaller("absolute_row_sums"))
         self.lumped = 1 / (diagonal + bound)
         self.off_diagonal_share = (bound - hessian.by_rows(Matrix.diagonal)) * self.lumped
         self._hessian, self._diagonal = hessian, np.where(np.isfinite(diagonal), diagonal, 0.0)
