@@ -5,6 +5,7 @@ the Hessian itself, so no unit and no estimated scale can change it.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from .descent import Descent
 from .iterate import Iterate
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import derivatives_hold_over, may_be_zero, sizes_at_start, terms_of
+from .terms import at_start, derivatives_hold_over, may_be_zero, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -77,7 +78,8 @@ class Verdict:
     better: Vector | None = None
     """A point with a lower Lagrangian, if the check came upon one."""
     remark: str = ""
-    is_unbounded: bool = False
+    is_lost: bool = False
+    """Whether x has grown so far that its round-off exceeds all that the objective has been."""
 
 
 class RowCosts(NamedTuple):
@@ -180,14 +182,66 @@ class Convergence:
         model, curvature, better = self._examine(allowed, second_order)
         if better is not None:
             return Verdict(False, better)
-        found = self._by_decrement(model, curvature, allowed, attainable, second_order)
-        if not (found.is_minimum and second_order and curvature.softest):
-            return found
+        descent = self._descent(allowed)
+        # Along flat directions there is no bound, so the step is tried whatever it promises.
+        is_bounded = curvature.least > curvature.flat
+        enough = 2 * allowed if is_bounded and model.gain_by_release is None else 0.0
+        bound, step = newton_decrement(model, curvature, enough, self._budget)
+        if bound > enough and (better := descent.as_modelled(model, step)) is not None:
+            return Verdict(False, better)
+        if model.gain_by_release is not None and model.gain_by_release(step) > allowed:
+            return Verdict(False)
+        if is_bounded and curvature.is_settled:
+            found = Verdict(bound <= 2 * attainable)
+            if found.is_minimum and curvature.least <= BLURRED * curvature.flat:
+                found = self._search_where_flat(model, allowed, second_order)
+        else:
+            found = self._without_bound(model, curvature, step, allowed, attainable, second_order)
+            found = replace(
+                found,
+                is_minimum=found.is_minimum and (curvature.is_settled or bound <= 2 * attainable),
+            )
+        if found.is_minimum and second_order and curvature.softest:
+            for direction, bend in self._weak_directions(model, curvature, step):
+                if (better := descent.by_higher_terms(model, direction, bend)) is not None:
+                    return Verdict(False, better)
+        return found
+
+    def _without_bound(
+        self,
+        model: TangentModel,
+        curvature: Curvature,
+        newton: Vector,
+        allowed: float,
+        attainable: float,
+        second_order: bool,
+    ) -> Verdict:
+        if self.measures().optimality > MOSTLY_LEFT:
+            return Verdict(False, remark=HIDDEN)
+        is_level = (
+            self._first_order_gain(model, newton) <= attainable + NOISE * self._gradient_round_off
+        )
+        if curvature.is_settled:
+            found = self._search_where_flat(model, allowed, second_order)
+            return replace(found, is_minimum=found.is_minimum and is_level)
+        remark = (
+            f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
+            "the Hessian."
+        )
+        return Verdict(is_level, remark=remark)
+
+    def _weak_directions(
+        self, model: TangentModel, curvature: Curvature, newton: Vector
+    ) -> Iterator[tuple[Vector, float]]:
+        """The softest, and Newton's, which leads to an inflection that flatter ones would hide."""
+        assert curvature.softest is not None
         step, bend = curvature.softest()
         if not self._is_weak(step, bend):
-            return found
-        better = self._descent(allowed).by_higher_terms(model, step, max(bend, curvature.flat))
-        return found if better is None else Verdict(False, better)
+            return
+        yield step, max(bend, curvature.flat)
+        if length := model.space.norm(newton):
+            step = newton / length
+            yield step, max(model.space.dot(step, model.hessian(step)), curvature.flat)
 
     def _is_weak(self, step: Vector, bend: float) -> bool:
         """Whether a curvature, over the size of x, is small beside the objective, or that is zero.
@@ -201,61 +255,25 @@ class Convergence:
         value = abs(self._iterate.values.objective)
         return not bend * reach**2 > WEAK * value or 2 * value < self.objective_scale
 
-    def _by_decrement(
-        self,
-        model: TangentModel,
-        curvature: Curvature,
-        allowed: float,
-        attainable: float,
-        second_order: bool,
-    ) -> Verdict:
-        descent = self._descent(allowed)
-        # Along flat directions there is no bound, so the step is tried whatever it promises.
-        is_bounded = curvature.least > curvature.flat
-        enough = 2 * allowed if is_bounded and model.releases_bound is None else 0.0
-        bound, step = newton_decrement(model, curvature, enough, self._budget)
-        if bound > enough and (better := descent.as_modelled(model, step)) is not None:
-            return Verdict(False, better)
-        if model.releases_bound is not None and model.releases_bound(step):
-            return Verdict(False)
-        if is_bounded and curvature.is_settled:
-            is_near = bound <= 2 * attainable
-            if is_near and curvature.least <= BLURRED * curvature.flat:
-                return self._search_where_flat(model, allowed, second_order)
-            return Verdict(is_near)
-        if self.measures().optimality > MOSTLY_LEFT:
-            return Verdict(False, remark=HIDDEN)
-        is_level = (
-            self._first_order_gain(model, step) <= attainable + NOISE * self._gradient_round_off
-        )
-        if curvature.is_settled:
-            found = self._search_where_flat(model, allowed, second_order)
-            return replace(found, is_minimum=found.is_minimum and is_level)
-        remark = (
-            f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
-            "the Hessian."
-        )
-        return Verdict(is_level and bound <= 2 * attainable, remark=remark)
-
     def _after_runaway(self, tol: float) -> Verdict | None:
         """Down a valley without end, x grows until its round-off hides curvature and gain.
 
         Round-off that the run itself has made excuses nothing, and the slopes must be level.
         """
-        value, terms = abs(self._iterate.values.objective), self._terms.second_order
+        value, terms = self._iterate.values.objective, self._terms.second_order
         share = max(tol, UNRESOLVED)
-        if NOISE * ROUND_OFF * terms <= share * value:
+        if NOISE * ROUND_OFF * terms <= share * abs(value):
             return None
-        first_value, first_terms = sizes_at_start(self._iterate)
-        if NOISE * ROUND_OFF * (terms - first_terms) <= share * (value + first_value):
+        first_value, first_terms = at_start(self._iterate)
+        level = share * (abs(value) + abs(first_value)) + NOISE * ROUND_OFF * first_terms
+        if not value < first_value or NOISE * ROUND_OFF * terms <= level:
             return None
         model = self._iterate.tangent_model(thorough=False)
         newton = newton_decrement(model, Curvature(0.0, FLAT, True), 0.0, self._budget)[1]
-        level = share * (value + first_value) + NOISE * ROUND_OFF * first_terms
         if self._first_order_gain(model, newton) <= level:
             return None
-        is_lost = ENERGY_SHARE**2 * terms > value + first_value + first_terms
-        return Verdict(False, remark=RUNAWAY, is_unbounded=is_lost)
+        is_lost = ENERGY_SHARE**2 * terms > abs(value) + abs(first_value) + first_terms
+        return Verdict(False, remark=RUNAWAY, is_lost=is_lost)
 
     def _allowed(self, tol: float) -> float:
         return tol * self.objective_scale + self.round_off
@@ -338,7 +356,9 @@ class Convergence:
         return curvature, None
 
     def _descent(self, allowed: float) -> Descent:
-        return Descent(self._iterate, allowed, max(self.objective_scale, self._terms.second_order))
+        first, energy = self._states.local_size, max(self.objective_scale, self._terms.second_order)
+        leeway = UNRESOLVED * self._terms.rows[first:] + np.abs(self._iterate.violations[first:])
+        return Descent(self._iterate, allowed, energy, leeway)
 
     def _search_where_flat(
         self, model: TangentModel, allowed: float, second_order: bool

@@ -47,8 +47,8 @@ class TangentModel:
     """Whether P is the objective's own curvature in the control, and so no estimate."""
     slack_multipliers: Vector | None = None
     """For each entry of a step that is a slack, the multiplier of its constraint."""
-    releases_bound: Callable[[Vector], bool] | None = None
-    """Whether a Newton step would give a bound's multiplier the wrong sign."""
+    gain_by_release: Callable[[Vector], float] | None = None
+    """To first order, from the bounds whose multiplier a Newton step would give the wrong sign."""
 
     @cached_property
     def dimension(self) -> float:

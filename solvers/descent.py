@@ -13,6 +13,7 @@ from .protocol import Breakdown, Values
 from .space import ROUND_OFF, Vector, quotient
 
 TRIALS = 60  # lengths along a direction
+AGREEMENT = 4.0  # of a gain with its model
 # Of the allowed error: the rise that shows a minimum. That is seven Newton steps away or more.
 CLEAR_RISE = 100.0
 STRIDE = 4.0  # between lengths. A sixth-order term then grows by half of the digits that tol has.
@@ -21,13 +22,17 @@ STRIDE = 4.0  # between lengths. A sixth-order term then grows by half of the di
 class _Trial(NamedTuple):
     x: Vector
     taken: Vector
+    values: Values
     gain: float
     """Of the Lagrangian, less its round-off."""
 
 
 class Descent:
-    def __init__(self, iterate: Iterate, allowed: float, energy: float) -> None:
-        """`allowed` is the gain that does not matter, and `energy` the most that is sought."""
+    def __init__(self, iterate: Iterate, allowed: float, energy: float, leeway: Vector) -> None:
+        """`allowed` is the gain that does not matter, and `energy` the most that is sought.
+        `leeway` is the violation of each side constraint that does not matter.
+        """
+        self._leeway = leeway
         self._iterate, self._allowed, self._energy = iterate, allowed, energy or 1.0
         self._space = iterate.model.variables
 
@@ -41,7 +46,10 @@ class Descent:
                 break
             trial = self._trial(model, length * step)
             promised = -dot(model.gradient + model.hessian(trial.taken) / 2, trial.taken)
-            if trial.gain > max(self._allowed, promised / 4) and self._survives_correction(trial):
+            if not trial.gain > max(self._allowed, promised / AGREEMENT):
+                continue
+            is_credible = trial.gain <= AGREEMENT * promised or self._meets_sides(trial.values)
+            if is_credible and self._survives_correction(trial):
                 return trial.x
         return None
 
@@ -56,13 +64,13 @@ class Descent:
             sides = ((self._trial(model, each).gain, each) for each in (step, -step))
             return max(sides, key=itemgetter(0))
 
-        gain, step = lower_side(math.sqrt(2 * enough / (bend or 1.0)) * step)
+        gain, step = lower_side(math.sqrt(2 * (enough or 1.0) / (bend or 1.0)) * step)
         for _ in range(TRIALS):
             if abs(gain) <= STRIDE**2 * enough:
                 break
             gain, step = lower_side(step / STRIDE)
         for _ in range(TRIALS):
-            if not -enough / 2 < gain <= self._allowed:
+            if not -enough / 2 <= gain <= self._allowed:
                 break
             gain, step = lower_side(STRIDE * step)
         return self._lowest_along(model, step) if gain > self._allowed else None
@@ -75,10 +83,14 @@ class Descent:
                 x = self._with_corrected_state(model.moved(length * step)[1])
                 values = iterate.model.evaluate(x)
                 is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
-                if not (is_lower and values.objective < lowest):
+                if not (is_lower and values.objective < lowest and self._meets_sides(values)):
                     break
                 best, lowest = x, values.objective
         return best
+
+    def _meets_sides(self, values: Values) -> bool:
+        """Off a curved constraint, the Lagrangian's higher terms are not the problem's."""
+        return not self._space.any(np.abs(self._iterate.side_excess(values)) > self._leeway)
 
     def _survives_correction(self, trial: _Trial) -> bool:
         """Far off the equation, the round-off in a multiplier would pass for a gain."""
@@ -89,7 +101,7 @@ class Descent:
             corrected = model.evaluate(self._with_corrected_state(trial.x))
         except Breakdown:
             return False
-        return self._lagrangian(corrected) - self._lagrangian(model.evaluate(trial.x)) < trial.gain
+        return self._lagrangian(corrected) - self._lagrangian(trial.values) < trial.gain
 
     def _with_corrected_state(self, x: Vector) -> Vector:
         iterate, model = self._iterate, self._iterate.model
@@ -101,12 +113,13 @@ class Descent:
     def _trial(self, model: TangentModel, step: Vector) -> _Trial:
         iterate, (taken, x) = self._iterate, model.moved(step)
         try:
-            gain = self._lagrangian(iterate.values) - self._lagrangian(iterate.model.evaluate(x))
+            values = iterate.model.evaluate(x)
         except Breakdown:
-            return _Trial(x, taken, -math.inf)
+            return _Trial(x, taken, iterate.values, -math.inf)
+        gain = self._lagrangian(iterate.values) - self._lagrangian(values)
         if model.slack_multipliers is not None:
             gain += self._space.dot(model.slack_multipliers, taken)
-        return _Trial(x, taken, gain - self._round_off_at(x))
+        return _Trial(x, taken, values, gain - self._round_off_at(x))
 
     def _round_off_at(self, x: Vector) -> float:
         """In the Lagrangian. Far along a flat direction, it would pass for a gain."""

@@ -138,7 +138,7 @@ class Driver:
                     verdict = method.verdict(at_floor=watch.is_at_floor)
                     if verdict.is_minimum:
                         return self._converged(method.measures, verdict)
-                    if verdict.is_unbounded:
+                    if verdict.is_lost and watch.have_steps_grown:
                         raise _unbounded(method.measures)
                     ask_below = (
                         self.tol if verdict.better is not None else min(ASK_AGAIN * error, self.tol)
@@ -209,16 +209,21 @@ class _ProgressWatch:
     PROGRESS = 0.9  # a negligible step is not idle if it lowers the error by this factor
     # Growth beyond any escape from round-off. A step alone must outgrow any change of units.
     RUNAWAY_OBJECTIVE, RUNAWAY_STEP, RUNAWAY_STEP_ALONE = 1e40, 1e15, 1e60
+    GROWN = 1e6  # the same, where the verdict has found the objective lost in round-off
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
         self._idle = self._level = 0
         self._best_error = self._level_error = self._objective = self._lowest = math.inf
-        self._first_objective = self._first_length = 0.0
+        self._first_objective = self._first_length = self._longest = 0.0
 
     @property
     def is_at_floor(self) -> bool:
         return self._level == self.PATIENCE or self._idle in (self.SUSPECTED, self.PATIENCE)
+
+    @property
+    def have_steps_grown(self) -> bool:
+        return self._longest > self.GROWN * self._first_length
 
     def note(self, measures: Measures, report: StepReport) -> None:
         change, self._objective = abs(measures.objective - self._objective), measures.objective
@@ -233,6 +238,7 @@ class _ProgressWatch:
             self._idle, self._best_error = 0, measures.error
         self._first_objective = self._first_objective or abs(measures.objective)
         self._first_length = self._first_length or report.length
+        self._longest = max(self._longest, report.accepted * report.length)
         has_fallen = measures.objective < -self.RUNAWAY_OBJECTIVE * self._first_objective
         growth = self.RUNAWAY_STEP if has_fallen else self.RUNAWAY_STEP_ALONE
         runs_away = report.accepted and report.length > growth * self._first_length

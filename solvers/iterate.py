@@ -41,6 +41,9 @@ class Iterate(Protocol):
     def state_correction(self, violations: Vector) -> Vector:
         """The same for others, roughly."""
 
+    def side_excess(self, values: Values) -> Vector:
+        """By how much this rank's side constraints break their limits at another point."""
+
     def along_constraints(self, step: Vector) -> Vector:
         """The nearest step of x that keeps the linearised rows."""
 

@@ -75,18 +75,19 @@ def may_be_zero(iterate: Iterate, entries: Mask, allowed: float) -> bool:
     return is_cheap and bool((of_residual <= CONFIRMED * of_terms).all())
 
 
-def sizes_at_start(iterate: Iterate) -> tuple[float, float]:
-    """The objective's magnitude and its second-order terms, at the start as the linearised
-    constraints would move it.
+def at_start(iterate: Iterate) -> tuple[float, float]:
+    """The objective and its second-order terms, at the start as the linearised constraints would
+    move it. An entry that has gone towards a bound cannot run away, and stays as it is.
     """
-    model, space = iterate.model, iterate.model.variables
-    start = model.box.keep_inside(iterate.x + iterate.along_constraints(model.start - iterate.x))
+    model, space, x = iterate.model, iterate.model.variables, iterate.x
+    start = np.where(np.isfinite(model.box.distance(x, model.start - x)), x, model.start)
+    start = model.box.keep_inside(start + (iterate.along_constraints(start - x) - (start - x)))
     bend = iterate.linearization.objective_hessian(space.signs * start)
     try:
         value = model.evaluate(start).objective
     except Breakdown:
-        value = 0.0
-    return abs(value), space.dot(np.abs(bend), np.abs(start))
+        value = iterate.values.objective
+    return value, space.dot(np.abs(bend), np.abs(start))
 
 
 def _row_sizes(iterate: Iterate, *vectors: Vector) -> Vector:

@@ -5,6 +5,8 @@ import pytest
 from models import Square, solve
 from numpy.polynomial import Polynomial
 from pytest import approx
+from scipy.optimize import NonlinearConstraint
+from test_full_space import FULL_SPACE
 from test_valleys import every_method
 
 import pdecontrol as pc
@@ -54,3 +56,20 @@ def test_the_verdict_does_not_leave_a_curved_valley_of_minima(method):
     problem = s.problem((1 + (s.y - 8) ** 2) * s.dx, F, control=c, bcs=[])
     solve(problem, method)
     assert (c.value.prod(), c.value) == (approx(8, rel=1e-7), approx([0.5, -3.5, -4.5], rel=0.5))
+
+
+@pytest.mark.parametrize("method", FULL_SPACE)
+def test_a_fall_off_a_curved_constraint_refutes_no_minimum(method):
+    """The objective is constant on the hyperbola, and falls with the square of its violation."""
+    hyperbola = NonlinearConstraint(
+        np.prod, 1, 1, lambda x: x[::-1], lambda x, w: w * (1 - np.eye(2))
+    )
+    result = pc.minimize(
+        lambda x: 1 - (x.prod() - 1) ** 2,
+        [1.2, 0.8],
+        jac=lambda x: -2 * (x.prod() - 1) * x[::-1],
+        hess=lambda x: -2 * (np.outer(x[::-1], x[::-1]) + (x.prod() - 1) * (1 - np.eye(2))),
+        constraints=hyperbola,
+        method=method,
+    )
+    assert (result.success, result.x) == (True, approx([1.2, 0.8], abs=0.1))

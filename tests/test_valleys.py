@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from models import Square, solve
 from pytest import approx
+from scipy.optimize import NonlinearConstraint
 from test_verdicts import verdicts
 from ufl import grad, inner, sqrt
 
@@ -63,3 +64,71 @@ def test_a_gradient_from_normal_equations_finds_a_zero_misfit(method, seed):
         options={"maxiter": 100},
     )
     assert (result.success, result.x) == (True, approx(np.linalg.solve(root, data), rel=1e-8))
+
+
+@every_method
+def test_a_linear_programme_may_have_a_face_of_minima(method):
+    """Its last two variables are idle, and one ends on the bound 0."""
+    cost = np.array([-2.0, -2, 1, 0, 0])
+    result = pc.minimize(
+        lambda x: cost @ x - 1,
+        [0, 0, 1, 0, 1],
+        jac=lambda x: cost,
+        hess=lambda x: np.zeros((5, 5)),
+        bounds=[(0, 2), (-1, 1), (0, 2), (0, 2), (-1, 1)],
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(-7, rel=1e-8))
+
+
+def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linear():
+    result = pc.minimize(
+        lambda x: x[0] * (2 * x[2] ** 3 - x[1] ** 2) - x[1] * x[2],
+        [0, 0, 0],
+        bounds=[(0, 2), (0, 1), (0, 1)],
+        jac=lambda x: [
+            2 * x[2] ** 3 - x[1] ** 2,
+            -2 * x[0] * x[1] - x[2],
+            6 * x[0] * x[2] ** 2 - x[1],
+        ],
+        hess=lambda x: np.array(
+            [
+                [0, -2 * x[1], 6 * x[2] ** 2],
+                [-2 * x[1], -2 * x[0], -1],
+                [6 * x[2] ** 2, -1, 12 * x[0] * x[2]],
+            ]
+        ),
+        options={"maxiter": 30},
+    )
+    assert (result.success, result.x) == (True, approx([0, 1, 1], abs=1e-8))
+
+
+@pytest.mark.parametrize("method", verdicts["METHODS"][1:])
+@pytest.mark.parametrize("value", [0.0, 4.0])
+def test_a_constant_objective_asks_for_a_feasible_point(method, value):
+    ring = NonlinearConstraint(
+        lambda x: x @ x, 1, 2, lambda x: 2 * x, lambda x, w: 2 * w * np.eye(2)
+    )
+    result = pc.minimize(
+        lambda x: value,
+        [0.1, 0.2],
+        jac=np.zeros_like,
+        bounds=[(0, 1)] * 2,
+        constraints=ring,
+        method=method,
+    )
+    assert result.success
+    assert 1 <= result.x @ result.x <= 2
+
+
+@pytest.mark.parametrize("method", verdicts["METHODS"][1:])
+def test_a_start_of_zero_on_the_bounds_is_no_sign_of_a_runaway(method):
+    result = pc.minimize(
+        lambda x: (2 + x[1] ** 2) * x[0] ** 2,
+        [0, 0],
+        bounds=[(0, 1)] * 2,
+        method=method,
+        jac=lambda x: 2 * x[0] * np.array([2 + x[1] ** 2, x[0] * x[1]]),
+        hess=lambda x: 2 * np.array([[2 + x[1] ** 2, 2 * x.prod()], [2 * x.prod(), x[0] ** 2]]),
+    )
+    assert (result.success, result.fun) == (True, approx(0, abs=1e-16))

@@ -20,20 +20,20 @@ class PointIterate:
         residual = self.violations.copy()
         residual[program.sides] += point.x[program.slacks]
         self.values = Values(self._unit * point.values.objective, residual)
-        self.multipliers = self._unit * point.multiplier
+        self.multipliers = self._unit * point.has_slope * point.multiplier
         self.newton = point.newton[: self.model.states.local_size]
         # Opposite bounds pull against each other, and only what is left of that holds x.
-        pull, metric = point.barrier.multipliers, program.variables.weights
+        pull, metric = point.has_slope * point.barrier.multipliers, program.variables.weights
         room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
         # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
-        slope = point.linear.gradient + point.linear.apply_transpose(point.multiplier)
+        slope = point.linear.gradient + point.linear.apply_transpose(self.multipliers / self._unit)
         is_held = (slope * pull <= 0) | (point.curvature < metric)
         self._holding = is_held * np.minimum(np.abs(pull) / room, point.curvature)
         self._away = -np.sign(pull) * is_held / room
-        self._gradient = np.where(is_held, point.dual_residual, slope)
+        self._gradient = np.where(is_held & point.has_slope, point.dual_residual, slope)
         costs = np.where(is_held, np.abs(pull) * room, slope**2 / metric)
         self.gap = self._unit * point.space.sum(costs)
-        self.decrement = self._unit * point.dual_error**2
+        self.decrement = self._unit * point.has_slope * point.dual_error**2
 
     @property
     def hessian(self) -> LinearMap:
@@ -42,10 +42,26 @@ class PointIterate:
     def state_correction(self, violations: Vector) -> Vector:
         return self._point.correction(violations)[: self.model.states.local_size]
 
+    def side_excess(self, values: Values) -> Vector:
+        sides = values.residual[self._point.program.sides]
+        return sides - self.model.side_box.project(sides)
+
     def along_constraints(self, step: Vector) -> Vector:
         point = self._point
         step = np.concatenate([step, 0 * point.x[point.program.slacks]])
         return point.program.without_slacks(step + point.correction(point.linear.apply(step)))
+
+    def _gain_by_release(self, step: Vector) -> float:
+        """Newton's multiplier changes its sign where the distance from the bound has doubled.
+
+        It is worth the box's width. Without one, only a bound that is not near has a known worth.
+        """
+        point, program, growth = self._point, self._point.program, self._away * step
+        is_near = point.curvature >= program.variables.weights
+        reach = np.where(is_near, np.inf, np.maximum(program.sizes, 2 * np.abs(step)))
+        widths = program.box.upper - program.box.lower
+        worth = np.abs(point.barrier.multipliers) * np.where(np.isfinite(widths), widths, reach)
+        return self._unit * point.space.sum(((growth - 1) * worth)[growth > 1])
 
     def _objective_diagonal(self) -> Vector:
         """At least about what the objective's Hessian adds to the preconditioner."""
@@ -63,7 +79,10 @@ class PointIterate:
         program, linear = point.program, point.linear
         if thorough and program.eliminates and self.model.factorization_is_cheap:
             point.factorize()
-        hessian, space = linear.hessian(point.multiplier), point.space.scaled(unit)
+        hessian, space = (
+            linear.hessian(point.has_slope * point.multiplier),
+            point.space.scaled(unit),
+        )
         if thorough:
             point.precondition_exactly()
         solve, no_residual = point.solve, program.equations.zeros()
@@ -88,10 +107,6 @@ class PointIterate:
                 step = inside if is_minor else step * point.barrier.longest_step(point.x, step)
             return step, program.without_slacks(program.box.keep_inside(point.x + step))
 
-        def releases_bound(step: Vector) -> bool:
-            """Newton's multiplier is zero where the distance from the bound has doubled."""
-            return space.any(self._away * step > 1)
-
         of_slacks = np.concatenate([0 * self.x, self.multipliers[program.sides]])
         return TangentModel(
             space,
@@ -101,5 +116,5 @@ class PointIterate:
             moved=moved,
             probe=probe,
             slack_multipliers=of_slacks,
-            releases_bound=releases_bound if point.barrier.total_weight else None,
+            gain_by_release=self._gain_by_release if point.barrier.total_weight else None,
         )

@@ -69,6 +69,11 @@ class Point:
         left = self.space.dot(found.residual, self.project(found.residual))
         return math.sqrt(abs(self.space.dot(found.step, self.dual_residual)) + abs(left))
 
+    @cached_property
+    def has_slope(self) -> bool:
+        """If the objective has none, all true multipliers are zero, and ours are the barrier's."""
+        return self.space.any(self.linear.gradient != 0)
+
     @property
     def gradient(self) -> Vector:
         """Of the objective with its barrier."""

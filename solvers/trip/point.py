@@ -153,6 +153,9 @@ class ReducedPoint:
             curvatures(controls, slope, along, product),
             quotients(components.sums(lumped), components.volumes),
         )
+        if self.scales.curvature:  # what bounds hold entirely is not idle
+            is_held = components.spread(components.sums(~self.held)) == 0
+            slope = np.where(is_held & ~box.fixed, self.lagrangian_gradient, slope)
         fresh = with_fallbacks(
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
         )
@@ -219,6 +222,9 @@ class ReducedPoint:
 
     def state_correction(self, violations: Vector) -> Vector:
         return self.linearization.solve_state(-violations[: len(self.residual)], TRIP.loosest_solve)
+
+    def side_excess(self, values: Values) -> Vector:
+        return self.sides.padded(np.empty(0), self.sides.excess(self.sides.of(values)))
 
     def along_constraints(self, step: Vector) -> Vector:
         steps = self.steps.relaxed().held(self.row_multipliers)
