@@ -5,23 +5,15 @@ the Hessian itself, so no unit and no estimated scale can change it.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import (
-    FLAT,
-    Curvature,
-    TangentModel,
-    curvature_search,
-    hidden_steps,
-    newton_decrement,
-)
 from .descent import Descent
 from .iterate import Iterate
+from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
 from .terms import at_start, derivatives_hold_over, may_be_zero, terms_of
@@ -35,18 +27,8 @@ GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the obje
 MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
 LEAST_ACCURACY = 1e-3  # of the objective's terms: round-off beyond it excuses nothing
-MOSTLY_LEFT = 0.9  # an optimality whose decrement is several times the objective
-WEAK = 1e-3  # of the objective. Beside an inflection, the default tol leaves a tenth of that.
-BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
 
-# Hessian products in the search for the least curvature: as things are, and with a factorisation.
-FIRST_BUDGET, BUDGET = 100, 300
-EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
-IF_UNSTABLE = (
-    "If the state is unstable, shorten the time, or choose PrimalDualOptions(factorize=True)."
-)
 SWAMPED = "The equation amplifies round-off until the objective is lost in it. " + IF_UNSTABLE
-HIDDEN = "Curvatures differ too widely to tell whether this is a minimum. " + IF_UNSTABLE
 RUNAWAY = "The variables have grown until round-off hides whether the objective falls further."
 SINGULAR = (
     "Entries of the control lie next to a singularity, such as that of ln, sqrt or a power at "
@@ -72,16 +54,6 @@ class Measures:
         return self.infeasibility > 0.3
 
 
-@dataclass(frozen=True)
-class Verdict:
-    is_minimum: bool
-    better: Vector | None = None
-    """A point with a lower Lagrangian, if the check came upon one."""
-    remark: str = ""
-    is_lost: bool = False
-    """Whether x has grown so far that its round-off exceeds all that the objective has been."""
-
-
 class RowCosts(NamedTuple):
     """By how much meeting the rows would change the objective."""
 
@@ -103,22 +75,23 @@ class Convergence:
         self._terms = terms_of(iterate, space.components.spread(vanished))
 
     def measures(self) -> Measures:
-        iterate, value = self._iterate, abs(self._iterate.values.objective)
-        # A constant in the objective should not make the control less accurate.
-        scale = (
-            min(value, self._terms.first_order + self._terms.second_order)
-            + ENERGY_SHARE * self._terms.second_order
-        )
-        optimality = max(
-            math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale)
-        )
         drift, row_cost = self._costs_of_rows
         infeasibility = max(
             self._state_error(self.state_sizes),
             self._row_error,
             _share(drift, self.objective_scale + UNRESOLVED * row_cost),
         )
-        return Measures(iterate.values.objective, optimality, infeasibility)
+        return Measures(self._iterate.values.objective, self._optimality, infeasibility)
+
+    @property
+    def _optimality(self) -> float:
+        iterate, value = self._iterate, abs(self._iterate.values.objective)
+        # A constant in the objective should not make the control less accurate.
+        scale = (
+            min(value, self._terms.first_order + self._terms.second_order)
+            + ENERGY_SHARE * self._terms.second_order
+        )
+        return max(math.sqrt(_share(iterate.decrement, scale)), _share(iterate.gap, self.gap_scale))
 
     @property
     def objective_scale(self) -> float:
@@ -169,8 +142,9 @@ class Convergence:
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
-        found = self._by_quadratic_model(allowed, attainable, second_order)
-        if found.better is None and (refusal := self._after_runaway(tol)) is not None:
+        check = self._quadratic_check(allowed, attainable, second_order)
+        found = check.verdict()
+        if found.better is None and (refusal := self._after_runaway(check, tol)) is not None:
             return refusal
         if found.better is not None or not (found.is_minimum or at_floor):
             return found
@@ -178,84 +152,25 @@ class Convergence:
         better, is_in_doubt = Escapes(iterate, hessian, attainable).search()
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
-    def _by_quadratic_model(self, allowed: float, attainable: float, second_order: bool) -> Verdict:
-        model, curvature, better = self._examine(allowed, second_order)
-        if better is not None:
-            return Verdict(False, better)
-        descent = self._descent(allowed)
-        # Along flat directions there is no bound, so the step is tried whatever it promises.
-        is_bounded = curvature.least > curvature.flat
-        enough = 2 * allowed if is_bounded and model.gain_by_release is None else 0.0
-        bound, step = newton_decrement(model, curvature, enough, self._budget)
-        if bound > enough and (better := descent.as_modelled(model, step)) is not None:
-            return Verdict(False, better)
-        if model.gain_by_release is not None and model.gain_by_release(step) > allowed:
-            return Verdict(False)
-        if is_bounded and curvature.is_settled:
-            found = Verdict(bound <= 2 * attainable)
-            if found.is_minimum and curvature.least <= BLURRED * curvature.flat:
-                found = self._search_where_flat(model, allowed, second_order)
-        else:
-            found = self._without_bound(model, curvature, step, allowed, attainable, second_order)
-            found = replace(
-                found,
-                is_minimum=found.is_minimum and (curvature.is_settled or bound <= 2 * attainable),
-            )
-        if found.is_minimum and second_order and curvature.softest:
-            for direction, bend in self._weak_directions(model, curvature, step):
-                if (better := descent.by_higher_terms(model, direction, bend)) is not None:
-                    return Verdict(False, better)
-        return found
-
-    def _without_bound(
-        self,
-        model: TangentModel,
-        curvature: Curvature,
-        newton: Vector,
-        allowed: float,
-        attainable: float,
-        second_order: bool,
-    ) -> Verdict:
-        if self.measures().optimality > MOSTLY_LEFT:
-            return Verdict(False, remark=HIDDEN)
-        is_level = (
-            self._first_order_gain(model, newton) <= attainable + NOISE * self._gradient_round_off
+    def _quadratic_check(
+        self, allowed: float, attainable: float, second_order: bool
+    ) -> QuadraticCheck:
+        iterate, terms, first = self._iterate, self._terms, self._states.local_size
+        leeway = UNRESOLVED * terms.rows[first:] + np.abs(iterate.violations[first:])
+        energy = max(self.objective_scale, terms.second_order)
+        return QuadraticCheck(
+            iterate=iterate,
+            descent=Descent(iterate, allowed, energy, leeway),
+            magnitude=terms.magnitude,
+            optimality=self._optimality,
+            is_vanishing=self.objective_scale > 2 * abs(iterate.values.objective),
+            allowed=allowed,
+            attainable=attainable,
+            level=attainable + NOISE * (self.round_off + ROUND_OFF * terms.second_order),
+            second_order=second_order,
         )
-        if curvature.is_settled:
-            found = self._search_where_flat(model, allowed, second_order)
-            return replace(found, is_minimum=found.is_minimum and is_level)
-        remark = (
-            f"Whether it is a minimum or a saddle stayed open after {self._budget} products with "
-            "the Hessian."
-        )
-        return Verdict(is_level, remark=remark)
 
-    def _weak_directions(
-        self, model: TangentModel, curvature: Curvature, newton: Vector
-    ) -> Iterator[tuple[Vector, float]]:
-        """The softest, and Newton's, which leads to an inflection that flatter ones would hide."""
-        assert curvature.softest is not None
-        step, bend = curvature.softest()
-        if not self._is_weak(step, bend):
-            return
-        yield step, max(bend, curvature.flat)
-        if length := model.space.norm(newton):
-            step = newton / length
-            yield step, max(model.space.dot(step, model.hessian(step)), curvature.flat)
-
-    def _is_weak(self, step: Vector, bend: float) -> bool:
-        """Whether a curvature, over the size of x, is small beside the objective, or that is zero.
-
-        Higher terms may then prevail, as they do at the inflection of x^3.
-        """
-        magnitude, components = self._terms.magnitude, self._space.components
-        count, change = min(len(step), len(magnitude)), np.zeros_like(magnitude)
-        change[len(change) - count :] = step[:count]
-        reach = quotient(1.0, quotients(*components.sizes_of(change, magnitude)).max())
-        value = abs(self._iterate.values.objective)
-        return not bend * reach**2 > WEAK * value or 2 * value < self.objective_scale
-
-    def _after_runaway(self, tol: float) -> Verdict | None:
+    def _after_runaway(self, check: QuadraticCheck, tol: float) -> Verdict | None:
         """Down a valley without end, x grows until its round-off hides curvature and gain.
 
         Round-off that the run itself has made excuses nothing, and the slopes must be level.
@@ -266,11 +181,8 @@ class Convergence:
             return None
         first_value, first_terms = at_start(self._iterate)
         level = share * (abs(value) + abs(first_value)) + NOISE * ROUND_OFF * first_terms
-        if not value < first_value or NOISE * ROUND_OFF * terms <= level:
-            return None
-        model = self._iterate.tangent_model(thorough=False)
-        newton = newton_decrement(model, Curvature(0.0, FLAT, True), 0.0, self._budget)[1]
-        if self._first_order_gain(model, newton) <= level:
+        has_run_away = value < first_value and NOISE * ROUND_OFF * terms > level
+        if not (has_run_away and check.gain_by_slopes() > level):
             return None
         is_lost = ENERGY_SHARE**2 * terms > abs(value) + abs(first_value) + first_terms
         return Verdict(False, remark=RUNAWAY, is_lost=is_lost)
@@ -300,88 +212,6 @@ class Convergence:
         to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
         is_near = to_gain < MARGIN * abs(iterate.values.objective)
         return is_near or not may_be_zero(iterate, entries, math.inf)
-
-    def _first_order_gain(self, model: TangentModel, newton: Vector) -> float:
-        """If each entry moved by its own size, from here or after the Newton step.
-
-        A convex objective gains no more than that.
-        """
-        count = min(len(model.gradient), len(self._terms.magnitude))
-        magnitude = self._terms.magnitude[len(self._terms.magnitude) - count :]
-        there, dot = model.project(model.gradient + model.hessian(newton))[1], self._space.dot
-        on_the_way = abs(dot(model.gradient, newton))
-        return min(
-            dot(np.abs(model.gradient[:count]), magnitude),
-            dot(np.abs(there[:count]), magnitude) + on_the_way,
-        )
-
-    @property
-    def _gradient_round_off(self) -> float:
-        return self.round_off + ROUND_OFF * self._terms.second_order
-
-    def _examine(
-        self, allowed: float, second_order: bool
-    ) -> tuple[TangentModel, Curvature, Vector | None]:
-        """The least curvature, and a better point if that is negative."""
-        model = self._iterate.tangent_model(thorough=False)
-        if model.is_regularization and not second_order:
-            return model, Curvature(1.0, 0.0, is_settled=True), None
-        may_factorize = self._iterate.model.factorization_is_cheap
-        budget = FIRST_BUDGET if may_factorize else self._budget
-        curvature, better = self._search(model, budget, allowed, second_order)
-        is_blurred = better is None and curvature.has_converged and not curvature.is_settled
-        if is_blurred and curvature.resolution > math.sqrt(EPSILON):  # better solves will do
-            accuracy = MARGIN * curvature.resolution
-            model = self._iterate.tangent_model(thorough=False, accuracy=accuracy)
-            curvature, better = self._search(model, budget, allowed, second_order)
-        if (
-            better is None
-            and not curvature.is_settled
-            and (may_factorize or curvature.has_converged)
-        ):
-            model = self._iterate.tangent_model(thorough=True)
-            curvature, better = self._search(model, self._budget, allowed, second_order)
-        return model, curvature, better
-
-    def _search(
-        self, model: TangentModel, budget: int, allowed: float, second_order: bool
-    ) -> tuple[Curvature, Vector | None]:
-        """It goes on past negative curvature too weak to matter, as on a curve of minima."""
-        descent = self._descent(allowed)
-        for curvature in curvature_search(model, budget):
-            if second_order and curvature.direction is not None:
-                for step in (curvature.direction, -curvature.direction):
-                    if (better := descent.as_modelled(model, step)) is not None:
-                        return curvature, better
-        return curvature, None
-
-    def _descent(self, allowed: float) -> Descent:
-        first, energy = self._states.local_size, max(self.objective_scale, self._terms.second_order)
-        leeway = UNRESOLVED * self._terms.rows[first:] + np.abs(self._iterate.violations[first:])
-        return Descent(self._iterate, allowed, energy, leeway)
-
-    def _search_where_flat(
-        self, model: TangentModel, allowed: float, second_order: bool
-    ) -> Verdict:
-        """A poor preconditioner can make any direction look flat.
-
-        Along one that is, the multipliers' error may bend the Lagrangian, so only a fall of the
-        objective shows a saddle. A Newton step on which the two disagree shows nothing.
-        """
-        iterate, (newton, concave) = self._iterate, hidden_steps(model, self._budget)
-        descent, is_sure = self._descent(allowed), True
-        for step in [newton, concave, -concave] if second_order else [newton]:
-            if (x := descent.as_modelled(model, step)) is None:
-                continue
-            if iterate.model.evaluate(x).objective < iterate.values.objective:
-                return Verdict(False, x)
-            is_sure &= step is not newton
-        return Verdict(is_sure)
-
-    @property
-    def _budget(self) -> int:
-        controls = self._iterate.model.controls.size
-        return max(controls, BUDGET) if controls <= EXHAUSTIVE_UP_TO else BUDGET
 
     def _state_error(self, sizes: Vector) -> float:
         lengths = self._correction_sizes

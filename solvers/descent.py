@@ -32,9 +32,8 @@ class Descent:
         """`allowed` is the gain that does not matter, and `energy` the most that is sought.
         `leeway` is the violation of each side constraint that does not matter.
         """
-        self._leeway = leeway
         self._iterate, self._allowed, self._energy = iterate, allowed, energy or 1.0
-        self._space = iterate.model.variables
+        self._space, self._leeway = iterate.model.variables, leeway
 
     def as_modelled(self, model: TangentModel, step: Vector) -> Vector | None:
         """The furthest point along a step where the Lagrangian falls as the model says."""

@@ -14,7 +14,7 @@ from ufl import dot, grad
 
 import pdecontrol as pc
 from pdecontrol.discrete import newton, pseudo_time
-from pdecontrol.solvers import convergence
+from pdecontrol.solvers import quadratic_check
 from pdecontrol.solvers.box import Box
 from pdecontrol.solvers.curvature import (
     TangentModel,
@@ -74,7 +74,7 @@ def test_conjugate_directions_resolve_what_a_poor_preconditioner_makes_flat(rng)
 
 def test_an_open_question_is_named_in_the_result(monkeypatch):
     for name, products in (("FIRST_BUDGET", 10), ("BUDGET", 11), ("EXHAUSTIVE_UP_TO", 0)):
-        monkeypatch.setattr(convergence, name, products)
+        monkeypatch.setattr(quadratic_check, name, products)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((80, 80)))[0]
     H = basis * np.logspace(0, 6, 80) @ basis.T
     result = pc.minimize(lambda x: x @ H @ x / 2, np.zeros(80), jac=H.dot, hess=lambda _: H)

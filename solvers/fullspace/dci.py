@@ -14,7 +14,7 @@ from ..trust_region import decrease_ratio
 from . import dci_conditions as conditions
 from .dci_conditions import CONSTANTS
 from .interior import InteriorMethod
-from .lanczos import gltr
+from .lanczos import steihaug
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
 from .point import Point
@@ -142,7 +142,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
 
     def _horizontal_step(self, cylinder: float) -> tuple[float, int]:
         """Step 4. Returns the decrease that the last trial promised, and the inner iterations."""
-        old, own = self.point, self.memory.own
+        old, own, iterations = self.point, self.memory.own, 0
         space, multiplier, noise = old.space, old.multiplier, self._lagrangian_noise()
         gradient, hessian = (
             old.lagrangian_gradient(multiplier),
@@ -152,9 +152,9 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         # No cylinder sees a violation below round-off, which may still hide an error in the state.
         is_hidden = old.violation <= old.violation_noise and not self._is_feasible
         normal = is_hidden * old.newton
-        within = gltr(old, gradient, hessian, own.horizontal_radius, self.forcing)
         for _ in range(CONSTANTS.attempts):
-            found = within(own.horizontal_radius)
+            found = steihaug(old, gradient, hessian, own.horizontal_radius, self.forcing)
+            iterations += found.iterations
             share = self.barrier.longest_step(old.x, found.step)
             step = share * found.step
             gain, length = -space.dot(gradient + hessian(step) / 2, step), share * found.length
@@ -184,7 +184,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             if not length:
                 break
             own.horizontal_radius = CONSTANTS.alpha_r * length  # step 4.1.6.1
-        return gain, found.iterations
+        return gain, iterations
 
     def _strays(self, trial: Trial, cylinder: float) -> bool:
         before, after = self.point.violation, trial.violation

@@ -1,7 +1,4 @@
-"""The generalised Lanczos trust-region method (GLTR), as in section 5 of Conn et al.
-
-It works along the linearised constraints, and in the preconditioner's norm.
-"""
+"""Trust-region steps along the linearised constraints, from Lanczos' process."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +9,7 @@ import numpy as np
 from ..lanczos import KrylovSpace, krylov_spaces
 from ..protocol import LinearMap
 from ..space import EPSILON, Vector
-from ..trust_region import negligible_gradient
+from ..trust_region import negligible_gradient, step_to_sphere
 from .point import Point
 
 
@@ -45,7 +42,8 @@ class LanczosStep:
 def gltr(
     point: Point, gradient: Vector, hessian: LinearMap, radius: float, rtol: float
 ) -> Callable[..., LanczosStep]:
-    """Minimise gradient . s + s . hessian(s) / 2. Unlike Steihaug's, it goes on at the boundary.
+    """Minimise gradient . s + s . hessian(s) / 2 in the preconditioner's norm, as in section 5 of
+    Conn et al. Unlike Steihaug's, it goes on at the boundary.
 
     It returns the step as a function of the radius, since any smaller one takes no further solve.
     The minimiser follows the strongest negative curvature alone. With `spread`, all have a share.
@@ -71,6 +69,29 @@ def gltr(
         return LanczosStep(step, length, len(coordinates), on_boundary, curvatures)
 
     return within
+
+
+def steihaug(
+    point: Point, gradient: Vector, hessian: LinearMap, radius: float, rtol: float
+) -> LanczosStep:
+    """Steihaug and Toint's step, in the norm of `point.space`.
+
+    Its iterates come from an orthogonal basis, since short recurrences cannot get past stiff modes.
+    """
+    space, step, count = point.space, point.space.zeros(), 0
+    spaces = krylov_spaces(space, gradient, hessian, point.projection, CONSTANTS.iterations)
+    for count, krylov in enumerate(spaces, start=1):
+        values, vectors = krylov.matrix.eigenpairs()
+        coordinates = vectors @ (vectors[0] / np.where(values == 0, -EPSILON, values))
+        aim = -krylov.first_norm * coordinates @ krylov.basis
+        if values[0] <= 0 or space.norm(aim) > radius:
+            downhill = aim - step if values[0] > 0 else step - aim
+            length = step_to_sphere(space, step, downhill, radius, lambda v: space.weights * v)
+            return LanczosStep(step + length * downhill, radius, count, on_boundary=True)
+        step = aim
+        if krylov.next_norm * abs(coordinates[-1]) <= rtol:
+            break
+    return LanczosStep(step, space.norm(step), count, on_boundary=False)
 
 
 def _minimiser(
