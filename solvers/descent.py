@@ -52,12 +52,15 @@ class Descent:
                 return trial.x
         return None
 
-    def by_higher_terms(self, model: TangentModel, step: Vector, bend: float) -> Vector | None:
+    def by_higher_terms(
+        self, model: TangentModel, step: Vector, bend: float, attainable: float
+    ) -> Vector | None:
         """A lower point on either side, where the curvature `bend` is too weak to rule one out.
 
         The shortest length at which the Lagrangian changes decides, so a local minimum stands.
+        Values see gains below `attainable` too, from which inexact gradients would only lead back.
         """
-        enough = CLEAR_RISE * self._allowed
+        enough = CLEAR_RISE * attainable
 
         def lower_side(step: Vector) -> tuple[float, Vector]:
             sides = ((self._trial(model, each).gain, each) for each in (step, -step))
@@ -69,10 +72,10 @@ class Descent:
                 break
             gain, step = lower_side(step / STRIDE)
         for _ in range(TRIALS):
-            if not -enough / 2 <= gain <= self._allowed:
+            if not -enough / 2 <= gain <= attainable:
                 break
             gain, step = lower_side(STRIDE * step)
-        return self._lowest_along(model, step) if gain > self._allowed else None
+        return self._lowest_along(model, step) if gain > attainable else None
 
     def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
         """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""

@@ -80,7 +80,8 @@ class QuadraticCheck:
             found = Verdict(is_near)
         if found.is_minimum and self.second_order:
             for step, bend in self._weak_directions(model, curvature, newton):
-                if (better := self.descent.by_higher_terms(model, step, bend)) is not None:
+                better = self.descent.by_higher_terms(model, step, bend, self.attainable)
+                if better is not None:
                     return Verdict(False, better)
         return found
 

@@ -5,7 +5,7 @@ import pytest
 from models import Square, solve
 from numpy.polynomial import Polynomial
 from pytest import approx
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, rosen
 from test_full_space import FULL_SPACE
 from test_valleys import every_method
 
@@ -73,3 +73,9 @@ def test_a_fall_off_a_curved_constraint_refutes_no_minimum(method):
         method=method,
     )
     assert (result.success, result.x) == (True, approx([1.2, 0.8], abs=0.1))
+
+
+def test_values_do_not_pull_against_a_gradient_by_differences():
+    """It vanishes a little beside the minimum, where values would still find a gain."""
+    result = pc.minimize(rosen, np.zeros(6), options={"maxiter": 200})
+    assert (result.success, result.x) == (True, approx(np.ones(6), abs=1e-6))
