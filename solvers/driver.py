@@ -51,6 +51,7 @@ class StepReport:
     """Whether it is known to have followed negative curvature."""
     is_blocked: bool = False
     """Whether it removed next to nothing of a violation."""
+    has_lowered_barrier: bool = False
 
 
 @dataclass(frozen=True)
@@ -230,9 +231,8 @@ class _ProgressWatch:
         self._note_level(measures, quotient(change, abs(measures.objective)))
         is_unmoved = report.accepted and change <= NOISE * ROUND_OFF * abs(measures.objective)
         is_unmoved &= measures.infeasibility <= self._tol
-        if (
-            report.negligible or is_unmoved
-        ) and not measures.error < self.PROGRESS * self._best_error:
+        is_idle = (report.negligible or is_unmoved) and not report.has_lowered_barrier
+        if is_idle and not measures.error < self.PROGRESS * self._best_error:
             self._idle += 1
         elif report.accepted:
             self._idle, self._best_error = 0, measures.error

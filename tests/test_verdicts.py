@@ -26,7 +26,7 @@ def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     assert method == "trip" or not found  # its solves are loose, and as exact as luck has it
 
 
-@pytest.mark.parametrize("seed", [*range(15), 400, 668, 857, 915])  # the last four: a vast Hessian
+@pytest.mark.parametrize("seed", [*range(15), 400, 668, 732, 857, 915])  # those: a vast Hessian
 def test_a_random_start_next_to_a_singularity_ends_right(seed):
     outcomes = verdicts["draw"](seed, [verdicts["singular"]])[2:]
     assert not {"false", "no verdict"} & set(verdicts["faults"](*outcomes))

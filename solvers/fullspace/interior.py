@@ -169,9 +169,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
         if outdated or (memory.provisional and not self._is_far):
             self._measure_units_anew()
-        self._update_barrier()
+        has_lowered = self._update_barrier()
         try:
-            report = self._step()
+            report = replace(self._step(), has_lowered_barrier=has_lowered)
         except SingularJacobian:
             if not self.program.eliminates:
                 raise
@@ -190,10 +190,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
     def forgo_forward_solves(self) -> None:
         self.memory.is_at_start = self.memory.may_solve = False
 
-    def _update_barrier(self) -> None:
+    def _update_barrier(self) -> bool:
+        """Returns whether it has fallen."""
         allowed = self._tol * self.convergence.gap_scale / self.program.units.objective
         least_gap = CONSTANTS.safety * allowed
-        if lower_barrier(self.point, self.memory.last_step, least_gap):
+        if has_fallen := lower_barrier(self.point, self.memory.last_step, least_gap):
             self._barrier_lowered()
         # Near degenerate bounds, each step towards the centre only halves the distance to it.
         is_small = is_complementary(self.barrier.gap(self.point.x), least_gap)
@@ -201,6 +202,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self.barrier.aim_at_present_gap(self.point.x)
         else:
             self.barrier.aim_at_centre()
+        return has_fallen
 
     @property
     def _is_far(self) -> bool:
