@@ -37,7 +37,7 @@ def tangent_model(
 
     def moved(step: Vector) -> tuple[Vector, Vector]:
         step = steps.project(step, diagonal)[0]
-        return step, point.model.box.keep_inside(point.x + point.lift(step, TIGHT_SOLVE))
+        return step, point.model.box.keep_inside(point.x + point.lift(step, rtol))
 
     probe = np.sqrt(diagonal) * space.random() + preconditioner.learnt.random()
     is_plain = preconditioner.learnt.is_empty and not preconditioner.factorizes
