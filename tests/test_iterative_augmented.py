@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element
 from dolfinx import fem, mesh
 from models import WORLD, Square, semilinear, solve
 from pytest import approx
+from test_block_solvers import mixed
 from test_condensed import fixed_controls, in_other_units
 from test_transient import Heat
 from ufl import dot, grad, inner
@@ -79,6 +81,15 @@ def two_species(unit=1.0):
     return s.problem(J, F, state=[s.y, stored], control=[s.u, c], state_bounds=[(None, 0.4), None])
 
 
+def carried_along():
+    """A mixed element of a vector and a scalar, whose nodes are numbered differently."""
+    s = Square(16)
+    w, (y, z), (v, q) = mixed(s, *(element("P", "triangle", 1, shape=k) for k in [(2,), ()]))
+    F = inner(grad(y), grad(v)) + dot(y, v) - z * v[0] + dot(grad(z), grad(q)) + (z - s.u) * q
+    J = ((y[0] - s.x[0]) ** 2 + 1e-4 * s.u**2) * s.dx
+    return s.problem(J, F * s.dx, state=w, bcs=[], state_bounds=(None, 0.52))
+
+
 def plate():
     """A traction on a submesh of its edge bends it against a stop."""
     s = Square(16, state=("Lagrange", 1, (2,)))
@@ -109,6 +120,7 @@ def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
 @pytest.mark.parametrize(
     ("build", "limits", "method"),
     [
+        (carried_along, matrix.MULTIGRID_FROM, "gmres"),
         (plate, matrix.MULTIGRID_FROM, "gmres"),
         (in_other_units, matrix.MULTIGRID_FROM, "gmres"),
         (fixed_controls, matrix.MULTIGRID_FROM, "gmres"),

@@ -14,7 +14,7 @@ from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
-from ..linear.augmented.multigrid import CollectiveMultigrid
+from ..linear.augmented.multigrid import CollectiveMultigrid, by_position
 from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
 from ..solvers.protocol import FACTORIZED_STEP
@@ -113,16 +113,14 @@ class AugmentedSolvers:
     @property
     def _lattices_suit(self) -> bool:
         """For stationary states at common nodes, and controls that are fields in the forms."""
-        layout, (first, *others) = self._compiled.layout, self._jacobian.context.splits
+        layout, splits = self._compiled.layout, self._jacobian.context.splits
         is_plain = len(layout.timeline.steps) == 1 and not layout.previous and not self._kkt.imposed
         if not is_plain or any(each.field.is_uniform for each in layout.controls):
             return False
-        return first.points is not None and all(
-            other.points is not None
-            and other.nodes == first.nodes
-            and on_all_ranks(layout.comm, np.array_equal(other.points(), first.points()))
-            for other in others
-        )
+        if any(split.points is None for split in splits):
+            return False
+        first, *others = (by_position(split)[0] for split in splits)
+        return on_all_ranks(layout.comm, all(np.array_equal(first, other) for other in others))
 
     def _multigrid(self, owner: Resources) -> CollectiveMultigrid:
         free = np.ones(self._kkt.shape[0], dtype=bool)

@@ -14,7 +14,7 @@ from ..context import Split
 from ..matrices import Matrix, Resources, diagonal_matrix
 from ..multigrid.cycles import preconditioner
 from ..multigrid.hierarchy import DEPENDENT
-from ..multigrid.lattice import interpolations
+from ..multigrid.lattice import Rows, interpolations
 from .iterative import CondensedSolver, CondensedSystem
 from .krylov import Krylov
 
@@ -33,6 +33,13 @@ type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
 """New matrices A and B, the first with the identity in its Dirichlet rows."""
 
 
+def by_position(split: Split) -> tuple[Vector, Rows]:
+    """A field's points and their rows, sorted. Parts of a mixed element number them differently."""
+    assert split.points is not None
+    order = np.lexsort((points := split.points()).T)
+    return points[order], split.entries[order]
+
+
 class CollectiveMultigrid:
     """For Lagrange fields that share their nodes."""
 
@@ -48,8 +55,8 @@ class CollectiveMultigrid:
         self._owned.close()
         space, curvature, first = system.space, system.curvature, self._splits[0]
         if not self._lattices:
-            assert first.points is not None
-            points, rows = first.points(), np.hstack([split.entries for split in self._splits])
+            (points, *_), of_splits = zip(*map(by_position, self._splits), strict=True)
+            rows = np.hstack(of_splits)
             self._dimension = points.shape[1]
             mats = interpolations(
                 space.comm, points, self._free[rows], COARSEST * rows.shape[1], rows
