@@ -20,10 +20,7 @@ verdicts = runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py"))
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
-    _, method, natural, wild = verdicts["draw"](seed)
-    found = verdicts["faults"](natural, wild)
-    assert not {"false", "no verdict"} & set(found)
-    assert method == "trip" or not found  # its solves are loose, and as exact as luck has it
+    assert not verdicts["faults"](*verdicts["draw"](seed)[2:])
 
 
 @pytest.mark.parametrize("seed", [*range(15), 400, 668, 732, 857, 915])  # those: a vast Hessian
@@ -37,6 +34,7 @@ def test_a_random_start_next_to_a_singularity_ends_right(seed):
     [
         pytest.param(35, id="a one-way coupling in a tiny unit is not symmetric"),
         pytest.param(1175, id="a smooth component beside a rough one is solved for"),
+        pytest.param(915, id="a contrast does not loosen its own equation"),
         pytest.param(1295, id="the round-off of one stiff cell is seen"),
     ],
 )

@@ -15,7 +15,7 @@ type Correction = Callable[[Vector, float], Vector | None]
 ROUND_OFF, STABLE = 2 * EPSILON, 1e3 * EPSILON
 DEEPEST = 1e-10  # reduction in one round. Beyond it, a recurrence loses touch with the residual.
 SLACK = 10.0  # for a single equation, so that one round suffices where all are in like units
-VANISHING = 1e-3  # of its terms: the load of an equation whose own component is zero
+VANISHING = 1e-3  # of the others' terms in it: the load of an equation whose own component is zero
 UNRESOLVED = 1e-2  # a relative residual that may hide a singular matrix
 REGULAR = 1e-3  # the relative error that rules one out
 
@@ -51,7 +51,7 @@ class Refinement:
             if len(left) == 1 and left[0] <= rtol * self.size:
                 return x
             terms = self._terms(x)
-            allowed = np.maximum(rtol * self._shares(x, terms) * self.size, floor * terms)
+            allowed = np.maximum(rtol * self._shares(x) * self.size, floor * terms)
             if not (missed := left > allowed).any():
                 is_resolved = left.max() <= max(rtol, UNRESOLVED) * self.size
                 return x if is_resolved or self._is_determined(correct, x, residual) else None
@@ -84,11 +84,11 @@ class Refinement:
         error_norm, norm = np.linalg.norm(self._norms(error, x), axis=1)
         return bool(error_norm <= REGULAR * norm)
 
-    def _shares(self, x: Vector, terms: Vector) -> Vector:
-        if len(terms) == 1:
+    def _shares(self, x: Vector) -> Vector:
+        if len(self._loads) == 1:
             return np.ones(1)
         blocks = self._matrix.block_products(x, self._transpose).sum(axis=1)
-        loads = self._loads + blocks + VANISHING * terms
+        loads = self._loads + blocks + VANISHING * self._matrix.coupling_terms(x, self._transpose)
         return np.minimum(SLACK * loads / math.hypot(*loads), 1.0)
 
     def _residual(self, x: Vector) -> Vector:

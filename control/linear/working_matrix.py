@@ -53,6 +53,8 @@ class WorkingMatrix:
         else:
             change = np.array(equilibrating_factors(squares, sizes))
         self._scale(change)
+        self._couplings = np.outer(*change) * np.sqrt(squares / np.maximum(sizes, 1))
+        np.fill_diagonal(self._couplings, 0.0)
         self.factors = change if self.factors is None else change * self.factors
         self._fix_rows()
         self._symmetric = is_symmetric or None
@@ -107,6 +109,11 @@ class WorkingMatrix:
         """Of the size of the terms in a product's rows, since random signs do not cancel."""
         return self.product(vector * _signs(len(vector)), transpose)
 
+    def coupling_terms(self, vector: Vector, transpose: bool = False) -> Vector:
+        """Roughly, the norm of the terms that the other components add to each equation."""
+        couplings = self._couplings.T if transpose else self._couplings
+        return couplings @ self.components.norms(vector)[0]
+
     def is_symmetric(self) -> bool:
         """To round-off, in each row. Solves check it again, by their true residuals."""
         if self._symmetric is None:
@@ -125,6 +132,7 @@ class WorkingMatrix:
         self.renew_vectors()
         self.splits = self._context.splits
         self.components = Components(self.comm, self.splits)
+        self._couplings = np.zeros((self.components.count,) * 2)
 
     def _scale(self, factors: Vector) -> None:
         left, right, _ = self.vectors
