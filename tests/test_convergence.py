@@ -17,6 +17,8 @@ from pdecontrol.discrete import newton, pseudo_time
 from pdecontrol.solvers import quadratic_check
 from pdecontrol.solvers.box import Box
 from pdecontrol.solvers.curvature import (
+    FLAT,
+    Curvature,
     TangentModel,
     curvature_search,
     hidden_steps,
@@ -47,6 +49,14 @@ def test_the_least_curvature_and_the_decrement_are_bounds(rng, digits):
     exact = gradient @ (gradient / eigenvalues)
     assert exact * (1 - 1e-5) <= bound <= 1.02 * exact
     assert -gradient @ step == approx(exact, rel=0.02)
+
+
+@given(generators)
+def test_a_singular_hessian_has_a_newton_step_however_stiff_it_is(rng):
+    model = diagonal_model(np.array([0.0, 10 ** rng.uniform(4, 20)]), np.ones(2))
+    bound, step = newton_decrement(model, Curvature(0.0, FLAT, is_settled=True), 0.0, 2)
+    assert 0 < bound < np.inf
+    assert step[0] < -1e10 * abs(step[1])
 
 
 def test_a_search_that_runs_out_says_so():
