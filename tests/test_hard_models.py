@@ -1,14 +1,8 @@
 """Hard models of the benchmark converge from the default start, in few iterations."""
 
-import sys
-
 import numpy as np
 import pytest
 import ufl
-from launch import ROOT
-
-sys.path.append(str(ROOT / "benchmarks"))
-
 from catalogue import applications, inverse, stationary, topology, transient
 from catalogue.common import function, integral
 

@@ -2,20 +2,21 @@
 
 import numpy as np
 import pytest
+import verdicts
+from draws.common import natural, wild
 from models import Square, solve
 from pytest import approx
 from scipy.optimize import NonlinearConstraint
-from test_verdicts import verdicts
 from ufl import grad, inner, sqrt
 
 import pdecontrol as pc
 
-every_method = pytest.mark.parametrize("method", verdicts["METHODS"])
+every_method = pytest.mark.parametrize("method", verdicts.METHODS)
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208])
 def test_a_random_valley_gets_no_false_verdict(seed):
-    found = verdicts["valley"](seed, verdicts["METHODS"][seed % 5], wild=seed % 2)
+    found = verdicts.valley(seed, verdicts.METHODS[seed % 5], wild if seed % 2 else natural)
     assert (found.status == "converged") == (not found.is_unbounded)
     assert not found.is_false
 
@@ -103,7 +104,7 @@ def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linea
     assert (result.success, result.x) == (True, approx([0, 1, 1], abs=1e-8))
 
 
-@pytest.mark.parametrize("method", verdicts["METHODS"][1:])
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
 @pytest.mark.parametrize("value", [0.0, 4.0])
 def test_a_constant_objective_asks_for_a_feasible_point(method, value):
     ring = NonlinearConstraint(
@@ -121,7 +122,7 @@ def test_a_constant_objective_asks_for_a_feasible_point(method, value):
     assert 1 <= result.x @ result.x <= 2
 
 
-@pytest.mark.parametrize("method", verdicts["METHODS"][1:])
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
 def test_a_start_of_zero_on_the_bounds_is_no_sign_of_a_runaway(method):
     result = pc.minimize(
         lambda x: (2 + x[1] ** 2) * x[0] ** 2,

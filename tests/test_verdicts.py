@@ -1,11 +1,10 @@
 """No false verdict, in any units: a sample of benchmarks/verdicts.py, and cases by kind."""
 
-import runpy
-
 import numpy as np
 import pytest
 import ufl
-from launch import ROOT
+import verdicts
+from draws.common import natural, powers_of_four, wild
 from models import Square, solve
 from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -15,18 +14,22 @@ import pdecontrol as pc
 from pdecontrol.solvers.fullspace import phase_one
 from pdecontrol.solvers.fullspace.interior import InteriorMethod
 
-verdicts = runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py"))
-
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
-    assert not verdicts["faults"](*verdicts["draw"](seed)[2:])
+    assert not verdicts.faults(*verdicts.draw(seed)[2:])
+
+
+@pytest.mark.parametrize("seed", [*range(15), 694, 1031])  # those: round-off changes their paths
+def test_units_that_cause_no_round_off_change_no_bit(seed):
+    *_, first, second = verdicts.draw(seed, [verdicts.algebraic], powers_of_four)
+    assert first == second
 
 
 @pytest.mark.parametrize("seed", [*range(15), 400, 668, 732, 857, 915])  # those: a vast Hessian
 def test_a_random_start_next_to_a_singularity_ends_right(seed):
-    outcomes = verdicts["draw"](seed, [verdicts["singular"]])[2:]
-    assert not {"false", "no verdict"} & set(verdicts["faults"](*outcomes))
+    outcomes = verdicts.draw(seed, [verdicts.singular])[2:]
+    assert not {"false", "no verdict"} & set(verdicts.faults(*outcomes))
 
 
 @pytest.mark.parametrize(
@@ -39,7 +42,7 @@ def test_a_random_start_next_to_a_singularity_ends_right(seed):
     ],
 )
 def test_linear_solves_are_as_good_in_any_units(seed):
-    assert not verdicts["faults"](*verdicts["draw"](seed)[2:])
+    assert not verdicts.faults(*verdicts.draw(seed)[2:])
 
 
 @pytest.mark.parametrize(
@@ -52,9 +55,9 @@ def test_linear_solves_are_as_good_in_any_units(seed):
         pytest.param(769, "dci", id="an inactive constraint has a multiplier"),
     ],
 )
-@pytest.mark.parametrize("wild", [False, True])
-def test_poor_scales_make_no_verdict_false(seed, method, wild):
-    assert not verdicts["pde"](seed, method, wild).is_false
+@pytest.mark.parametrize("units", [natural, wild])
+def test_poor_scales_make_no_verdict_false(seed, method, units):
+    assert not verdicts.pde(seed, method, units).is_false
 
 
 @pytest.mark.parametrize(
@@ -65,13 +68,13 @@ def test_poor_scales_make_no_verdict_false(seed, method, wild):
     ],
 )
 def test_a_stiff_mode_makes_no_line_search_crawl(seed):
-    outcome = verdicts["pde"](seed, "inexact-sqp", False)
+    outcome = verdicts.pde(seed, "inexact-sqp", natural)
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
 
 
 @pytest.mark.parametrize("seed", [1396, 1836])
 def test_a_stiff_mode_does_not_lower_the_barrier_too_soon(seed):
-    outcome = verdicts["pde"](seed, "primal-dual", False)
+    outcome = verdicts.pde(seed, "primal-dual", natural)
     assert (outcome.status, outcome.is_false, outcome.iterations < 40) == ("converged", False, True)
 
 
@@ -107,20 +110,20 @@ def test_a_penalty_that_a_singular_jacobian_raised_falls_again(seed):
 
 
 def test_a_slack_that_drifts_to_its_bound_makes_no_steps_crawl():
-    outcome = verdicts["algebraic"](881, "primal-dual", False)
+    outcome = verdicts.algebraic(881, "primal-dual", natural)
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
 
 
 def test_round_off_in_an_active_slack_hides_no_saddle():
-    assert not verdicts["algebraic"](3082, "inexact-sqp", False).is_false
+    assert not verdicts.algebraic(3082, "inexact-sqp", natural).is_false
 
 
 def test_trip_follows_weak_negative_curvature_beside_a_stiff_mode():
-    assert not verdicts["faults"](*verdicts["draw"](290)[2:])
+    assert not verdicts.faults(*verdicts.draw(290)[2:])
 
 
 def test_entries_next_to_their_bounds_do_not_hide_a_saddle():
-    outcome = verdicts["pde"](137, "inexact-sqp", False)
+    outcome = verdicts.pde(137, "inexact-sqp", natural)
     assert outcome.status == "converged"
     assert not outcome.is_false
 
