@@ -123,8 +123,7 @@ def newton_decrement(
         return bound, step
     last: tuple[KrylovSpace, Vector] | None = None
     for krylov in krylov_spaces(model.space, model.gradient, model.hessian, model.project, budget):
-        regular = max(least, ROUND_OFF * krylov.matrix.norm)  # a smaller shift would be lost
-        coordinates, residual = krylov.solve(max(regular - krylov.lowest[0], 0.0))
+        coordinates, residual = krylov.solve(max(least - krylov.lowest[0], 0.0))
         known, tail = (
             krylov.first_norm**2 * each for each in (coordinates[0], residual**2 / least)
         )

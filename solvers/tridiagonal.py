@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from .space import Vector
+from .space import ROUND_OFF, Vector
 
 # Up to this order NumPy is as quick, and importing scipy.linalg takes longer than a small solve.
 DENSE_UP_TO = 30
@@ -33,13 +33,13 @@ class Tridiagonal:
         )
 
     def first_column_of_inverse(self, shift: float) -> Vector:
-        """With `shift` added to the diagonal."""
-        size = len(self.diagonal)
+        """With `shift` added to the diagonal. Its round-off is added too, lest a shift be lost."""
+        size, shifts = len(self.diagonal), shift + ROUND_OFF * np.abs(self.diagonal)
         if size <= DENSE_UP_TO:
-            return np.linalg.solve(self._dense() + shift * np.eye(size), np.eye(1, size)[0])
+            return np.linalg.solve(self._dense() + np.diag(shifts), np.eye(1, size)[0])
         bands = np.zeros((3, size))
         bands[0, 1:] = bands[2, :-1] = self.off_diagonal
-        bands[1] = self.diagonal + shift
+        bands[1] = self.diagonal + shifts
         return scipy.linalg.solve_banded((1, 1), bands, np.eye(1, size)[0])
 
     def _dense(self) -> Vector:

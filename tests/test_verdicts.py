@@ -21,9 +21,10 @@ def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
 
 
 @pytest.mark.parametrize("seed", [*range(15), 694, 1031])  # those: round-off changes their paths
-def test_units_that_cause_no_round_off_change_no_bit(seed):
+def test_units_that_cause_no_round_off_change_no_count(seed):
+    """Nearly always they change no bit either, but a library's powers are not exactly rounded."""
     *_, first, second = verdicts.draw(seed, [verdicts.algebraic], powers_of_four)
-    assert first == second
+    assert (first.status, first.iterations) == (second.status, second.iterations)
 
 
 @pytest.mark.parametrize("seed", [*range(15), 400, 668, 732, 857, 915])  # those: a vast Hessian

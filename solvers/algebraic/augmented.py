@@ -23,7 +23,7 @@ def augmented_solver(
 
     Rows count as dependent if they are so to the relative `accuracy` of their entries.
     """
-    (rows, columns), stretch, soft = jacobian.shape, diagonal**-0.5, np.sqrt(softness)
+    (rows, columns), stretch, soft = jacobian.shape, 1 / np.sqrt(diagonal), np.sqrt(softness)
     if not rows:
         return lambda a, b: (a / diagonal, b)
     row_sizes = _row_norms(jacobian, stretch, softness)
