@@ -82,7 +82,8 @@ class Descent:
         iterate, best, lowest = self._iterate, None, self._iterate.values.objective
         with suppress(Breakdown):
             for length in STRIDE ** np.arange(TRIALS):
-                x = self._with_corrected_state(model.moved(length * step)[1])
+                x = model.moved(length * step)[1]
+                x = self._with_corrected_state(x, iterate.model.evaluate(x))
                 values = iterate.model.evaluate(x)
                 is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
                 if not (is_lower and values.objective < lowest and self._meets_sides(values)):
@@ -100,14 +101,14 @@ class Descent:
         if not model.states.size:
             return True
         try:
-            corrected = model.evaluate(self._with_corrected_state(trial.x))
+            corrected = model.evaluate(self._with_corrected_state(trial.x, trial.values))
         except Breakdown:
             return False
         return self._lagrangian(corrected) - self._lagrangian(trial.values) < trial.gain
 
-    def _with_corrected_state(self, x: Vector) -> Vector:
+    def _with_corrected_state(self, x: Vector, values: Values) -> Vector:
         iterate, model = self._iterate, self._iterate.model
-        surprise = model.evaluate(x).residual - iterate.values.residual
+        surprise = values.residual - iterate.values.residual
         surprise[model.states.local_size :] = 0.0
         correction = np.concatenate([iterate.state_correction(surprise), model.controls.zeros()])
         return model.box.keep_inside(x + correction)

@@ -14,12 +14,11 @@ from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
 from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
-from ..linear.augmented.multigrid import CollectiveMultigrid, by_position
+from ..linear.augmented.multigrid import CollectiveMultigrid, Nodes, common_nodes
 from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
 from ..solvers.protocol import FACTORIZED_STEP
 from ..solvers.space import Vector
-from ..unknowns.values import on_all_ranks
 from .equation import Jacobian, mesh_dimension, step_matrices
 from .functional import Functional
 from .sweeps import Sweeps
@@ -27,9 +26,8 @@ from .workspace import Workspace
 
 # Of control to state values. The matching preconditioner suits a control at most nodes.
 DISTRIBUTED = 0.25
-STATES_PER_PRODUCT = (
-    30  # in 3D, where the cost of a factorised step grows as the number of states does
-)
+# In 3D, where the cost of a factorised step grows as the number of states does.
+STATES_PER_PRODUCT = 30
 
 
 class AugmentedSolvers:
@@ -72,8 +70,8 @@ class AugmentedSolvers:
         self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
         self._methods: list[Callable[[Resources], Preconditioning]] = []
         if compiled.state_bounds:
-            if states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and self._lattices_suit:
-                self._methods.append(self._multigrid)
+            if states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and (nodes := self._nodes()):
+                self._methods.append(partial(self._multigrid, nodes))
             is_distributed = variables - states > DISTRIBUTED * states
             if not self.is_affordable and (is_distributed or self._methods):
                 self._methods.append(self._matching)
@@ -110,22 +108,18 @@ class AugmentedSolvers:
         operators = self._jacobian.by_state, self._jacobian.by_control
         return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts)
 
-    @property
-    def _lattices_suit(self) -> bool:
-        """For stationary states at common nodes, and controls that are fields in the forms."""
-        layout, splits = self._compiled.layout, self._jacobian.context.splits
+    def _nodes(self) -> Nodes | None:
+        """Lattices serve stationary states at common nodes, and controls that are fields."""
+        layout = self._compiled.layout
         is_plain = len(layout.timeline.steps) == 1 and not layout.previous and not self._kkt.imposed
         if not is_plain or any(each.field.is_uniform for each in layout.controls):
-            return False
-        if any(split.points is None for split in splits):
-            return False
-        first, *others = (by_position(split)[0] for split in splits)
-        return on_all_ranks(layout.comm, all(np.array_equal(first, other) for other in others))
+            return None
+        return common_nodes(layout.comm, self._jacobian.context.splits)
 
-    def _multigrid(self, owner: Resources) -> CollectiveMultigrid:
+    def _multigrid(self, nodes: Nodes, owner: Resources) -> CollectiveMultigrid:
         free = np.ones(self._kkt.shape[0], dtype=bool)
         free[self._kkt.dirichlet_rows] = False
-        return CollectiveMultigrid(self._jacobians, self._jacobian.context.splits, free, owner)
+        return CollectiveMultigrid(self._kkt.comm, self._jacobians, nodes, free, owner)
 
     def _jacobians(self, owner: Resources) -> tuple[PETSc.Mat, PETSc.Mat]:
         """By the state and by the control."""

@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
-from ..linear.matrices import Matrix, Places
+from ..linear.matrices import Matrix
 from ..solvers.space import Vector, reduced
 from .pattern import Pattern, without_zeros
 from .workspace import Workspace
@@ -118,6 +118,7 @@ class Reassembled(Matrix):
     def __init__(self, shared: Stored) -> None:
         self._shared, self.vectors, self.version = shared, shared.vectors, 0
         self._inputs: Inputs | None = None
+        self._may_batch = False  # a batch would keep the matrix
 
     @property
     def mat(self) -> PETSc.Mat:
@@ -125,11 +126,6 @@ class Reassembled(Matrix):
             with inputs.loaded():
                 self._assemble(inputs)
         return self._shared.mat
-
-    def add_products(self, places: Places, vector: Vector, out: Vector, transpose: bool) -> None:
-        """One by one, since a batch would keep the matrix."""
-        for rows, columns in places:
-            self.add_product(vector[columns], out[rows], transpose)
 
     def update(self, record: InputRecorder) -> bool:
         self._inputs = record(self._shared.kernel)

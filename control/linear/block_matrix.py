@@ -1,6 +1,8 @@
 """Square matrices for the solvers, put together from assembled blocks."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
 
 from mpi4py import MPI
 
@@ -21,7 +23,6 @@ class BlockMatrix:
         self._comm, self._sizes, self._terms = comm, sizes, terms
         self._shift: Vector | None = None
         self._shifts = 0
-        self._has_diagonal: set[int] = set()
 
     @property
     def version(self) -> object:
@@ -54,25 +55,25 @@ class BlockMatrix:
         return mat
 
     def _merged(self) -> PETSc.Mat:
-        places = range(len(self._sizes))
         with Resources() as scratch:
-            grid = [[self._block(row, column, scratch) for column in places] for row in places]
-            nest = scratch.own(PETSc.Mat().createNest(grid, comm=self._comm))
-            return nest.convert("aij", PETSc.Mat())
+            zeros = [(row, row, self._zero_diagonal(row, scratch)) for row in self._incomplete]
+            return merged(self._comm, self._sizes, self._sizes, [*self._terms, *zeros])
 
-    def _block(self, row: int, column: int, scratch: Resources) -> PETSc.Mat | None:
-        mats = [matrix.mat for *place, matrix in self._terms if place == [row, column]]
-        if row == column and row not in self._has_diagonal:
-            # Factorisations and Dirichlet rows need the diagonal in the pattern.
-            mats.append(scratch.own(diagonal_matrix(np.zeros(self._sizes[row]), self._comm)))
-        if len(mats) < 2:
-            return mats[0] if mats else None
-        total = scratch.own(mats[0].copy())
-        for other in mats[1:]:
-            total.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT)
-        if row == column and _entries(total) == _entries(mats[0]):
-            self._has_diagonal.add(row)
-        return total
+    @cached_property
+    def _incomplete(self) -> list[int]:
+        """Blocks whose pattern lacks the diagonal, which factorisations and Dirichlet rows need."""
+        with Resources() as scratch:
+            complete = {
+                row
+                for row, column, matrix in self._terms
+                if row == column
+                and _entries(scratch.own(matrix.mat + self._zero_diagonal(row, scratch).mat))
+                == _entries(matrix.mat)
+            }
+        return [row for row in range(len(self._sizes)) if row not in complete]
+
+    def _zero_diagonal(self, row: int, owner: Resources) -> Matrix:
+        return Matrix(diagonal_matrix(np.zeros(self._sizes[row]), self._comm), owner)
 
 
 def merged(
@@ -80,20 +81,20 @@ def merged(
 ) -> PETSc.Mat:
     """A new matrix, which need not be square, from blocks of these local sizes."""
     with Resources() as scratch:
-
-        def block(row: int, column: int) -> PETSc.Mat:
-            first, *rest = [m.mat for *place, m in terms if place == [row, column]] or [None]
-            if first is None:
+        blocks: dict[tuple[int, int], PETSc.Mat] = {}
+        for row, column, matrix in terms:
+            known = blocks.get((row, column))
+            blocks[row, column] = matrix.mat if known is None else scratch.own(known + matrix.mat)
+        rows, columns = range(len(heights)), range(len(widths))
+        for row, column in product(rows, columns):
+            # A nest learns its sizes from a block in each row and column.
+            if all(i != row for i, _ in blocks) or all(j != column for _, j in blocks):
                 sizes = (heights[row], None), (widths[column], None)
-                first = scratch.own(PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm))
-                first.assemble()
-            for other in rest:
-                first = scratch.own(first + other)
-            return first
-
-        grid = [[block(i, j) for j in range(len(widths))] for i in range(len(heights))]
-        if len(heights) == len(widths) == 1:
-            return grid[0][0].copy()
+                blocks[row, column] = scratch.own(PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm))
+                blocks[row, column].assemble()
+        if len(blocks) == 1:
+            return blocks[0, 0].copy()
+        grid = [[blocks.get((row, column)) for column in columns] for row in rows]
         return scratch.own(PETSc.Mat().createNest(grid, comm=comm)).convert("aij", PETSc.Mat())
 
 

@@ -58,7 +58,7 @@ class Matrix:
     def add_products(self, places: Places, vector: Vector, out: Vector, transpose: bool) -> None:
         """For many time steps that share this matrix."""
         in_batches = len(places) - len(places) % BATCH
-        in_batches *= bool(in_batches) and self._is_on_every_rank
+        in_batches *= bool(in_batches) and self._may_batch
         for first in range(0, in_batches, BATCH):
             batch = self._batches[transpose].of(self)
             batch.add_products(places[first : first + BATCH], vector, out)
@@ -66,7 +66,7 @@ class Matrix:
             self.add_product(vector[columns], out[rows], transpose)
 
     @cached_property
-    def _is_on_every_rank(self) -> bool:
+    def _may_batch(self) -> bool:
         """PETSc 3.25 crashes in a product with a dense matrix of which a rank owns nothing."""
         ranges = self.mat.getOwnershipRanges(), self.mat.getOwnershipRangesColumn()
         return bool(np.diff(ranges).all())

@@ -121,12 +121,12 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     @property
     def multiplier(self) -> Vector:
-        return self.program.units.objective * self.point.has_slope * self.point.multiplier
+        return self.program.units.objective * self.point.true_multiplier
 
     @property
     def bound_multiplier(self) -> Vector:
-        unit = self.program.units.objective * self.point.has_slope
-        return unit * self.program.without_slacks(self.barrier.multipliers)
+        unit = self.program.units.objective
+        return unit * self.program.without_slacks(self.point.true_bound_multiplier)
 
     @property
     def growth(self) -> float:

@@ -20,10 +20,10 @@ class PointIterate:
         residual = self.violations.copy()
         residual[program.sides] += point.x[program.slacks]
         self.values = Values(self._unit * point.values.objective, residual)
-        self.multipliers = self._unit * point.has_slope * point.multiplier
+        self.multipliers = self._unit * point.true_multiplier
         self.newton = point.newton[: self.model.states.local_size]
         # Opposite bounds pull against each other, and only what is left of that holds x.
-        pull, metric = point.has_slope * point.barrier.multipliers, program.variables.weights
+        pull, metric = point.true_bound_multiplier, program.variables.weights
         room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
         # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
         slope = point.linear.gradient + point.linear.apply_transpose(self.multipliers / self._unit)
@@ -79,10 +79,7 @@ class PointIterate:
         program, linear = point.program, point.linear
         if thorough and program.eliminates and self.model.factorization_is_cheap:
             point.factorize()
-        hessian, space = (
-            linear.hessian(point.has_slope * point.multiplier),
-            point.space.scaled(unit),
-        )
+        hessian, space = linear.hessian(point.true_multiplier), point.space.scaled(unit)
         if thorough:
             point.precondition_exactly()
         solve, no_residual = point.solve, program.equations.zeros()

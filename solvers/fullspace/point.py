@@ -75,6 +75,14 @@ class Point:
         return self.space.any(self.linear.gradient != 0)
 
     @property
+    def true_multiplier(self) -> Vector:
+        return self.has_slope * self.multiplier
+
+    @property
+    def true_bound_multiplier(self) -> Vector:
+        return self.has_slope * self.barrier.multipliers
+
+    @property
     def gradient(self) -> Vector:
         """Of the objective with its barrier."""
         return self.linear.gradient + self.barrier.gradient(self.x)

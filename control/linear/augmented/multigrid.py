@@ -5,11 +5,14 @@ A barrier only adds to the diagonal, which such a collective smoother inverts ex
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.space import Mask, Vector
+from ...solvers.space import Mask, Vector, reduced
 from ..context import Split
 from ..matrices import Matrix, Resources, diagonal_matrix
 from ..multigrid.cycles import preconditioner
@@ -33,40 +36,47 @@ type Jacobians = Callable[[Resources], tuple[PETSc.Mat, PETSc.Mat]]
 """New matrices A and B, the first with the identity in its Dirichlet rows."""
 
 
-def by_position(split: Split) -> tuple[Vector, Rows]:
-    """A field's points and their rows, sorted. Parts of a mixed element number them differently."""
-    assert split.points is not None
-    order = np.lexsort((points := split.points()).T)
-    return points[order], split.entries[order]
+class Nodes(NamedTuple):
+    """The owned nodes that some Lagrange fields share."""
+
+    points: Vector
+    rows: list[Rows]
+    """For each field, with a line for each node and a column for each component."""
+
+
+def common_nodes(comm: MPI.Comm, splits: Sequence[Split]) -> Nodes | None:
+    """They are matched by position, since parts of a mixed element number them differently."""
+    points, rows = [], []
+    for split in splits:
+        if split.points is None:
+            return None
+        own = split.points()
+        order = np.lexsort(own.T)
+        points.append(own[order])
+        rows.append(split.entries[order])
+    differ = any(not np.array_equal(points[0], other) for other in points[1:])
+    return None if reduced(comm, differ) else Nodes(points[0], rows)
 
 
 class CollectiveMultigrid:
-    """For Lagrange fields that share their nodes."""
-
     def __init__(
-        self, jacobians: Jacobians, splits: Sequence[Split], free: Mask, resources: Resources
+        self, comm: MPI.Comm, jacobians: Jacobians, nodes: Nodes, free: Mask, resources: Resources
     ) -> None:
-        self._jacobians, self._splits, self._free = jacobians, splits, free
-        self._resources, self._owned = resources, resources.enter_context(Resources())
-        self._fields = [np.isin(np.arange(len(free)), split.entries) for split in splits]
-        self._lattices: list[Matrix] = []
+        self._jacobians, self._free = jacobians, free
+        self._fields = [np.isin(np.arange(len(free)), rows) for rows in nodes.rows]
+        rows, (count, dimension) = np.hstack(nodes.rows), nodes.points.shape
+        self._spacing = comm.allreduce(count) ** (-1 / dimension)
+        mats = interpolations(comm, nodes.points, free[rows], COARSEST * rows.shape[1], rows)
+        self._lattices = [Matrix(mat, resources) for mat in mats]
+        self._owned = resources.enter_context(Resources())
 
     def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
         self._owned.close()
-        space, curvature, first = system.space, system.curvature, self._splits[0]
-        if not self._lattices:
-            (points, *_), of_splits = zip(*map(by_position, self._splits), strict=True)
-            rows = np.hstack(of_splits)
-            self._dimension = points.shape[1]
-            mats = interpolations(
-                space.comm, points, self._free[rows], COARSEST * rows.shape[1], rows
-            )
-            self._lattices = [Matrix(mat, self._resources) for mat in mats]
+        space, curvature = system.space, system.curvature
         lumped = system.lumped_control_term()
         a, b = self._jacobians(self._owned)
         # About the square of A's least eigenvalue.
-        least = (2 * self._owned.own(a.getDiagonal()).array_r) ** 2
-        least *= first.nodes ** (-4 / self._dimension)
+        least = (2 * self._spacing**2 * self._owned.own(a.getDiagonal()).array_r) ** 2
         grid = self._finest_grid(system, (a, b), lumped, least)
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
         weights = np.sqrt([curvature, lumped + least / curvature])
@@ -212,11 +222,11 @@ def _own_row_sums(matrix: Matrix, fields: list[Mask]) -> Vector:
     """Absolute ones, within each field. Its coupling to another depends on their units."""
     if len(fields) == 1:
         return matrix.absolute_row_sums()
-    sums, columns = np.zeros(len(fields[0])), matrix.vectors[0]
-    for field in fields:
-        with Resources() as scratch:
-            own = Matrix(matrix.mat.copy(), scratch, like=matrix)
-            columns.array_w[:] = field
-            own.mat.diagonalScale(R=columns)
-            sums[field] = own.absolute_row_sums()[field]
-    return sums
+    pointers, columns, values = matrix.mat.getValuesCSR()
+    csr, sums = (pointers, columns, np.abs(values)), np.zeros((len(fields), len(fields[0])))
+    with Resources() as scratch:
+        mat = PETSc.Mat().createAIJ(matrix.mat.getSizes(), csr=csr, comm=matrix.mat.comm)
+        absolute = Matrix(mat, scratch, like=matrix)
+        for field, out in zip(fields, sums, strict=True):
+            absolute.add_product(field.astype(float), out)
+    return sums.sum(axis=0, where=fields)
