@@ -149,7 +149,7 @@ class Convergence:
         if found.better is not None or not (found.is_minimum or at_floor):
             return found
         hessian = iterate.hessian if second_order else iterate.linearization.objective_hessian
-        better, is_in_doubt = Escapes(iterate, hessian, attainable).search()
+        better, is_in_doubt = Escapes(iterate, hessian, check.descent, attainable).search()
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
     def _quadratic_check(

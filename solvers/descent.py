@@ -45,10 +45,8 @@ class Descent:
                 break
             trial = self._trial(model, length * step)
             promised = -dot(model.gradient + model.hessian(trial.taken) / 2, trial.taken)
-            if not trial.gain > max(self._allowed, promised / AGREEMENT):
-                continue
-            is_credible = trial.gain <= AGREEMENT * promised or self._meets_sides(trial.values)
-            if is_credible and self._survives_correction(trial):
+            has_gained = trial.gain > max(self._allowed, promised / AGREEMENT)
+            if has_gained and self.is_credible(trial.x, trial.values, trial.gain, promised):
                 return trial.x
         return None
 
@@ -77,6 +75,22 @@ class Descent:
             gain, step = lower_side(STRIDE * step)
         return self._lowest_along(model, step) if gain > attainable else None
 
+    def is_credible(self, x: Vector, values: Values, gain: float, promised: float) -> bool:
+        """Whether a gain of the Lagrangian stands once the state is corrected.
+
+        Far off the equation, a multiplier's round-off passes for a gain, and a constraint on the
+        state seems met.
+        """
+        model, corrected = self._iterate.model, values
+        try:
+            if model.states.size:
+                corrected = model.evaluate(self._with_corrected_state(x, values))
+        except Breakdown:
+            return False
+        left = gain + self._lagrangian(values) - self._lagrangian(corrected)
+        is_as_promised = max(gain, left) <= AGREEMENT * promised
+        return left > 0 and (is_as_promised or self._meets_sides(corrected))
+
     def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
         """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
         iterate, best, lowest = self._iterate, None, self._iterate.values.objective
@@ -94,17 +108,6 @@ class Descent:
     def _meets_sides(self, values: Values) -> bool:
         """Off a curved constraint, the Lagrangian's higher terms are not the problem's."""
         return not self._space.any(np.abs(self._iterate.side_excess(values)) > self._leeway)
-
-    def _survives_correction(self, trial: _Trial) -> bool:
-        """Far off the equation, the round-off in a multiplier would pass for a gain."""
-        model = self._iterate.model
-        if not model.states.size:
-            return True
-        try:
-            corrected = model.evaluate(self._with_corrected_state(trial.x, trial.values))
-        except Breakdown:
-            return False
-        return self._lagrangian(corrected) - self._lagrangian(trial.values) < trial.gain
 
     def _with_corrected_state(self, x: Vector, values: Values) -> Vector:
         iterate, model = self._iterate, self._iterate.model

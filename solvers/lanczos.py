@@ -84,7 +84,8 @@ def krylov_spaces(
         primal, dual = (with_room(rows, k + 1, limit) for rows in (primal, dual))
         primal[k], dual[k] = step / norm, residual / norm
         residual = hessian(primal[k])
-        diagonal[k] = space.dot(primal[k], residual)
+        weighed = residual / space.weights
+        diagonal[k], square = space.dots((primal[k], residual), (weighed, residual))
         for _ in range(2):  # one pass of classical Gram-Schmidt loses orthogonality
             residual = residual - reduced(space.comm, primal[: k + 1] @ residual) @ dual[: k + 1]
         step, residual, norm = projected(residual)
@@ -92,7 +93,9 @@ def krylov_spaces(
             return
         # A square that is plainly negative shows an inexact projection, not a complete space.
         is_broken, norm = norm < 0, abs(norm)
-        is_complete = norm <= LOST * np.abs(diagonal).max() or k + 1 >= space.size
+        # Round-off that is made a unit vector would not even keep to the constraints.
+        is_lost = norm <= LOST * max(np.abs(diagonal).max(), math.sqrt(square))
+        is_complete = is_lost or k + 1 >= space.size
         norms[k] = norm = 0.0 if is_complete else norm
         yield KrylovSpace(
             primal[: k + 1], Tridiagonal(diagonal[: k + 1], norms[:k]), first_norm, norm, step

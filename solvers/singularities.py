@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .box import Box
+from .descent import Descent
 from .iterate import Iterate
-from .protocol import Breakdown, LinearMap
+from .protocol import Breakdown, LinearMap, Values
 from .space import Mask, Vector, quotients
 from .terms import CONFIRMED
 
@@ -29,13 +30,12 @@ class Escape(NamedTuple):
 
 class _Trial(NamedTuple):
     x: Vector
+    values: Values
     promised: float
     """The gain, by the control's slope."""
     bend: float
     """What the Hessian adds to the Lagrangian's linear model."""
     gain: float
-    lowers_objective: bool
-    """If not, the gain may be due to an error of the multipliers."""
 
     @property
     def rest(self) -> float:
@@ -51,10 +51,12 @@ class _Trial(NamedTuple):
 class Escapes:
     """Steps down the plain gradient, in one component of the control, so units do not matter."""
 
-    def __init__(self, iterate: Iterate, hessian: LinearMap, allowed: float) -> None:
+    def __init__(
+        self, iterate: Iterate, hessian: LinearMap, descent: Descent, allowed: float
+    ) -> None:
         """`allowed` is the gain that does not matter."""
         self._iterate, self._hessian, self._allowed = iterate, hessian, allowed
-        self._space = iterate.model.variables
+        self._space, self._descent = iterate.model.variables, descent
         linear, x, box = iterate.linearization, iterate.x, iterate.model.box
         self._slope = linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)
         # Beyond zero, such terms are not defined.
@@ -100,11 +102,17 @@ class Escapes:
         best, most, is_in_doubt = None, self._allowed, False
         for trial in self._trials(direction):
             is_in_doubt |= trial.has_faded and trial.rest < NEAR_MISS * trial.promised
-            if trial.lowers_objective and trial.gain > most:
+            if trial.gain > most and self._is_real(trial):
                 best, most = trial.x, trial.gain
             elif best is not None or trial.gain < -self._allowed:
                 break
         return Escape(best, is_in_doubt)
+
+    def _is_real(self, trial: _Trial) -> bool:
+        """Unless the objective falls too, a gain may be due to an error of the multipliers."""
+        if not trial.values.objective < self._iterate.values.objective:
+            return False
+        return self._descent.is_credible(trial.x, trial.values, trial.gain, trial.promised)
 
     def _trials(self, direction: Vector) -> Iterator[_Trial]:
         iterate, space, slope = self._iterate, self._space, self._slope
@@ -127,5 +135,5 @@ class Escapes:
             )
             rise = there.objective - here.objective
             x = iterate.model.box.keep_inside(iterate.x + step)
-            yield _Trial(x, promised, bend, of_state - of_rows - rise, lowers_objective=rise < 0)
+            yield _Trial(x, there, promised, bend, of_state - of_rows - rise)
             before = promised

@@ -75,6 +75,17 @@ def test_a_fall_off_a_curved_constraint_refutes_no_minimum(method):
     assert (result.success, result.x) == (True, approx([1.2, 0.8], abs=0.1))
 
 
+@pytest.mark.parallel
+def test_nor_does_a_fall_off_a_constraint_on_the_state():
+    """The Hessian vanishes along the constraints, so Lanczos' second vector would be round-off."""
+    s = Square(4)
+    c, mean = s.constant([1.2, 0.8]), pc.Constraint(s.y * s.dx, 1, 1)
+    F = (s.laplace + (s.y - c[0] * c[1]) * s.v) * s.dx
+    problem = s.problem((1 - (s.y - 1) ** 2) * s.dx, F, control=c, bcs=[], constraints=[mean])
+    assert solve(problem).objective == approx(1, rel=1e-8)
+    assert (c.value.prod(), c.value) == (approx(1, rel=1e-7), approx([1.2, 0.8], rel=0.5))
+
+
 def test_values_do_not_pull_against_a_gradient_by_differences():
     """It vanishes a little beside the minimum, where values would still find a gain."""
     result = pc.minimize(rosen, np.zeros(6), options={"maxiter": 200})

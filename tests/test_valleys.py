@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import verdicts
 from draws.common import natural, wild
-from models import Square, solve
+from models import Square, integral, solve
 from pytest import approx
 from scipy.optimize import NonlinearConstraint
-from ufl import grad, inner, sqrt
+from ufl import dx, grad, inner, sqrt
 
 import pdecontrol as pc
 
@@ -80,6 +80,29 @@ def test_a_linear_programme_may_have_a_face_of_minima(method):
         method=method,
     )
     assert (result.success, result.fun) == (True, approx(-7, rel=1e-8))
+
+
+def budgeted(cost, **limits):
+    """The state's integral is the control's, which a constraint limits."""
+    s = Square(4)
+    F, budget = (s.laplace + (s.y - s.u) * s.v) * s.dx, pc.Constraint(s.y * s.dx, **limits)
+    return s.problem(cost(s) * s.dx, F, bcs=[], bounds=(0, 1), constraints=[budget])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
+def test_any_control_that_spends_its_budget_may_be_a_minimum(method):
+    result = solve(budgeted(lambda s: -s.u, upper=0.25), method)
+    assert (result.objective, *result.multipliers) == approx((-0.25, 1), rel=1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
+def test_an_objective_without_weight_asks_for_a_feasible_state(method):
+    problem = budgeted(lambda s: 4 + s.constant(0) * s.u**2, lower=0.7, upper=0.8)
+    result = solve(problem, method)
+    assert 0.7 <= integral(problem.state * dx) <= 0.8
+    assert (result.objective, *result.multipliers) == approx((4, 0))
 
 
 def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linear():

@@ -39,6 +39,7 @@ def test_a_random_start_next_to_a_singularity_ends_right(seed):
         pytest.param(35, id="a one-way coupling in a tiny unit is not symmetric"),
         pytest.param(1175, id="a smooth component beside a rough one is solved for"),
         pytest.param(915, id="a contrast does not loosen its own equation"),
+        pytest.param(1288, id="GMRES ends before its basis loses the step"),
         pytest.param(1295, id="the round-off of one stiff cell is seen"),
     ],
 )

@@ -27,6 +27,8 @@ class Constants:
     """Enough to grow from the first shift beyond any natural curvature."""
     distinct: float = 1e-6
     """Iterates that differ by a smaller share differ by the solves' errors."""
+    rise: float = 2.0
+    """Of GMRES' least-squares residual. It shows that round-off has cost the basis its rank."""
 
 
 CONSTANTS = Constants()
@@ -170,7 +172,7 @@ def gmres(
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):
         if not 0 < (size := space.norm(residual)) < math.inf:
             return
-        origin, basis[0] = solution, residual / size
+        origin, basis[0], least = solution, residual / size, size
         hessenberg = np.zeros((restart + 1, restart))
         for k in range(restart):
             directions[k] = precondition(basis[k])
@@ -185,6 +187,9 @@ def gmres(
             # By QR: the default's singular values sometimes fail to converge.
             matrix, aim = hessenberg[: k + 2, : k + 1], size * np.eye(1, k + 2)[0]
             mix = scipy.linalg.lstsq(matrix, aim, ROUND_OFF, lapack_driver="gelsy")[0]
+            if (left := float(np.linalg.norm(aim - matrix @ mix))) > CONSTANTS.rise * least:
+                return
+            least = min(least, left)
             solution = origin + mix @ directions[: k + 1]
             residual = rhs - apply(solution)
             yield solution, residual
