@@ -142,7 +142,7 @@ class Convergence:
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
-        check = self._quadratic_check(allowed, attainable, second_order)
+        check = self._quadratic_check(max(tol, UNRESOLVED), allowed, attainable, second_order)
         found = check.verdict()
         if found.better is None and (refusal := self._after_runaway(check, tol)) is not None:
             return refusal
@@ -153,14 +153,14 @@ class Convergence:
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
     def _quadratic_check(
-        self, allowed: float, attainable: float, second_order: bool
+        self, accuracy: float, allowed: float, attainable: float, second_order: bool
     ) -> QuadraticCheck:
         iterate, terms, first = self._iterate, self._terms, self._states.local_size
         leeway = UNRESOLVED * terms.rows[first:] + np.abs(iterate.violations[first:])
         energy = max(self.objective_scale, terms.second_order)
         return QuadraticCheck(
             iterate=iterate,
-            descent=Descent(iterate, allowed, energy, leeway),
+            descent=Descent(iterate, allowed, energy, leeway, accuracy),
             magnitude=terms.magnitude,
             optimality=self._optimality,
             is_vanishing=self.objective_scale > 2 * abs(iterate.values.objective),

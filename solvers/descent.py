@@ -9,7 +9,7 @@ import numpy as np
 
 from .curvature import TangentModel
 from .iterate import Iterate
-from .protocol import Breakdown, Values
+from .protocol import UNSTABLE, Breakdown, SingularJacobian, Values
 from .space import ROUND_OFF, Vector, quotient
 
 TRIALS = 60  # lengths along a direction
@@ -28,12 +28,15 @@ class _Trial(NamedTuple):
 
 
 class Descent:
-    def __init__(self, iterate: Iterate, allowed: float, energy: float, leeway: Vector) -> None:
+    def __init__(
+        self, iterate: Iterate, allowed: float, energy: float, leeway: Vector, accuracy: float
+    ) -> None:
         """`allowed` is the gain that does not matter, and `energy` the most that is sought.
-        `leeway` is the violation of each side constraint that does not matter.
+        `leeway` is the violation of each side constraint that does not matter, and `accuracy` the
+        relative one of the multipliers.
         """
         self._iterate, self._allowed, self._energy = iterate, allowed, energy or 1.0
-        self._space, self._leeway = iterate.model.variables, leeway
+        self._space, self._leeway, self._accuracy = iterate.model.variables, leeway, accuracy
 
     def as_modelled(self, model: TangentModel, step: Vector) -> Vector | None:
         """The furthest point along a step where the Lagrangian falls as the model says."""
@@ -78,18 +81,20 @@ class Descent:
     def is_credible(self, x: Vector, values: Values, gain: float, promised: float) -> bool:
         """Whether a gain of the Lagrangian stands once the state is corrected.
 
-        Far off the equation, a multiplier's round-off passes for a gain, and a constraint on the
-        state seems met.
+        Far off a constraint, the error of its multiplier passes for a gain. Off the equation, a
+        constraint on the state seems met.
         """
-        model, corrected = self._iterate.model, values
+        iterate, corrected = self._iterate, values
         try:
-            if model.states.size:
-                corrected = model.evaluate(self._with_corrected_state(x, values))
+            if iterate.model.states.size:
+                corrected = iterate.model.evaluate(self._with_corrected_state(x, values))
         except Breakdown:
             return False
         left = gain + self._lagrangian(values) - self._lagrangian(corrected)
-        is_as_promised = max(gain, left) <= AGREEMENT * promised
-        return left > 0 and (is_as_promised or self._meets_sides(corrected))
+        costs = np.abs(iterate.multipliers * (corrected.residual - iterate.values.residual))
+        if not left > self._accuracy * self._space.sum(costs):
+            return False
+        return max(gain, left) <= AGREEMENT * promised or self._meets_sides(corrected)
 
     def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
         """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
@@ -110,11 +115,19 @@ class Descent:
         return not self._space.any(np.abs(self._iterate.side_excess(values)) > self._leeway)
 
     def _with_corrected_state(self, x: Vector, values: Values) -> Vector:
-        iterate, model = self._iterate, self._iterate.model
-        surprise = values.residual - iterate.values.residual
+        model = self._iterate.model
+        surprise = values.residual - self._iterate.values.residual
         surprise[model.states.local_size :] = 0.0
-        correction = np.concatenate([iterate.state_correction(surprise), model.controls.zeros()])
+        correction = np.concatenate([self._state_correction(surprise), model.controls.zeros()])
         return model.box.keep_inside(x + correction)
+
+    def _state_correction(self, surprise: Vector) -> Vector:
+        """By the state alone, if it is regular and stable. A method's own may use the control."""
+        linear, first = self._iterate.linearization, self._iterate.model.states.local_size
+        with suppress(SingularJacobian):
+            if linear.growth <= UNSTABLE:
+                return linear.solve_state(-surprise[:first], self._accuracy)
+        return self._iterate.state_correction(surprise)
 
     def _trial(self, model: TangentModel, step: Vector) -> _Trial:
         iterate, (taken, x) = self._iterate, model.moved(step)
