@@ -76,13 +76,14 @@ def test_a_fall_off_a_curved_constraint_refutes_no_minimum(method):
 
 
 @pytest.mark.parallel
-def test_nor_does_a_fall_off_a_constraint_on_the_state():
+@pytest.mark.parametrize("method", FULL_SPACE)
+def test_nor_does_a_fall_off_a_constraint_on_the_state(method):
     """The Hessian vanishes along the constraints, so Lanczos' second vector would be round-off."""
     s = Square(4)
     c, mean = s.constant([1.2, 0.8]), pc.Constraint(s.y * s.dx, 1, 1)
     F = (s.laplace + (s.y - c[0] * c[1]) * s.v) * s.dx
     problem = s.problem((1 - (s.y - 1) ** 2) * s.dx, F, control=c, bcs=[], constraints=[mean])
-    assert solve(problem).objective == approx(1, rel=1e-8)
+    assert solve(problem, method).objective == approx(1, rel=1e-8)
     assert (c.value.prod(), c.value) == (approx(1, rel=1e-7), approx([1.2, 0.8], rel=0.5))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import verdicts
 from draws.common import natural, wild
-from models import Square, integral, solve
+from models import Square, integral, largest, solve
 from pytest import approx
 from scipy.optimize import NonlinearConstraint
 from ufl import dx, grad, inner, sqrt
@@ -103,6 +103,31 @@ def test_an_objective_without_weight_asks_for_a_feasible_state(method):
     result = solve(problem, method)
     assert 0.7 <= integral(problem.state * dx) <= 0.8
     assert (result.objective, *result.multipliers) == approx((4, 0))
+
+
+def limited_mean(s):
+    """The equation's multiplier vanishes at each minimum."""
+    F = (s.laplace + (s.y - s.u**2) * s.v) * s.dx
+    return s.problem((1 + s.y) * s.dx, F, bcs=[], constraints=[pc.Constraint(s.y * s.dx, lower=1)])
+
+
+def limited_norm(s):
+    """The constraint's curvature cancels the objective's, but for the error of its multiplier."""
+    F, norm = (s.laplace + (s.y - s.u) * s.v) * s.dx, pc.Constraint(s.y**2 * s.dx, upper=1)
+    return s.problem((3 - s.y**2) * s.dx, F, bcs=[], constraints=[norm])
+
+
+@pytest.mark.parallel
+@every_method
+@pytest.mark.parametrize("build", [limited_mean, limited_norm])
+def test_a_constraint_on_the_objective_itself_is_a_set_of_minima(method, build):
+    s, random = Square(4), np.random.default_rng(11)
+    problem = build(s)
+    for _ in range(4):
+        s.y.x.array[:], s.u.x.array[:] = 0, random.uniform(0.3, 2, len(s.u.x.array))
+        result = solve(problem, method, max_iterations=40)
+        assert result.objective == approx(2, rel=1e-8)
+        assert largest(s.u.x.array) < 1e3
 
 
 def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linear():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..protocol import FACTORIZED_STEP, LinearMap
-from ..space import Space, Vector, quotient
+from ..space import ROUND_OFF, Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
 from .admissible import Admissible
@@ -59,14 +59,18 @@ class _Origin:
         self, at: TangentialStep, gradient: Vector, steps: Admissible, softest: Space, metric: Space
     ) -> None:
         self.at, self.gradient, self.lagrangian, self.steps = at, gradient, gradient, steps
+        nearest = at.step
         if len(steps.rows):
-            multipliers = steps.project(at.step - gradient / softest.weights, softest.weights)[1]
+            aim = at.step - gradient / softest.weights
+            nearest, multipliers = steps.project(aim, softest.weights)
             self.lagrangian, self.steps = (
                 gradient + multipliers @ steps.rows,
                 steps.held(multipliers),
             )
         self.room, pull = steps.box.distance(at.step, self.lagrangian), np.abs(self.lagrangian)
-        self.error = softest.dual_norm(np.minimum(pull, softest.weights * self.room))
+        free_pull = np.minimum(pull, softest.weights * self.room)
+        # Where a row cancels the gradient to the last digit, the way to its limit remains.
+        self.error = softest.dual_norm(free_pull) or softest.norm(nearest - at.step)
         self.bound_term = conditions.bound_term(
             self.lagrangian, self.room, STIFFEST * metric.weights
         )
@@ -217,7 +221,10 @@ class TangentialProblem:
 
         rows = origin.steps.rows[origin.steps.limits.fixed]
         precondition = AlongRows(self._metric, preconditioner.inverse(point, shift), rows)
-        gradient = precondition.project(origin.lagrangian)[1] if len(rows) else origin.lagrangian
+        gradient = origin.lagrangian
+        if len(rows):  # along flat directions, a slope of round-off would make a long step
+            gradient = precondition.project(gradient)[1]
+            gradient = gradient * (np.abs(gradient) > ROUND_OFF * np.abs(origin.gradient))
         return truncated_cg(
             self._metric,
             gradient,
