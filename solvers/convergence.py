@@ -16,7 +16,7 @@ from .iterate import Iterate
 from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import at_start, derivatives_hold_over, may_be_zero, terms_of
+from .terms import at_start, derivatives_hold_over, objective_at_zero, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -205,13 +205,17 @@ class Convergence:
         if not has_vanished.any():
             return False
         anew, allowed = Convergence(iterate, []), self._allowed(tol)
+        value = iterate.values.objective
         entries = self._space.components.spread(has_vanished.astype(float)) > 0
         if not MARGIN * allowed > anew._allowed(tol):
             is_off = anew.measures().infeasibility > tol
-            return is_off and not may_be_zero(iterate, entries, allowed)
+            return is_off and objective_at_zero(iterate, entries) > value + allowed
         to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
-        is_near = to_gain < MARGIN * abs(iterate.values.objective)
-        return is_near or not may_be_zero(iterate, entries, math.inf)
+        if to_gain < MARGIN * abs(value):
+            return True
+        # The objective may tend to zero if it is zero there, or is round-off of its value there.
+        at_zero = abs(objective_at_zero(iterate, entries))
+        return at_zero == math.inf or 0 < EPSILON * at_zero < abs(value)
 
     def _state_error(self, sizes: Vector) -> float:
         lengths = self._correction_sizes

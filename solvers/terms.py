@@ -1,5 +1,6 @@
 """What the objective and the rows are made of, if nothing cancels. Errors are held against that."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,20 +60,19 @@ def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:
     return found >= CONFIRMED * abs(predicted) and not space.any(falls_short)
 
 
-def may_be_zero(iterate: Iterate, entries: Mask, allowed: float) -> bool:
-    """Whether the state's equations can hold where these entries are zero, at a cost of no more
-    than `allowed`. Data may forbid it.
+def objective_at_zero(iterate: Iterate, entries: Mask) -> float:
+    """Where these entries are zero. Infinite if data in the state's equations forbid that, and
+    not a number if the model is none there, as u ln u.
     """
     model, first = iterate.model, iterate.model.states.local_size
     x = np.where(entries, 0.0, iterate.x)
     try:
         values = model.evaluate(x)
     except Breakdown:
-        return True
+        return math.nan
     terms = iterate.linearization.jacobian.apply(model.variables.signs * x)
     of_residual, of_terms = model.states.components.sizes_of(values.residual[:first], terms[:first])
-    is_cheap = values.objective - iterate.values.objective <= allowed
-    return is_cheap and bool((of_residual <= CONFIRMED * of_terms).all())
+    return values.objective if (of_residual <= CONFIRMED * of_terms).all() else math.inf
 
 
 def at_start(iterate: Iterate) -> tuple[float, float]:

@@ -145,6 +145,17 @@ def test_neither_a_far_start_nor_a_far_bound_loosens_the_check(method, start, up
     assert (result.success, result.fun) == (True, approx(5, rel=1e-8))
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", verdicts.METHODS)
+def test_a_solution_is_not_zero_merely_beside_a_vast_start(method):
+    """y = u for a constant u, so the optimum is u = 1/2."""
+    s = Square(4)
+    s.u.x.array[:] = 1e25
+    F = (s.laplace + (s.y - s.u) * s.v) * s.dx
+    result = solve(s.problem(((s.y - 1) ** 2 + s.u**2) * s.dx, F, bcs=[]), method)
+    assert result.objective == approx(0.5, rel=1e-8)
+
+
 @pytest.mark.parametrize("method", [None, *FULL_SPACE])
 def test_without_a_hessian_neither_units_nor_a_saddle_deceive(method):
     def fun(x):
