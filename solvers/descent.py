@@ -84,17 +84,31 @@ class Descent:
         Far off a constraint, the error of its multiplier passes for a gain. Off the equation, a
         constraint on the state seems met.
         """
-        iterate, corrected = self._iterate, values
+        iterate, box = self._iterate, self._iterate.model.box
         try:
-            if iterate.model.states.size:
-                corrected = iterate.model.evaluate(self._with_corrected_state(x, values))
+            change, corrected = self._corrected(x, values)
         except Breakdown:
             return False
+        of_bounds = iterate.bound_multipliers * change
+        of_rows = iterate.multipliers * (corrected.residual - iterate.values.residual)
         left = gain + self._lagrangian(values) - self._lagrangian(corrected)
-        costs = np.abs(iterate.multipliers * (corrected.residual - iterate.values.residual))
-        if not left > self._accuracy * self._space.sum(costs):
+        left -= self._space.sum(of_bounds)
+        if not left > self._accuracy * self._space.sum(np.abs(np.append(of_bounds, of_rows))):
             return False
-        return max(gain, left) <= AGREEMENT * promised or self._meets_sides(corrected)
+        if max(gain, left) <= AGREEMENT * promised:
+            return True
+        is_outside = self._space.any((box.project(x + change) != x + change) & ~box.fixed)
+        return self._meets_sides(corrected) and not is_outside
+
+    def _corrected(self, x: Vector, values: Values) -> tuple[Vector, Values]:
+        """The state's correction, and the values there. It passes bounds if the model lets it."""
+        model, change = self._iterate.model, self._correction(values)
+        if not model.states.size:
+            return change, values
+        with suppress(Breakdown):
+            return change, model.evaluate(x + change)
+        inside = model.box.keep_inside(x + change)
+        return inside - x, model.evaluate(inside)
 
     def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
         """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
@@ -102,7 +116,7 @@ class Descent:
         with suppress(Breakdown):
             for length in STRIDE ** np.arange(TRIALS):
                 x = model.moved(length * step)[1]
-                x = self._with_corrected_state(x, iterate.model.evaluate(x))
+                x = iterate.model.box.keep_inside(x + self._correction(iterate.model.evaluate(x)))
                 values = iterate.model.evaluate(x)
                 is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
                 if not (is_lower and values.objective < lowest and self._meets_sides(values)):
@@ -114,20 +128,16 @@ class Descent:
         """Off a curved constraint, the Lagrangian's higher terms are not the problem's."""
         return not self._space.any(np.abs(self._iterate.side_excess(values)) > self._leeway)
 
-    def _with_corrected_state(self, x: Vector, values: Values) -> Vector:
-        model = self._iterate.model
-        surprise = values.residual - self._iterate.values.residual
-        surprise[model.states.local_size :] = 0.0
-        correction = np.concatenate([self._state_correction(surprise), model.controls.zeros()])
-        return model.box.keep_inside(x + correction)
-
-    def _state_correction(self, surprise: Vector) -> Vector:
-        """By the state alone, if it is regular and stable. A method's own may use the control."""
-        linear, first = self._iterate.linearization, self._iterate.model.states.local_size
+    def _correction(self, values: Values) -> Vector:
+        """Of the state alone, if it is regular and stable. A method's own may use the control."""
+        iterate, first = self._iterate, self._iterate.model.states.local_size
+        surprise, zeros = values.residual - iterate.values.residual, iterate.model.controls.zeros()
+        surprise[first:] = 0.0
         with suppress(SingularJacobian):
-            if linear.growth <= UNSTABLE:
-                return linear.solve_state(-surprise[:first], self._accuracy)
-        return self._iterate.state_correction(surprise)
+            if iterate.linearization.growth <= UNSTABLE:
+                state = iterate.linearization.solve_state(-surprise[:first], self._accuracy)
+                return np.append(state, zeros)
+        return np.append(iterate.state_correction(surprise), zeros)
 
     def _trial(self, model: TangentModel, step: Vector) -> _Trial:
         iterate, (taken, x) = self._iterate, model.moved(step)

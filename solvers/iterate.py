@@ -31,6 +31,10 @@ class Iterate(Protocol):
         """For all rows."""
 
     @property
+    def bound_multipliers(self) -> Vector:
+        """For each entry of x: positive at an upper bound, negative at a lower one."""
+
+    @property
     def hessian(self) -> LinearMap:
         """Of the Lagrangian, by x."""
 

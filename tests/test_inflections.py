@@ -87,6 +87,20 @@ def test_nor_does_a_fall_off_a_constraint_on_the_state(method):
     assert (c.value.prod(), c.value) == (approx(1, rel=1e-7), approx([1.2, 0.8], rel=0.5))
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", FULL_SPACE)
+@pytest.mark.parametrize("is_pointwise", [True, False])
+def test_a_limit_on_the_state_may_make_a_saddle(method, is_pointwise):
+    """Where it holds, u = 1 - c^2. The objective (1 - c^2)^2 + c^2 / 2 is least at c^2 = 3/4."""
+    s = Square(4)
+    c = s.constant(0)
+    F = (s.laplace + (s.y - s.u - c**2) * s.v) * s.dx
+    mean = {"constraints": [pc.Constraint(s.y * s.dx, lower=1)]}
+    limit = {"state_bounds": (1, None)} if is_pointwise else mean
+    problem = s.problem((s.u**2 + c**2 / 2) * s.dx, F, control=[s.u, c], bcs=[], **limit)
+    assert solve(problem, method).objective == approx(7 / 16, rel=1e-7)
+
+
 def test_values_do_not_pull_against_a_gradient_by_differences():
     """It vanishes a little beside the minimum, where values would still find a gain."""
     result = pc.minimize(rosen, np.zeros(6), options={"maxiter": 200})

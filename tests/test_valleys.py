@@ -130,6 +130,16 @@ def test_a_constraint_on_the_objective_itself_is_a_set_of_minima(method, build):
         assert largest(s.u.x.array) < 1e3
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
+def test_a_state_bound_on_the_objective_itself_leaves_no_multiplier_to_gain_by(method):
+    s = Square(4)
+    s.u.x.array[:] = np.random.default_rng(1).uniform(0.5, 1.5, len(s.u.x.array))
+    F = (s.laplace + (s.y - s.u**2) * s.v) * s.dx
+    problem = s.problem((2 - s.y) * s.dx, F, bcs=[], state_bounds=(None, 1))
+    assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-8)
+
+
 def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linear():
     result = pc.minimize(
         lambda x: x[0] * (2 * x[2] ** 3 - x[1] ** 2) - x[1] * x[2],

@@ -121,12 +121,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     @property
     def multiplier(self) -> Vector:
-        return self.program.units.objective * self.point.true_multiplier
+        return self._iterate.multipliers
 
     @property
     def bound_multiplier(self) -> Vector:
-        unit = self.program.units.objective
-        return unit * self.program.without_slacks(self.point.true_bound_multiplier)
+        return self._iterate.bound_multipliers
 
     @property
     def growth(self) -> float:
@@ -317,8 +316,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
 
     def _examine(self, x: Vector, values: Values, guess: Vector | None) -> None:
         point = Point(self.program, self.barrier, x, values, guess)
-        self.convergence = Convergence(PointIterate(point), self._largest)
-        self.point, self.measures = point, self.convergence.measures()
+        self.convergence = Convergence(iterate := PointIterate(point), self._largest)
+        self.point, self._iterate, self.measures = point, iterate, self.convergence.measures()
 
     def _start_from(self, x: Vector, parameter: float, margin: float) -> None:
         program, box = self.program, self.program.box

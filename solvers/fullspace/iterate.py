@@ -36,6 +36,10 @@ class PointIterate:
         self.decrement = self._unit * point.has_slope * point.dual_error**2
 
     @property
+    def bound_multipliers(self) -> Vector:
+        return self._unit * self._point.program.without_slacks(self._point.true_bound_multiplier)
+
+    @property
     def hessian(self) -> LinearMap:
         return self.linearization.hessian(self.multipliers)
 

@@ -80,8 +80,7 @@ class Trip:
 
     @property
     def bound_multiplier(self) -> Vector:
-        point = self._point
-        return np.concatenate([self._model.states.zeros(), -point.lagrangian_gradient * point.held])
+        return self._point.bound_multipliers
 
     @property
     def growth(self) -> float:

@@ -220,6 +220,10 @@ class ReducedPoint:
     def multipliers(self) -> Vector:
         return self.sides.padded(self.multiplier, self.row_multipliers)
 
+    @property
+    def bound_multipliers(self) -> Vector:
+        return np.concatenate([self.model.states.zeros(), -self.lagrangian_gradient * self.held])
+
     def state_correction(self, violations: Vector) -> Vector:
         return self.linearization.solve_state(-violations[: len(self.residual)], TRIP.loosest_solve)
 
