@@ -98,7 +98,9 @@ class Run:
         if not (self._may_switch and isinstance(self.options, TripOptions)):
             return ending
         is_far, factorize = self.method.measures.infeasibility > FAR, False
-        if ending.status is Status.STALLED and is_far:
+        # Dependent side constraints can keep trip a little off them.
+        is_off = self._model.sides.size > 0 and self.method.measures.infeasibility > driver.tol
+        if ending.status is Status.STALLED and (is_far or is_off):
             note = _takeover(driver, "could not meet the constraints")
         elif ending.status is Status.SINGULAR_JACOBIAN:
             note = _takeover(driver, "met a singular or nearly singular state Jacobian")

@@ -101,6 +101,18 @@ def test_a_limit_on_the_state_may_make_a_saddle(method, is_pointwise):
     assert solve(problem, method).objective == approx(7 / 16, rel=1e-7)
 
 
+@pytest.mark.parallel
+def test_a_concave_control_does_not_make_the_constraints_look_dependent():
+    """Its natural size makes the metric cancel its curvature. At the optimum, c^2 = 1/4."""
+    s, random = Square(3), np.random.default_rng(0)
+    c = s.constant(0)
+    J, F = (s.u - 2) ** 2 - 3 * c**2 + c**4, s.laplace + (s.y - s.u - c**2) * s.v
+    problem = s.problem(J * s.dx, F * s.dx, control=[s.u, c], bcs=[], state_bounds=(None, 1))
+    for _ in range(8):
+        s.y.x.array[:], s.u.x.array[:], c.value = 0, random.uniform(15, 60, len(s.u.x.array)), 0
+        assert solve(problem).objective == approx(7 / 8, rel=1e-7)
+
+
 def test_values_do_not_pull_against_a_gradient_by_differences():
     """It vanishes a little beside the minimum, where values would still find a gain."""
     result = pc.minimize(rosen, np.zeros(6), options={"maxiter": 200})

@@ -37,13 +37,14 @@ class FullMatrix:
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         """The Hessian counts if `curved`, and as far as G stays positive along the constraints."""
         plain = self._kkt.of_objective_alone()
-        has_weights = curved and any(each.weight for each in self._kkt.of_constraints)
-        for kkt in (self._kkt, plain) if has_weights else (plain,):
+        has_weights = any(each.weight for each in self._kkt.of_constraints)
+        for kkt in curved * ([self._kkt, plain] if has_weights else [plain]):
             scale = self._load(kkt, diagonal, softness, curved)
-            if self._ldl.renew() == self._rows or not curved:
+            if self._is_convex():
                 break
         else:
-            scale = self._load(plain, diagonal + plain.hessian_diagonal(), softness, curved=False)
+            diagonal = diagonal + curved * plain.hessian_diagonal()
+            scale = self._load(plain, diagonal, softness, curved=False)
             self._ldl.renew()
         if not self._is_probed and not self._comm.allreduce(int(softness.any())):
             self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
@@ -53,7 +54,14 @@ class FullMatrix:
     def if_convex(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:
         """With all Hessians, unless G is not positive along the constraints then."""
         scale = self._load(self._kkt, diagonal, softness, curved=True)
-        return self._solver(scale) if self._ldl.renew() == self._rows else None
+        return self._solver(scale) if self._is_convex() else None
+
+    def _is_convex(self) -> bool:
+        """Factorise. A Hessian that cancels the diagonal is singular, through no fault of A."""
+        try:
+            return self._ldl.renew() == self._rows
+        except SingularJacobian:
+            return False
 
     def _solver(self, scale: Vector) -> AugmentedSolver:
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
