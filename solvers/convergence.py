@@ -16,12 +16,11 @@ from .iterate import Iterate
 from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import at_start, derivatives_hold_over, objective_at_zero, terms_of
+from .terms import UNRESOLVED, at_start, derivatives_hold_over, objective_at_zero, terms_of
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
 VANISHED = 1e-5  # of the largest size that a component has had
-UNRESOLVED = 1e-7  # of the terms that cancel in a sum
 ENERGY_SHARE = 1e-8  # of the objective's second-order terms; x is then right to 1e-12
 GAP_SHARE = 0.1  # of tol. Unlike the decrement, the gap is an error of the objective as it stands.
 MARGIN = 0.1  # one digit
@@ -142,7 +141,7 @@ class Convergence:
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
         if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
-        check = self._quadratic_check(max(tol, UNRESOLVED), allowed, attainable, second_order)
+        check = self._quadratic_check(tol, attainable, second_order)
         found = check.verdict()
         if found.better is None and (refusal := self._after_runaway(check, tol)) is not None:
             return refusal
@@ -152,15 +151,11 @@ class Convergence:
         better, is_in_doubt = Escapes(iterate, hessian, check.descent, attainable).search()
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
-    def _quadratic_check(
-        self, accuracy: float, allowed: float, attainable: float, second_order: bool
-    ) -> QuadraticCheck:
-        iterate, terms, first = self._iterate, self._terms, self._states.local_size
-        leeway = UNRESOLVED * terms.rows[first:] + np.abs(iterate.violations[first:])
-        energy = max(self.objective_scale, terms.second_order)
+    def _quadratic_check(self, tol: float, attainable: float, second_order: bool) -> QuadraticCheck:
+        iterate, terms, allowed = self._iterate, self._terms, self._allowed(tol)
         return QuadraticCheck(
             iterate=iterate,
-            descent=Descent(iterate, allowed, energy, leeway, accuracy),
+            descent=Descent(iterate, terms, self.objective_scale, allowed, tol),
             magnitude=terms.magnitude,
             optimality=self._optimality,
             is_vanishing=self.objective_scale > 2 * abs(iterate.values.objective),

@@ -11,6 +11,7 @@ from .curvature import TangentModel
 from .iterate import Iterate
 from .protocol import UNSTABLE, Breakdown, SingularJacobian, Values
 from .space import ROUND_OFF, Vector, quotient
+from .terms import UNRESOLVED, Terms
 
 TRIALS = 60  # lengths along a direction
 AGREEMENT = 4.0  # of a gain with its model
@@ -29,14 +30,17 @@ class _Trial(NamedTuple):
 
 class Descent:
     def __init__(
-        self, iterate: Iterate, allowed: float, energy: float, leeway: Vector, accuracy: float
+        self, iterate: Iterate, terms: Terms, scale: float, allowed: float, tol: float
     ) -> None:
-        """`allowed` is the gain that does not matter, and `energy` the most that is sought.
-        `leeway` is the violation of each side constraint that does not matter, and `accuracy` the
-        relative one of the multipliers.
-        """
-        self._iterate, self._allowed, self._energy = iterate, allowed, energy or 1.0
-        self._space, self._leeway, self._accuracy = iterate.model.variables, leeway, accuracy
+        """`scale` is the objective's, and `allowed` the gain that does not matter."""
+        self._iterate, self._space, self._allowed = iterate, iterate.model.variables, allowed
+        self._rows, first = terms.rows, iterate.model.states.local_size
+        self._energy = max(scale, terms.second_order) or 1.0
+        """The most gain that is sought."""
+        self._leeway = UNRESOLVED * terms.rows[first:] + np.abs(iterate.violations[first:])
+        """The violation of each side constraint that does not matter."""
+        self._accuracy = max(tol, UNRESOLVED)
+        """Of the multipliers."""
 
     def as_modelled(self, model: TangentModel, step: Vector) -> Vector | None:
         """The furthest point along a step where the Lagrangian falls as the model says."""
@@ -76,7 +80,20 @@ class Descent:
             if not -enough / 2 <= gain <= attainable:
                 break
             gain, step = lower_side(STRIDE * step)
-        return self._lowest_along(model, step) if gain > attainable else None
+        if not gain > attainable:
+            return None
+        lowest, trial = self._lowest_along(model, step), self._trial(model, step)
+        return trial.x if lowest is None and self._has_eased_constraints(trial) else lowest
+
+    def _has_eased_constraints(self, trial: _Trial) -> bool:
+        """Whether the gain is what the multipliers pay for a change of the rows within their terms.
+
+        The objective then falls only once other controls have taken that change up.
+        """
+        change = np.abs(trial.values.residual - self._iterate.values.residual)
+        price = np.abs(self._iterate.multipliers)
+        whole, near = self._space.dots((price, change), (price, np.minimum(change, self._rows)))
+        return whole / AGREEMENT <= trial.gain <= AGREEMENT * near
 
     def is_credible(self, x: Vector, values: Values, gain: float, promised: float) -> bool:
         """Whether a gain of the Lagrangian stands once the state is corrected.

@@ -9,6 +9,7 @@ from .iterate import Iterate
 from .protocol import Breakdown
 from .space import ROUND_OFF, Mask, Vector
 
+UNRESOLVED = 1e-7  # of the terms that cancel in a sum: the floor of errors relative to it
 CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must reach
 
 

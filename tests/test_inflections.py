@@ -102,6 +102,21 @@ def test_a_limit_on_the_state_may_make_a_saddle(method, is_pointwise):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("method", "is_pointwise"), [(None, True), *((each, False) for each in ["trip", *FULL_SPACE])]
+)
+def test_a_cubic_source_relieves_the_control_that_meets_a_limit(method, is_pointwise):
+    """The objective does not see c, and falls only as u makes way for it."""
+    s = Square(3)
+    c = s.constant(0)
+    F = (s.laplace + (s.y - s.u - c**3) * s.v) * s.dx
+    mean = {"constraints": [pc.Constraint(s.y * s.dx, 1, 1)]}
+    limit = {"state_bounds": (1, None)} if is_pointwise else mean
+    problem = s.problem((1 + s.u**2) * s.dx, F, control=[s.u, c], bcs=[], **limit)
+    assert solve(problem, method).objective == approx(1, rel=1e-7)
+
+
+@pytest.mark.parallel
 def test_a_concave_control_does_not_make_the_constraints_look_dependent():
     """Its natural size makes the metric cancel its curvature. At the optimum, c^2 = 1/4."""
     s, random = Square(3), np.random.default_rng(0)
