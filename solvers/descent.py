@@ -17,6 +17,7 @@ TRIALS = 60  # lengths along a direction
 AGREEMENT = 4.0  # of a gain with its model
 # Of the allowed error: the rise that shows a minimum. That is seven Newton steps away or more.
 CLEAR_RISE = 100.0
+RESTORATIONS = 3  # each gains an order of the step's length, and a fifth-order term then shows
 STRIDE = 4.0  # between lengths. A sixth-order term then grows by half of the digits that tol has.
 
 
@@ -34,7 +35,7 @@ class Descent:
     ) -> None:
         """`scale` is the objective's, and `allowed` the gain that does not matter."""
         self._iterate, self._space, self._allowed = iterate, iterate.model.variables, allowed
-        self._rows, first = terms.rows, iterate.model.states.local_size
+        first = iterate.model.states.local_size
         self._energy = max(scale, terms.second_order) or 1.0
         """The most gain that is sought."""
         self._leeway = UNRESOLVED * terms.rows[first:] + np.abs(iterate.violations[first:])
@@ -80,20 +81,7 @@ class Descent:
             if not -enough / 2 <= gain <= attainable:
                 break
             gain, step = lower_side(STRIDE * step)
-        if not gain > attainable:
-            return None
-        lowest, trial = self._lowest_along(model, step), self._trial(model, step)
-        return trial.x if lowest is None and self._has_eased_constraints(trial) else lowest
-
-    def _has_eased_constraints(self, trial: _Trial) -> bool:
-        """Whether the gain is what the multipliers pay for a change of the rows within their terms.
-
-        The objective then falls only once other controls have taken that change up.
-        """
-        change = np.abs(trial.values.residual - self._iterate.values.residual)
-        price = np.abs(self._iterate.multipliers)
-        whole, near = self._space.dots((price, change), (price, np.minimum(change, self._rows)))
-        return whole / AGREEMENT <= trial.gain <= AGREEMENT * near
+        return self._lowest_along(model, step) if gain > attainable else None
 
     def is_credible(self, x: Vector, values: Values, gain: float, promised: float) -> bool:
         """Whether a gain of the Lagrangian stands once the state is corrected.
@@ -129,17 +117,23 @@ class Descent:
 
     def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
         """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
-        iterate, best, lowest = self._iterate, None, self._iterate.values.objective
+        iterate, best, lowest = self._iterate, None, self._iterate.values.objective - self._allowed
         with suppress(Breakdown):
             for length in STRIDE ** np.arange(TRIALS):
-                x = model.moved(length * step)[1]
-                x = iterate.model.box.keep_inside(x + self._correction(iterate.model.evaluate(x)))
+                x = self._restored(model.moved(length * step)[1])
                 values = iterate.model.evaluate(x)
                 is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
                 if not (is_lower and values.objective < lowest and self._meets_sides(values)):
                     break
                 best, lowest = x, values.objective
         return best
+
+    def _restored(self, x: Vector) -> Vector:
+        """Back on the constraints that hold the iterate, and last on the state equation."""
+        model = self._iterate.model
+        for correction in [*RESTORATIONS * [self._iterate.restoration], self._correction]:
+            x = model.box.keep_inside(x + correction(model.evaluate(x)))
+        return x
 
     def _meets_sides(self, values: Values) -> bool:
         """Off a curved constraint, the Lagrangian's higher terms are not the problem's."""

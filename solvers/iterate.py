@@ -45,6 +45,11 @@ class Iterate(Protocol):
     def state_correction(self, violations: Vector) -> Vector:
         """The same for others, roughly."""
 
+    def restoration(self, values: Values) -> Vector:
+        """The step of x, from a point with these values, that gives the state equation and the
+        active constraints their present ones again, to first order.
+        """
+
     def side_excess(self, values: Values) -> Vector:
         """By how much this rank's side constraints break their limits at another point."""
 

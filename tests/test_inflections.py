@@ -117,6 +117,18 @@ def test_a_cubic_source_relieves_the_control_that_meets_a_limit(method, is_point
 
 
 @pytest.mark.parallel
+@every_method
+def test_an_inflection_on_a_curved_constraint_is_left(method):
+    """On the parabola a = 1 + b^2, the objective is least at b = -1."""
+    s = Square(3)
+    a, b = c = s.constant([1, 0])
+    J, F = 2 + 4 * b**3 + 3 * b**4, s.laplace + (s.y - a + b**2) * s.v
+    mean = pc.Constraint(s.y * s.dx, 1, 1)
+    problem = s.problem(J * s.dx, F * s.dx, control=c, bcs=[], constraints=[mean])
+    assert (solve(problem, method).objective, *c.value) == approx((1, 2, -1), rel=1e-6)
+
+
+@pytest.mark.parallel
 def test_a_concave_control_does_not_make_the_constraints_look_dependent():
     """Its natural size makes the metric cancel its curvature. At the optimum, c^2 = 1/4."""
     s, random = Square(3), np.random.default_rng(0)

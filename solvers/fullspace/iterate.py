@@ -4,7 +4,7 @@ import numpy as np
 
 from ..curvature import TangentModel
 from ..protocol import LinearMap, Values
-from ..space import Vector
+from ..space import Mask, Vector
 from . import line_search
 from .point import Point
 
@@ -27,7 +27,7 @@ class PointIterate:
         room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
         # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
         slope = point.linear.gradient + point.linear.apply_transpose(self.multipliers / self._unit)
-        is_held = (slope * pull <= 0) | (point.curvature < metric)
+        is_held = (slope * pull <= 0) | ~self._is_near
         self._holding = is_held * np.minimum(np.abs(pull) / room, point.curvature)
         self._away = -np.sign(pull) * is_held / room
         self._gradient = np.where(is_held & point.has_slope, point.dual_residual, slope)
@@ -46,6 +46,16 @@ class PointIterate:
     def state_correction(self, violations: Vector) -> Vector:
         return self._point.correction(violations)[: self.model.states.local_size]
 
+    def restoration(self, values: Values) -> Vector:
+        program, change = self._point.program, values.residual - self.values.residual
+        change[program.sides] *= (self._is_near | program.box.fixed)[program.slacks]
+        return program.without_slacks(self._point.correction(change))
+
+    @property
+    def _is_near(self) -> Mask:
+        """To a bound, whose barrier then outweighs the metric."""
+        return self._point.curvature >= self._point.program.variables.weights
+
     def side_excess(self, values: Values) -> Vector:
         sides = values.residual[self._point.program.sides]
         return sides - self.model.side_box.project(sides)
@@ -61,8 +71,7 @@ class PointIterate:
         It is worth the box's width. Without one, only a bound that is not near has a known worth.
         """
         point, program, growth = self._point, self._point.program, self._away * step
-        is_near = point.curvature >= program.variables.weights
-        reach = np.where(is_near, np.inf, np.maximum(program.sizes, 2 * np.abs(step)))
+        reach = np.where(self._is_near, np.inf, np.maximum(program.sizes, 2 * np.abs(step)))
         widths = program.box.upper - program.box.lower
         worth = np.abs(point.barrier.multipliers) * np.where(np.isfinite(widths), widths, reach)
         return self._unit * point.space.sum(((growth - 1) * worth)[growth > 1])

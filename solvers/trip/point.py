@@ -4,11 +4,12 @@ import math
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..box import Box
 from ..convergence import NOISE, Convergence
 from ..curvature import TangentModel
 from ..protocol import (
@@ -226,6 +227,14 @@ class ReducedPoint:
 
     def state_correction(self, violations: Vector) -> Vector:
         return self.linearization.solve_state(-violations[: len(self.residual)], TRIP.loosest_solve)
+
+    def restoration(self, values: Values) -> Vector:
+        sides, state = self.sides, self.state_correction(values.residual - self.values.residual)
+        step = np.append(state, self.model.controls.zeros())
+        back = sides.values - sides.of(values) - sides.change(step)
+        room = np.where((self.row_multipliers != 0) | sides.limits.fixed, 0.0, np.inf)
+        control = self.onto_rows(replace(self.steps, limits=Box(back - room, back + room)))
+        return step + self.lift(control, TRIP.loosest_solve)
 
     def side_excess(self, values: Values) -> Vector:
         return self.sides.padded(np.empty(0), self.sides.excess(self.sides.of(values)))
