@@ -16,6 +16,7 @@ SWEEPS, PROBES = 12, 4  # a sweep halves the logarithm of a scale's error
 SETTLED = 2.0  # the factor by which random probes leave a scale uncertain anyway
 # A curvature over the least. Beyond it, the stiff modes' round-off defeats Krylov methods.
 STIFFNESS_LIMIT = 1e12
+MOST_WIDTHS = 100.0  # of its box, that a component's Newton step may span
 FAR_WORSE = 100.0  # leaving a bound by a small share should not multiply the objective by this
 RETREAT = 0.01  # two digits for each evaluation
 
@@ -42,18 +43,21 @@ def with_fallbacks(
 ) -> Vector:
     """Where a component is flat: the curvature for which Newton's step is as long as the
     component, as its box is wide, or as it takes to spend the objective.
+
+    A factor in a product is nearly flat. Without a floor, its bounds would not hold it.
     """
     components = space.components
     slopes = components.sizes(gradient / space.weights)
     lengths = components.sizes(x)
-    for other in (
-        components.sizes(np.where(np.isfinite(widths), widths, 0.0)),
-        quotients(np.full_like(slopes, abs(objective)), slopes * components.volumes),
-    ):
+    of_box = components.sizes(np.where(np.isfinite(widths), widths, 0.0))
+    to_spend = quotients(np.full_like(slopes, abs(objective)), slopes * components.volumes)
+    for other in (of_box, to_spend):
         lengths = np.where((lengths == 0) & np.isfinite(other), other, lengths)
     lengths[lengths == 0] = 1.0
     idle = quotients(np.full_like(slopes, abs(objective) or 1.0), lengths**2 * components.volumes)
     found = np.where(found > 0, found, np.where(slopes > 0, slopes / lengths, idle))
+    longest = np.where(components.sums(np.isinf(widths)) == 0, MOST_WIDTHS * of_box, np.inf)
+    found = np.maximum(found, slopes / np.where(longest > 0, longest, np.inf))
     return np.clip(found, np.finfo(float).tiny, np.finfo(float).max)
 
 

@@ -129,6 +129,17 @@ def test_an_inflection_on_a_curved_constraint_is_left(method):
 
 
 @pytest.mark.parallel
+def test_the_bounds_hold_a_factor_whose_own_curvature_vanishes():
+    """The minimum is a corner, where y = 8 does not depend on c."""
+    s = Square(2)
+    a, b, c = control = s.constant([-0.84, -0.84, -0.19])
+    J = b - a - a * c + a**2 * b - s.y - s.y**2
+    F = s.laplace + (s.y - 2 * c - b * c + b**3) * s.v
+    problem = s.problem(J * s.dx, F * s.dx, control=control, bcs=[], bounds=(-2, 2))
+    assert solve(problem, "trip", max_iterations=15).objective == approx(-84, rel=1e-8)
+
+
+@pytest.mark.parallel
 def test_a_concave_control_does_not_make_the_constraints_look_dependent():
     """Its natural size makes the metric cancel its curvature. At the optimum, c^2 = 1/4."""
     s, random = Square(3), np.random.default_rng(0)
