@@ -38,7 +38,8 @@ class FullMatrix:
         """The Hessian counts if `curved`, and as far as G stays positive along the constraints."""
         plain = self._kkt.of_objective_alone()
         has_weights = any(each.weight for each in self._kkt.of_constraints)
-        for kkt in curved * ([self._kkt, plain] if has_weights else [plain]):
+        with_hessians = [self._kkt, plain] if has_weights else [plain]
+        for kkt in with_hessians if curved else []:
             scale = self._load(kkt, diagonal, softness, curved)
             if self._is_convex():
                 break
