@@ -92,14 +92,14 @@ def test_nor_does_a_fall_off_a_constraint_on_the_state(method):
     ("method", "is_pointwise"), [(None, True), *((each, False) for each in ["trip", *FULL_SPACE])]
 )
 def test_a_cubic_source_relieves_the_control_that_meets_a_limit(method, is_pointwise):
-    """The objective does not see c, and falls only as u makes way for it."""
+    """The objective falls only as u makes way for c. At the optimum, u = c^3 = 1/2."""
     s = Square(3)
     c = s.constant(0)
     F = (s.laplace + (s.y - s.u - c**3) * s.v) * s.dx
     mean = {"constraints": [pc.Constraint(s.y * s.dx, 1, 1)]}
     limit = {"state_bounds": (1, None)} if is_pointwise else mean
-    problem = s.problem((1 + s.u**2) * s.dx, F, control=[s.u, c], bcs=[], **limit)
-    assert solve(problem, method).objective == approx(1, rel=1e-7)
+    problem = s.problem((s.u**2 + c**6) * s.dx, F, control=[s.u, c], bcs=[], **limit)
+    assert solve(problem, method).objective == approx(1 / 2, rel=1e-7)
 
 
 @pytest.mark.parallel
