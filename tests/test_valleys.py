@@ -140,7 +140,6 @@ def test_a_state_bound_on_the_objective_itself_leaves_no_multiplier_to_gain_by(m
     assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-8)
 
 
-@pytest.mark.parallel
 def test_constraints_that_the_equation_makes_dependent_are_met():
     s = Square(4)
     s.u.x.array[:] = np.random.default_rng(4).uniform(-1, 2, len(s.u.x.array))
