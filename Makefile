@@ -39,4 +39,4 @@ $(INSTALLED): pyproject.toml
 	@rm -f .venv/installed-* && touch $@
 
 clean:
-	rm -rf .venv .venv-peers build *.egg-info
+	rm -rf .venv .venv-* build *.egg-info

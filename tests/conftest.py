@@ -26,13 +26,19 @@ quick_compiling.configure()
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
+    if "EVERY_CASE" not in os.environ:
+        left_out = ["slow", "serial"] if MPI.COMM_WORLD.size > 1 else ["slow"]
+        wanted = [item for item in items if not any(map(item.get_closest_marker, left_out))]
+        tests = groupby(wanted, lambda item: item.function)
+        items[:] = [case for _, cases in tests for case in sample_of(list(cases))]
+
+
+def sample_of(cases):
     """Ranks cannot share the cores as workers do, so they take a test's first case."""
-    if "EVERY_CASE" in os.environ:
-        return
-    items[:] = [item for item in items if not item.get_closest_marker("slow")]
     if MPI.COMM_WORLD.size > 1:
-        wanted = [item for item in items if not item.get_closest_marker("serial")]
-        items[:] = [next(cases) for _, cases in groupby(wanted, lambda item: item.function)]
+        return cases[:1]
+    marker = cases[0].get_closest_marker("sampled")
+    return cases[:: marker.kwargs["every"]] if marker else cases
 
 
 def pytest_exception_interact(report):

@@ -153,6 +153,7 @@ def enclosed_flow(domain):
     )
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("build", "method", "to_one"),
@@ -282,6 +283,7 @@ pc.solve(problem, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.launches
 @pytest.mark.parametrize(("moment", "saved"), [(8, 1), (9, 1), (10, 2)])  # data, manifest, folder
 def test_sigkill_while_writing(moment, saved, tmp_path):

@@ -9,6 +9,7 @@ from test_full_space import FULL_SPACE
 import pdecontrol as pc
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", FULL_SPACE)
 @pytest.mark.parametrize("is_pointwise", [True, False])

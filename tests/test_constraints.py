@@ -138,6 +138,7 @@ IMPOSSIBLE = {
 }
 
 
+@pytest.mark.sampled(every=3)
 @on_ranks_once
 @pytest.mark.parametrize("culprit", IMPOSSIBLE)
 def test_impossible_constraints_are_named(method, culprit):

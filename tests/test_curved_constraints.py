@@ -59,6 +59,7 @@ def focus(method=None):
     return against_the_lagrangian(s, cost, leakage, 1e-5, method, bounds=(-500, 500))
 
 
+@pytest.mark.serial
 def test_a_focus_with_little_leakage():
     assert focus().iterations <= 100
 

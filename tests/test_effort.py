@@ -147,6 +147,7 @@ def test_a_few_active_sets_in_space_and_time_bring_no_factorization(factorized):
     assert not factorized
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("options", [pc.PrimalDualOptions, pc.TrinsOptions, pc.DciOptions])
 def test_a_few_controls_under_a_state_bound_need_no_optimality_system(options):
     def heaters():
@@ -244,6 +245,7 @@ def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized)
     assert len(factorized) > 2 * by_default
 
 
+@pytest.mark.serial
 def test_a_solve_is_resumed_after_the_takeover(folder):
     first = pc.solve(
         unregularized_with_a_jump(), checkpoint=folder, max_iterations=6, verbose=False

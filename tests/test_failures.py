@@ -203,10 +203,11 @@ def test_locks_that_a_killed_job_left_in_the_cache_of_forms(folder, monkeypatch,
             (folder / f"{name}.c").touch()
         return lookup(name, objects, cache, 0)
 
-    optimum, lookup = solve(semilinear(4)).objective, ffcx.codegeneration.jit.get_cached_module
+    s, lookup = Square(2), ffcx.codegeneration.jit.get_cached_module
     monkeypatch.setattr(ffcx.codegeneration.jit, "get_cached_module", locked)
     monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
-    assert solve(semilinear(4)).objective == approx(optimum)
+    problem = s.problem(s.y * s.dx, (s.y - s.u) * s.v * s.dx, bounds=(1, 2), bcs=[])
+    assert solve(problem).objective == approx(1)
     assert any(str(folder) in str(each.message) for each in recwarn) == (WORLD.rank == 0)
 
 

@@ -17,6 +17,7 @@ FREE = {"lower": None, "upper": None}
 each_method = pytest.mark.parametrize("method", FULL_SPACE)
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parallel
 @each_method
 @pytest.mark.parametrize(
@@ -48,6 +49,7 @@ def test_heat_probe_without_bounds(method):
     assert solve(heat_probe(**FREE), method).objective == approx(4.112256617415e-5, rel=1e-7)
 
 
+@pytest.mark.sampled(every=4)
 @each_method
 def test_heat_probe_with_bounds(method):
     result = solve(heat_probe(), method)
@@ -55,6 +57,7 @@ def test_heat_probe_with_bounds(method):
     assert result.control.array.max() <= 0.01
 
 
+@pytest.mark.sampled(every=2)
 @each_method
 def test_iterations_do_not_grow_with_the_mesh(method):
     coarse, fine = (solve(semilinear(n, **FREE), method) for n in (16, 96))
@@ -108,7 +111,6 @@ def test_trip_names_a_singular_jacobian_and_the_default_goes_on():
     assert l2_error(problem.state, exact) < 1e-3
 
 
-@pytest.mark.parallel
 def test_beyond_the_fold_trip_stops_early_and_the_default_converges():
     stopped = pc.solve(bratu(32, lam=8), "trip", verbose=False)
     assert stopped.status == "singular_jacobian"

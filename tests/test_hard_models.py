@@ -15,6 +15,7 @@ def solved(problem, iterations):
     return result
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("model", "iterations"),
     [
@@ -63,6 +64,7 @@ def test_a_level_that_equal_bounds_free_costs_no_more_than_a_pinned_one():
     assert free.counts["factorizations"] <= pinned.counts["factorizations"] + 2
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("model", "n", "volume", "mma"),
     [

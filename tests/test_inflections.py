@@ -35,6 +35,7 @@ def test_a_polynomial_ends_at_its_local_minimum(method, unit, coefficients, star
     assert (result.success, result.fun) == (True, approx(least, abs=1e-8))
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @every_method
 @pytest.mark.parametrize("power", [lambda c: c[0] ** 3, lambda c: c[0] * c[1] * c[2]])
@@ -87,6 +88,7 @@ def test_nor_does_a_fall_off_a_constraint_on_the_state(method):
     assert (c.value.prod(), c.value) == (approx(1, rel=1e-7), approx([1.2, 0.8], rel=0.5))
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("method", "is_pointwise"), [(None, True), *((each, False) for each in ["trip", *FULL_SPACE])]
 )

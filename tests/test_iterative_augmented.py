@@ -104,7 +104,6 @@ def plate():
     return pc.Problem(objective=J, equation=F, state=s.y, control=u, **rest)
 
 
-@pytest.mark.parallel
 def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
     exact, totals = solve(two_species()), []
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)

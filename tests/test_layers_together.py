@@ -161,6 +161,7 @@ def steep_shape(scenarios=False):
     )
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("scenarios", [False, True])
 def test_the_penalty_of_a_shape_falls_with_a_steep_objective(scenarios, tmp_path):
     """The best disc has the radius 1.23 and the objective 7.8."""

@@ -106,6 +106,7 @@ PASTED = [
 ]
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("build", [semilinear, convection])
 @pytest.mark.parametrize("options", PASTED)

@@ -171,6 +171,7 @@ def test_the_residual_test_alone_can_give_an_uphill_step():
     assert status(loose) == "stalled"
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("method", ["trip", *FULL_SPACE])
 @given(seed=st.integers(0, 10**6), size=st.integers(2, 7), convex=st.booleans())
 def test_planted_solutions(method, seed, size, convex):

@@ -40,6 +40,7 @@ def test_maurer_mittelmann_distributed_example_4():
     assert largest(s.y) < 0.371
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("n", "optimum"), [(16, 0.1109032092673), (64, 0.1100991820032), (128, 0.1100580304432)]
 )

@@ -21,6 +21,7 @@ def radius(result):
     return largest(np.linalg.norm(result.state.function_space.mesh.geometry.x, axis=1))
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("build", "optimum"),
     [

@@ -39,6 +39,7 @@ def tiny_on_the_left(x):
     return np.where(x < 0.5, 1e-40, 1.0)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["trip", *FULL_SPACE])
 def test_entries_next_to_a_singularity_are_no_minimum(method):

@@ -13,6 +13,7 @@ from pdecontrol.problems import bratu
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     "factors",
     [

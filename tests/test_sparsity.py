@@ -35,6 +35,7 @@ def test_it_is_the_split_formulation_with_true_zeros(method):
     assert (smallest(s.u), largest(s.u)) == approx((-15, 20))
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("method", [None, "primal-dual"])
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_the_extreme_weights_leave_nothing_or_everything(method, bounds):

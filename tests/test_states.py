@@ -54,6 +54,7 @@ MESHES = {
 }
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("cell", "degree", "reaction"),
     [

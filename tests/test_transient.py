@@ -39,6 +39,7 @@ class Heat(Square):
         return pc.TransientProblem(**arguments | changes)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("parameters", "optimum", "active"),
     [

@@ -41,6 +41,7 @@ def test_a_budget_that_the_start_breaks():
     assert integral(s.u * s.dx) == approx(3, rel=1e-9)
 
 
+@pytest.mark.serial
 def test_constraints_that_cannot_be_met_are_left_to_another_method():
     def impossible(s):
         return [(s.u * s.dx, 10, None)]

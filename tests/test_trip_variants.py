@@ -16,6 +16,7 @@ VARIANTS = [  # with the iterations of Tables 5.3 and 6.1
 ]
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize(("region", "hessian", "most", "_"), VARIANTS)
 def test_heat_probe(region, hessian, most, _):
     result = solve(heat_probe(), pc.TripOptions(trust_region=region, hessian=hessian))

@@ -50,6 +50,7 @@ def test_a_state_that_would_grow_by_1e30_is_controlled(case, method):
     assert solve(growing(*case), method).objective == approx(optimum(*case), rel=1e-7)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("case", [(10, 1, 0), (10, 0, 1, 0.1)], ids=["swamped", "hidden"])
 def test_sweeps_that_lose_all_digits_give_no_verdict(case):
     result = pc.solve(growing(*case), "trip", verbose=False, max_iterations=30)

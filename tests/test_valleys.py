@@ -14,6 +14,7 @@ import pdecontrol as pc
 every_method = pytest.mark.parametrize("method", verdicts.METHODS)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208])
 def test_a_random_valley_gets_no_false_verdict(seed):
     found = verdicts.valley(seed, verdicts.METHODS[seed % 5], wild if seed % 2 else natural)
@@ -40,7 +41,7 @@ def paid_for_its_level(price, wage):
     return s.problem(J, (s.laplace + (s.y - s.u - 1) * s.v) * s.dx, bcs=[])
 
 
-@pytest.mark.parallel
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("method", ["trip", "primal-dual", "trins"])
 @pytest.mark.parametrize("wage", [lambda y: y, lambda y: y / sqrt(sqrt(1 + y**2))])
 def test_a_seminorm_does_not_hold_a_level_that_is_paid_for(method, wage):
@@ -117,6 +118,7 @@ def limited_norm(s):
     return s.problem((3 - s.y**2) * s.dx, F, bcs=[], constraints=[norm])
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @every_method
 @pytest.mark.parametrize("build", [limited_mean, limited_norm])

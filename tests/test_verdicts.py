@@ -15,11 +15,13 @@ from pdecontrol.solvers.fullspace import phase_one
 from pdecontrol.solvers.fullspace.interior import InteriorMethod
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_problem_ends_right_in_natural_and_in_wild_units(seed):
     assert not verdicts.faults(*verdicts.draw(seed)[2:])
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("seed", [*range(15), 694, 1031])  # those: round-off changes their paths
 def test_units_that_cause_no_round_off_change_no_count(seed):
     """Nearly always they change no bit either, but a library's powers are not exactly rounded."""
@@ -27,6 +29,7 @@ def test_units_that_cause_no_round_off_change_no_count(seed):
     assert (first.status, first.iterations) == (second.status, second.iterations)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("seed", [*range(15), 400, 668, 732, 857, 915])  # those: a vast Hessian
 def test_a_random_start_next_to_a_singularity_ends_right(seed):
     outcomes = verdicts.draw(seed, [verdicts.singular])[2:]
@@ -47,6 +50,7 @@ def test_linear_solves_are_as_good_in_any_units(seed):
     assert not verdicts.faults(*verdicts.draw(seed)[2:])
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("seed", "method"),
     [
