@@ -199,6 +199,12 @@ def quotients(numerators: Vector, denominators: Vector) -> Vector:
 
 def pseudo_inverse(gram: Vector, rcond: float = ROUND_OFF) -> Vector:
     """Of a small semidefinite matrix. Which rows count as dependent is free of their units."""
+    scaled, factors = with_unit_diagonal(gram)
+    return factors * np.linalg.pinv(scaled, rcond=rcond)
+
+
+def with_unit_diagonal(gram: Vector) -> tuple[Vector, Vector]:
+    """A semidefinite matrix that is scaled symmetrically, and each entry's factor."""
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
-    outer = np.outer(scale, scale)
-    return outer * np.linalg.pinv(outer * gram, rcond=rcond)
+    factors = np.outer(scale, scale)
+    return factors * gram, factors

@@ -35,6 +35,7 @@ def test_the_bounds_hold_a_factor_whose_own_curvature_vanishes():
     assert solve(problem, "trip", max_iterations=15).objective == approx(-84, rel=1e-8)
 
 
+@pytest.mark.parallel
 def test_a_concave_control_does_not_make_the_constraints_look_dependent():
     """Its natural size makes the metric cancel its curvature. At the optimum, c^2 = 1/4."""
     s, random = Square(3), np.random.default_rng(0)

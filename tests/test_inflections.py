@@ -88,6 +88,7 @@ def test_nor_does_a_fall_off_a_constraint_on_the_state(method):
     assert (c.value.prod(), c.value) == (approx(1, rel=1e-7), approx([1.2, 0.8], rel=0.5))
 
 
+@pytest.mark.parallel
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("method", "is_pointwise"), [(None, True), *((each, False) for each in ["trip", *FULL_SPACE])]

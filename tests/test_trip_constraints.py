@@ -1,5 +1,6 @@
 """TRIP with constraints on integrals, against the barrier method."""
 
+import numpy as np
 import pytest
 from models import Square, integral, solve
 from pytest import approx
@@ -49,3 +50,33 @@ def test_constraints_that_cannot_be_met_are_left_to_another_method():
     assert "primal-dual" in pc.solve(heating(impossible)[1], "trip", verbose=False).message
     result = pc.solve(heating(impossible)[1], verbose=False)
     assert (result.status, result.method) == ("infeasible", "primal-dual")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda s: [(s.y * s.dx, None, 1), (s.u * s.dx, 1, None)],
+        lambda s: [s.y * s.dx == 1, s.u * s.dx == 1, (2 * s.y * s.dx, 2, None)],
+    ],
+    ids=["opposite inequalities", "equalities"],
+)
+def test_constraints_that_the_equation_makes_dependent_are_met(kind):
+    """State and control have the same integral, but for round-off."""
+    s, random = Square(4), np.random.default_rng(4)
+    F = (s.laplace + (s.y - s.u) * s.v) * s.dx
+    problem = s.problem((s.u - 3) ** 2 * s.dx, F, bcs=[], constraints=kind(s))
+    for _ in range(6):
+        s.y.x.array[:], s.u.x.array[:] = 0, random.uniform(-1, 2, len(s.u.x.array))
+        assert solve(problem, "trip", max_iterations=4).objective == approx(4, rel=1e-8)
+
+
+def test_inexact_solves_leave_the_sum_of_two_constraints_redundant():
+    def parts(s):
+        return [s.y * share * s.dx == 0.05 for share in (s.x[0], 1 - s.x[0])]
+
+    inexact = {"ksp_type": "gmres", "pc_type": "jacobi"}
+    _, redundant = heating(lambda s: [*parts(s), s.y * s.dx == 0.1])
+    result, reference = solve(redundant, petsc_options=inexact), solve(heating(parts)[1])
+    assert result.objective == approx(reference.objective, rel=1e-8)
+    assert result.iterations <= reference.iterations + 2
+    assert result.multipliers[:2] + result.multipliers[2] == approx(reference.multipliers, rel=1e-5)

@@ -142,16 +142,6 @@ def test_a_state_bound_on_the_objective_itself_leaves_no_multiplier_to_gain_by(m
     assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-8)
 
 
-def test_constraints_that_the_equation_makes_dependent_are_met():
-    s = Square(4)
-    s.u.x.array[:] = np.random.default_rng(4).uniform(-1, 2, len(s.u.x.array))
-    means = [pc.Constraint(each * s.dx, 1, 1) for each in (s.y, s.u)]
-    means.append(pc.Constraint(2 * s.y * s.dx, lower=2))
-    F = (s.laplace + (s.y - s.u) * s.v) * s.dx
-    problem = s.problem(s.u**2 * s.dx, F, bcs=[], constraints=means)
-    assert solve(problem).objective == approx(1, rel=1e-7)
-
-
 def test_trip_holds_a_variable_at_the_bound_zero_on_which_the_objective_is_linear():
     result = pc.minimize(
         lambda x: x[0] * (2 * x[2] ** 3 - x[1] ** 2) - x[1] * x[2],

@@ -66,7 +66,7 @@ class Admissible:
         """The nearest step in that metric, and the rows' multipliers, positive at upper limits.
 
         The dual problem is piecewise quadratic, and is solved by Newton's method with exact
-        line searches.
+        line searches. Where the limits of dependent rows disagree, it meets a mean of them.
         """
         multipliers, normals = np.zeros(len(self.rows)), self.rows / weights
         if not len(self.rows):
@@ -85,12 +85,14 @@ class Admissible:
             # The multiplier of an inequality stops at zero.
             falls = (multipliers * change < 0) & ~self.limits.fixed
             stops = np.where(falls, quotients(np.abs(multipliers), np.abs(change)), np.inf)
-            length = self._length(
-                aim, change @ normals, change @ self.rows, float(change @ targets), stops.min()
-            )
-            if not length:
+            normal, row = change @ normals, change @ self.rows
+            value, fall = self.space.dots((row, nearest), (row, shares * normal))
+            # Where the rows cancel, no step meets them any better, unless one of them is released.
+            is_idle = fall <= CLIPPED_SHARE * change @ (values - targets) and stops.min() == np.inf
+            if is_idle or not value - fall < value:
                 break
-            aim = aim - length * change @ normals
+            length = self._length(aim, normal, row, value - fall, stops.min())
+            aim = aim - length * normal
             multipliers = np.where(stops <= length, 0.0, multipliers + length * change)
         return self.box.project(aim), multipliers
 
@@ -116,8 +118,6 @@ class Admissible:
         The excess falls piecewise linearly, so Newton's method ends on it exactly. SciPy's root
         finders take more reductions, and importing them takes as long as a small solve.
         """
-        if not self.space.dot(row, self.box.project(aim)) > target:
-            return 0.0
         near, far, length = 0.0, math.inf, min(1.0, most)
         for _ in range(TRIALS):
             nearest = self.box.project(moved := aim - length * normal)

@@ -21,6 +21,10 @@ class TripConstants:
     """Beta_1 of (5.21)."""
     loosest_solve: float = 1e-2
     """(6.49) and (6.50)."""
+    tight_solve: float = 1e-10
+    """About what a factorisation leaves."""
+    margin: float = 0.1
+    """Of a solve's error against the error that it adds to."""
     first_forcing: float = 0.01
     """With it, a nearly quadratic problem takes three iterations."""
     loosest_forcing: float = 0.1

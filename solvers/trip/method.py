@@ -23,7 +23,7 @@ from .merit import CompositeStep, Merit, Trial
 from .options import TripOptions
 from .point import Guesses, ReducedPoint, Scales
 from .preconditioner import Preconditioner
-from .quadratic import LOOSEST_SOLVE, Accuracy, Quadratic, quadratic_model
+from .quadratic import Accuracy, Quadratic, quadratic_model
 from .restoration import towards_sides
 from .search import Attempt, Search
 from .tangent import tangent_model
@@ -139,7 +139,7 @@ class Trip:
 
     def verdict(self, *, at_floor: bool) -> Verdict:
         # What this changes in the gradient is the true error of the adjoint solves so far.
-        self._point.refine_multiplier(LOOSEST_SOLVE)
+        self._point.refine_multiplier(TRIP.loosest_solve)
         second_order = self._options.second_order and self._is_exact
         return self._point.convergence.verdict(
             self._tol, at_floor=at_floor, second_order=second_order
@@ -327,7 +327,7 @@ class Trip:
             if self._drift > TRIP.small_change or not self._is_exact:
                 self._point.calibrate(
                     quadratic.resolved_curvature,
-                    lambda step: quadratic.product(step, LOOSEST_SOLVE),
+                    lambda step: quadratic.product(step, TRIP.loosest_solve),
                 )
                 self._drift = 0.0
                 if self._point.sides.count and self._is_exact:

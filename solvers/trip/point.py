@@ -78,9 +78,7 @@ class ReducedPoint:
         self.newton = self.linearization.solve_state(
             -self.residual, rtol, guesses.newton if guesses else None
         )
-        sides = self.sides = Sides(
-            model, self.linearization, values, lambda row: self.reduce(row, rtol)
-        )
+        sides = self.sides = Sides(model, self.linearization, values, rtol)
         self._state_step = np.concatenate([self.newton, model.controls.zeros()])
         limits = sides.limits.steps_from(sides.values + sides.change(self._state_step))
         self.steps = Admissible(

@@ -12,14 +12,10 @@ from . import conditions
 from .constants import TRIP
 from .point import ReducedPoint
 
-LOOSEST_SOLVE = TRIP.loosest_solve
-TIGHT_SOLVE = 1e-10  # about what a factorisation leaves
-MARGIN = 0.1  # of a solve's error against the error that it adds to
-
 
 def useful_accuracy(error: float) -> float:
     """A Newton step squares the error at best, so more relative accuracy is wasted on it."""
-    return min(MARGIN * error, MARGIN * LOOSEST_SOLVE)
+    return min(TRIP.margin * error, TRIP.margin * TRIP.loosest_solve)
 
 
 class Accuracy:
@@ -27,17 +23,21 @@ class Accuracy:
 
     def __init__(self, inexact: bool, tol: float) -> None:
         self._inexact, self._tol = inexact, tol
-        self.of_step = self.of(LOOSEST_SOLVE**2)
+        self.of_step = self.of(TRIP.loosest_solve**2)
         """For the solves that a step or a measure consists of."""
 
     def of(self, needed: float | None) -> float:
         if needed is None:
             return self.of_step
-        return min(max(needed, TIGHT_SOLVE), LOOSEST_SOLVE) if self._inexact else TIGHT_SOLVE
+        return (
+            min(max(needed, TRIP.tight_solve), TRIP.loosest_solve)
+            if self._inexact
+            else TRIP.tight_solve
+        )
 
     def of_multiplier(self, error: float) -> float:
         """The next step can square the error only if the gradient is that accurate."""
-        return max(error**2 / 3, MARGIN * self._tol)
+        return max(error**2 / 3, TRIP.margin * self._tol)
 
     def forcing(self, before: float, error: float) -> float:
         """Eisenstat and Walker's, unless a little more accuracy may spare the next iteration."""
@@ -50,7 +50,7 @@ class Accuracy:
         enough = self._tol / max(measures.error, self._tol)
         tied = conditions.solve_tolerance(measures.infeasibility, relative_radius)
         useful = min(useful_accuracy(measures.error), forcing)
-        self.of_step = self.of(max(tied, MARGIN * enough, useful))
+        self.of_step = self.of(max(tied, TRIP.margin * enough, useful))
 
 
 class Quadratic:
@@ -85,12 +85,12 @@ class Quadratic:
 
     def round_off(self, step: Vector) -> float:
         """In the curvature. That of a seminorm along a constant is nothing else."""
-        space, lifted = self.point.model.variables, self.lift(step, LOOSEST_SOLVE)
+        space, lifted = self.point.model.variables, self.lift(step, TRIP.loosest_solve)
         return ROUND_OFF * space.dot(np.abs(lifted), np.abs(self.hessian(space.signs * lifted)))
 
     def resolved_curvature(self, step: Vector) -> float:
         """Roughly, and zero if it is round-off."""
-        value = self.curvature(step, LOOSEST_SOLVE)
+        value = self.curvature(step, TRIP.loosest_solve)
         return value if abs(value) > self.round_off(step) else 0.0
 
     def product(self, step: Vector, rtol: float | None = None) -> Vector:
@@ -109,7 +109,7 @@ class Quadratic:
     @cached_property
     def normal_response(self) -> tuple[Vector, Vector]:
         """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
-        rtol = self._accuracy.of(self._accuracy.of_step / LOOSEST_SOLVE)
+        rtol = self._accuracy.of(self._accuracy.of_step / TRIP.loosest_solve)
         return self.point.reduce(self.normal_product, rtol)
 
 

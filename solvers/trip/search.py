@@ -14,7 +14,7 @@ from . import conditions
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
 from .preconditioner import STIFFEST, Preconditioner
-from .quadratic import LOOSEST_SOLVE, MARGIN, Accuracy, Quadratic
+from .quadratic import Accuracy, Quadratic
 from .valley import Valley
 
 
@@ -110,7 +110,7 @@ class Search:
         x, left = point.model.box.keep_inside(point.x + change), 1 - step.normal_share
         values = point.model.evaluate(x)
         surprise = values.residual[: len(point.residual)] - left * point.residual
-        error = point.linearization.solve_state(-surprise, self._accuracy.of(LOOSEST_SOLVE))
+        error = point.linearization.solve_state(-surprise, self._accuracy.of(TRIP.loosest_solve))
         contraction = step.states.norm(error) / max(
             share * step.state_length, TRIP.shortest_state_step
         )
@@ -150,7 +150,10 @@ class Search:
             while (found := self._side_correction(trial))[1] > self._most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
-                change, before = trial.x - point.x + point.lift(found[0], LOOSEST_SOLVE), found[1]
+                change, before = (
+                    trial.x - point.x + point.lift(found[0], TRIP.loosest_solve),
+                    found[1],
+                )
                 trial = self._on_equation(self._trial(change, share, trial.sides), share)
         except Breakdown:
             return Attempt(share=share)
@@ -172,13 +175,13 @@ class Search:
         """While correcting the state alone would cost much of the gain, the control helps."""
         point, step, model = self._point, self._step, self._point.model
         valley = Valley(point, step, split(model, trial.x)[1], self._accuracy, self._preconditioner)
-        affordable = max(MARGIN * step.decrease(share), point.noise)
+        affordable = max(TRIP.margin * step.decrease(share), point.noise)
         length = share * step.state_length
         for earlier in range(TRIP.bends):
             alone = np.concatenate([trial.newton, model.controls.zeros()])
             if not (cost := valley.cost(alone)) > affordable:
                 break
-            correction = valley.offset(alone, MARGIN * affordable / cost)
+            correction = valley.offset(alone, TRIP.margin * affordable / cost)
             before, length = length, step.states.norm(split(model, correction)[0])
             if not (earlier or valley.cost(correction) <= TRIP.contraction * cost):
                 break

@@ -1,23 +1,18 @@
 """Constraints on integrals, linearised and seen from the control. Each takes an adjoint solve."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..box import Box
-from ..protocol import ControlLinearization, ControlModel, Values
-from ..space import Space, Vector, reduced
+from ..protocol import ControlLinearization, ControlModel, Values, reduce
+from ..space import Space, Vector, reduced, with_unit_diagonal
+from .constants import TRIP
 
 
 class Sides:
     """Every rank has all their values and limits, and its share of their gradients."""
 
     def __init__(
-        self,
-        model: ControlModel,
-        linear: ControlLinearization,
-        values: Values,
-        reduce: Callable[[Vector], tuple[Vector, Vector]],
+        self, model: ControlModel, linear: ControlLinearization, values: Values, rtol: float
     ) -> None:
         self._comm, self._first = model.variables.comm, model.states.local_size
         self._space: Space | None = getattr(model, "sides", None)
@@ -28,7 +23,10 @@ class Sides:
         for index, unit in enumerate(self._space.unit_vectors() if self._space and count else ()):
             multiplier = np.concatenate([model.states.zeros(), unit])
             self.gradients[index] = linear.jacobian.apply_transpose(multiplier)
-            self.rows[index], self.adjoints[index] = reduce(self.gradients[index])
+        self._solve_rows(model, linear, rtol)
+        # The solves' errors would make dependent rows independent, each in another way.
+        if count > 1 and rtol > max(TRIP.margin * self._independence(model), TRIP.tight_solve):
+            self._solve_rows(model, linear, TRIP.tight_solve)
         own = getattr(model, "side_box", Box(np.empty(0), np.empty(0)))
         self.limits = Box(self._gathered(own.lower), self._gathered(own.upper))
         self.values = self.of(values)
@@ -48,6 +46,15 @@ class Sides:
         if self._space is None or not self.count:
             return of_states
         return np.concatenate([of_states, of_sides @ np.array(list(self._space.unit_vectors()))])
+
+    def _solve_rows(self, model: ControlModel, linear: ControlLinearization, rtol: float) -> None:
+        for index, gradient in enumerate(self.gradients):
+            self.rows[index], self.adjoints[index] = reduce(model, linear, gradient, rtol)
+
+    def _independence(self, model: ControlModel) -> float:
+        """The least singular value of the rows, each of length 1."""
+        gram = reduced(self._comm, self.rows / model.controls.weights @ self.rows.T)
+        return float(np.abs(np.linalg.eigvalsh(with_unit_diagonal(gram)[0])).min() ** 0.5)
 
     def _gathered(self, own: Vector) -> Vector:
         return np.concatenate(self._comm.allgather(own)) if self.count else own

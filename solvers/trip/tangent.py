@@ -8,9 +8,9 @@ from ..curvature import TangentModel
 from ..protocol import LinearMap
 from ..space import ROUND_OFF, Vector
 from . import conditions
+from .constants import TRIP
 from .point import ReducedPoint
 from .preconditioner import STIFFEST, AlongRows, Preconditioner
-from .quadratic import LOOSEST_SOLVE, TIGHT_SOLVE
 
 UNEVEN = 1e4  # a factorised preconditioner holds the stiff modes, which the random probe lacks
 
@@ -23,7 +23,8 @@ def tangent_model(
     accuracy: float,
 ) -> TangentModel:
     rtol = max(
-        0.0 if thorough else min(LOOSEST_SOLVE / point.stiffness**0.5, accuracy), TIGHT_SOLVE
+        0.0 if thorough else min(TRIP.loosest_solve / point.stiffness**0.5, accuracy),
+        TRIP.tight_solve,
     )
     block, most = point.linearization.control_block, STIFFEST * point.metric.weights
     shift = point.held * conditions.bound_term(point.lagrangian_gradient, point.room, most)

@@ -13,7 +13,7 @@ from .admissible import Admissible
 from .constants import TRIP
 from .handover import ActiveSetUnsettled
 from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
-from .quadratic import LOOSEST_SOLVE, MARGIN, Quadratic
+from .quadratic import Quadratic
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,7 @@ class TangentialProblem:
 
     def _cg(self, origin: _Origin, shift: Vector, rtol: float) -> KrylovStep:
         point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
-        solve_rtol = min(rtol, MARGIN * TRIP.rough_cg)
+        solve_rtol = min(rtol, TRIP.margin * TRIP.rough_cg)
 
         def hessian(step: Vector) -> Vector:
             product = self._quadratic.product(step, solve_rtol)
@@ -252,7 +252,7 @@ class TangentialProblem:
         )
         if not slope < 0 < square:  # where the rows leave no step, its round-off may underflow
             return self._projected(origin, at.step)
-        curvature = self._quadratic.curvature(direction, LOOSEST_SOLVE)
+        curvature = self._quadratic.curvature(direction, TRIP.loosest_solve)
         curvature += metric.dot(direction, self._shift * direction)
         length = -slope / curvature if curvature > 0 else math.inf
         if curvature <= 0 or math.isfinite(self._region.radius):
@@ -291,7 +291,9 @@ class TangentialProblem:
         return self._weights * step + self._block.apply(step)
 
     def _embed(self, step: Vector) -> Vector:
-        return step if self._region.states is None else self._quadratic.lift(step, LOOSEST_SOLVE)
+        return (
+            step if self._region.states is None else self._quadratic.lift(step, TRIP.loosest_solve)
+        )
 
     def _weighing(self, origin: _Origin) -> LinearMap:
         """The norm of embedded steps in which what is left of the region is the unit ball."""
