@@ -179,3 +179,12 @@ def test_a_natural_step_of_the_control_fits_between_the_states_bounds():
         units = units_of(model, model.start)
     assert 0.02 < units.objective < 0.2  # the objective cannot fall by more than 0.1
     assert units.sizes == approx([0.2, 0.2 * 2 * np.pi**2], rel=0.2)
+
+
+@on_ranks_once
+def test_an_equality_may_leave_an_inequality_no_interior(method):
+    s = Square(4)
+    s.u.x.array[:] = np.random.default_rng(0).uniform(-1, 2, len(s.u.x.array))
+    F, means = (s.laplace + (s.y - s.u) * s.v) * s.dx, [s.y * s.dx == 1, (2 * s.y * s.dx, 2, None)]
+    problem = s.problem(s.u**2 * s.dx, F, bcs=[], constraints=means)
+    assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-7)

@@ -123,3 +123,13 @@ def test_the_lightest_bar_is_preconditioned_with_the_equations_curvature(monkeyp
     exact = inner_iterations()
     monkeypatch.setattr(Linearization, "factorize_exactly", lambda *_: None)
     assert 3 * exact < inner_iterations()
+
+
+def test_a_concave_objective_does_not_pay_for_leaving_a_ball():
+    """The state is at most as large as the control, and equals a constant one."""
+    s = Square(4)
+    s.u.x.array[:] = np.random.default_rng(0).uniform(-1, 2, len(s.u.x.array))
+    F, ball = (s.laplace + (s.y - s.u) * s.v) * s.dx, pc.Constraint(s.u**2 * s.dx, upper=1)
+    result = solve(s.problem((3 - s.y**2) * s.dx, F, bcs=[], constraints=[ball]), "primal-dual")
+    assert result.objective == approx(2, rel=1e-7)
+    assert min(row.objective for row in result.history) > -20

@@ -62,9 +62,10 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         cylinder = self._cylinder()
         while conditions.needs_restoration(self.point.violation, cylinder):
             if not self._vertical_step(cylinder):
-                if self.point.violation <= self.point.violation_noise:
-                    break
-                return self._restore()
+                if self.point.violation > max(self.point.violation_noise, CONSTANTS.narrowest):
+                    return self._restore()
+                cylinder = self.point.violation
+                break
             cylinder = self._cylinder()
         self._update_widest(start)
         cylinder, gain, iterations = max(cylinder, self.point.violation_noise), math.inf, 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..curvature import TangentModel
 from ..protocol import LinearMap, Values
-from ..space import Mask, Vector
+from ..space import Vector
 from . import line_search
 from .point import Point
 
@@ -25,6 +25,8 @@ class PointIterate:
         # Opposite bounds pull against each other, and only what is left of that holds x.
         pull, metric = point.true_bound_multiplier, program.variables.weights
         room = np.where(pull != 0, program.box.distance(point.x, -pull), 1.0)
+        self._is_near = point.curvature >= metric
+        """To a bound, whose barrier then outweighs the metric."""
         # Nor does a bound hold an entry that is drawn away from it, however steep its barrier.
         slope = point.linear.gradient + point.linear.apply_transpose(self.multipliers / self._unit)
         is_held = (slope * pull <= 0) | ~self._is_near
@@ -50,11 +52,6 @@ class PointIterate:
         program, change = self._point.program, values.residual - self.values.residual
         change[program.sides] *= (self._is_near | program.box.fixed)[program.slacks]
         return program.without_slacks(self._point.correction(change))
-
-    @property
-    def _is_near(self) -> Mask:
-        """To a bound, whose barrier then outweighs the metric."""
-        return self._point.curvature >= self._point.program.variables.weights
 
     def side_excess(self, values: Values) -> Vector:
         sides = values.residual[self._point.program.sides]

@@ -50,9 +50,9 @@ class Constants:
     """A part of a step that is this much shorter than the other is not to blame for a failure."""
     asymmetry: float = 0.1
     """Of the gradient: the random part that it gets after a step of negative curvature."""
-    stray: float = 100.0
-    """Of a step: the longest way back to the side constraints. With a tenth of that, steps would
-    no longer cut across a strongly curved one.
+    funnel: float = 1.0
+    """The natural residual. A solved trial may not raise the violation beyond it, since no penalty
+    outweighs a concave objective far from the constraints.
     """
     slow_share: float = 0.3
     """Of a step with several factorisations: what one more costs."""
@@ -260,7 +260,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
                 yield from corrected_trials(point, step, hessian, moves_slacks=False)
             is_near = point.space.norm(point.newton) <= point.space.norm(step)
             may_solve = self.memory.may_solve and is_near and not is_successful(best_ratio)
-            if may_solve and (end := solved_trial(point, step)) and not self._strays(end, step):
+            end = solved_trial(point, step) if may_solve else None
+            if end and end.violation <= max(point.violation, CONSTANTS.funnel):
                 yield end
 
         for trial in trials():
@@ -270,16 +271,6 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             if ratio >= GOOD_RATIO:
                 break
         return best, best_ratio
-
-    def _strays(self, trial: Trial, step: Vector) -> bool:
-        """Whether it has left the side constraints far behind, which a low penalty forgives."""
-        point = self.point
-        if not self._model.sides.size:
-            return False
-        surprise = trial.values.residual - point.values.residual - point.linear.apply(step)
-        surprise[: self._model.states.local_size] = 0.0
-        correction, length = point.space.norms(point.correction(surprise), step)
-        return correction > CONSTANTS.stray * length
 
     def _update_radii(
         self, ratio: float, share: float, tangential: LanczosStep, normal_length: float
