@@ -17,6 +17,7 @@ from ..forms.calculus import (
     fills_cells,
     has_kinks,
     inputs,
+    is_weighted_mass,
     with_powers_as_products,
 )
 from ..forms.jit import compile_with_options
@@ -38,6 +39,8 @@ class Kernel:
     fills_cells: bool
     """Whether it couples the values within each cell of their mesh, and no others."""
     has_kinks: bool
+    is_symmetric: bool
+    """Whether the form proves that its matrix is."""
     factor: Factor
     """By which a matrix is multiplied after assembly."""
     content: str | None
@@ -151,7 +154,11 @@ class Compiler:
             varies = bool(reads)
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
-            traits = fills_cells(piece), varies and has_kinks(piece, set(iterate))
+            traits = (
+                fills_cells(piece),
+                varies and has_kinks(piece, set(iterate)),
+                is_weighted_mass(piece),
+            )
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))

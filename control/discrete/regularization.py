@@ -17,8 +17,9 @@ from .assembly import MatrixAssembler
 from .splits import splits_of
 from .workspace import Workspace
 
-# The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1].
-CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+# The spectrum of a P1 mass matrix over its row sums lies in [1/5, 1]. Four nodes leave an error of
+# 4%; the 11% of three would cost more in state solves than the product saves.
+CHEBYSHEV_NODES = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5, 7]) / 8)
 LEAST_REPAIR = 1e-12  # well above the round-off in a singular block's least eigenvalue
 REPAIR_GROWTH = 30.0
 

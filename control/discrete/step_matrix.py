@@ -72,7 +72,7 @@ class InputRecorder:
 
 class Stored(Matrix):
     def __init__(self, kernel: Kernel, workspace: Workspace, like: Matrix | None = None) -> None:
-        self.kernel, self._workspace = kernel, workspace
+        self.kernel, self._workspace, self.is_symmetric = kernel, workspace, kernel.is_symmetric
         self._pattern = workspace.patterns.of(kernel)
         mat, self._values = self._pattern.new_matrix()
         super().__init__(mat, workspace.resources, like)
@@ -117,6 +117,7 @@ class Reassembled(Matrix):
 
     def __init__(self, shared: Stored) -> None:
         self._shared, self.vectors, self.version = shared, shared.vectors, 0
+        self.is_symmetric = shared.is_symmetric
         self._inputs: Inputs | None = None
         self._may_batch = False  # a batch would keep the matrix
 

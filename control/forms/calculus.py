@@ -120,6 +120,17 @@ def fills_cells(form: ufl.Form) -> bool:
     return everywhere and one_mesh and not form.integrals_by_type("interior_facet")
 
 
+def is_weighted_mass(form: ufl.Form) -> bool:
+    """Whether it is c * v * w in one scalar space, and so symmetric."""
+    if len(arguments := form.arguments()) != 2 or form.integrals_by_type("interior_facet"):
+        return False
+    test, trial = arguments
+    if test.ufl_shape or test.ufl_function_space() is not trial.ufl_function_space():
+        return False
+    derivatives = ufl.algorithms.extract_type(form, ufl.classes.Derivative)
+    return not any(map(ufl.algorithms.extract_arguments, derivatives))
+
+
 def has_kinks(form: ufl.Form, function_ids: set[int]) -> bool:
     """Whether it branches on these functions. A derivative does not show the jumps."""
     return any(

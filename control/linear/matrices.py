@@ -33,6 +33,9 @@ class Resources(ExitStack):
 
 
 class Matrix:
+    is_symmetric = False
+    """If that is known, a transposed product is a plain one, which takes half the time."""
+
     def __init__(self, mat: PETSc.Mat, resources: Resources, like: "Matrix | None" = None) -> None:
         """`like` is a matrix of the same layout, whose work vectors this one shares."""
         self._mat, self._resources = resources.own(mat), resources
@@ -47,6 +50,7 @@ class Matrix:
         return self._mat
 
     def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
+        transpose = transpose and not self.is_symmetric
         source, target = self.vectors[::-1] if transpose else self.vectors
         mat = self.mat
         source.placeArray(vector)
@@ -60,7 +64,7 @@ class Matrix:
         in_batches = len(places) - len(places) % BATCH
         in_batches *= bool(in_batches) and self._may_batch
         for first in range(0, in_batches, BATCH):
-            batch = self._batches[transpose].of(self)
+            batch = self._batches[transpose and not self.is_symmetric].of(self)
             batch.add_products(places[first : first + BATCH], vector, out)
         for rows, columns in places[in_batches:]:
             self.add_product(vector[columns], out[rows], transpose)
