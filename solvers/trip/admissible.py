@@ -12,6 +12,7 @@ from ..space import ROUND_OFF, Space, Vector, quotient, quotients, reduced
 ASCENTS = 50  # Newton steps for the rows' multipliers; one row takes one
 TRIALS = 200  # for such a step's length: to widen or narrow its bracket by more than 1e30
 MET = 100 * ROUND_OFF  # of a row's terms
+DEPENDENT = 100 * ROUND_OFF  # the shift of their scaled matrix, whose entries are long sums
 CLIPPED_SHARE = 1e-10  # keeps their matrix regular where the box holds all of a row's entries
 
 
@@ -87,13 +88,13 @@ class Admissible:
             stops = np.where(falls, quotients(np.abs(multipliers), np.abs(change)), np.inf)
             normal, row = change @ normals, change @ self.rows
             value, fall = self.space.dots((row, nearest), (row, shares * normal))
-            # Where the rows cancel, no step meets them any better, unless one of them is released.
-            is_idle = fall <= CLIPPED_SHARE * change @ (values - targets) and stops.min() == np.inf
-            if is_idle or not value - fall < value:
+            if not value - fall < value:
                 break
             length = self._length(aim, normal, row, value - fall, stops.min())
             aim = aim - length * normal
             multipliers = np.where(stops <= length, 0.0, multipliers + length * change)
+            if ASCENTS * fall < change @ (values - targets) and stops.min() == np.inf:
+                break  # What is left is the disagreement of dependent rows.
         return self.box.project(aim), multipliers
 
     def _ascent(self, schur: Vector, excess: Vector, multipliers: Vector) -> Vector:
@@ -103,7 +104,7 @@ class Admissible:
             raise Breakdown("a constraint that is broken does not depend on the control")
         while True:
             scale = moves * quotients(np.sign(np.diag(schur)), np.sqrt(np.diag(schur)))
-            scaled = np.outer(scale, scale) * schur + CLIPPED_SHARE * np.eye(len(scale))
+            scaled = np.outer(scale, scale) * schur + DEPENDENT * np.eye(len(scale))
             change = scale * np.linalg.solve(scaled, scale * excess)
             wrong = (multipliers == 0) & (change * excess < 0) & ~self.limits.fixed
             if not wrong.any():
