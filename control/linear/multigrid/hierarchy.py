@@ -46,6 +46,8 @@ class Hierarchy:
             own(pc.getMGSmoother(level)).setOperators(operator)
         for level, interpolation in enumerate(reversed(interpolations), start=1):
             pc.setMGInterpolation(level, interpolation)
+            # A product with the transpose takes twice as long as one with its copy.
+            pc.setMGRestriction(level, own(interpolation.transpose(PETSc.Mat())))
 
     def set_up(self, options: Options) -> None:
         with installed(COARSE_SOLVER | options, PREFIX):
