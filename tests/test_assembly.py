@@ -64,3 +64,22 @@ def test_products_of_many_steps_with_one_matrix_are_those_of_single_ones(monkeyp
     together = products()
     monkeypatch.setattr(matrices, "BATCH", len(times))
     assert together == approx(products(), rel=1e-12)
+
+
+@pytest.mark.parallel
+def test_only_weighted_mass_matrices_count_as_their_own_transposes():
+    s = Square(3)
+    s.y.interpolate(lambda x: x[0] + x[1] ** 2)
+    terms = {
+        s.y.dx(0) * s.u * s.v * s.dx: True,
+        s.u.dx(0) * s.v * s.dx: False,
+        s.u("+") * s.v("-") * ufl.dS: False,
+    }
+    for term, is_mass in terms.items():
+        problem = s.problem(s.u**2 * s.dx, s.y * s.v * s.dx + term)
+        assert problem._compiled.equations.first[-1].is_symmetric == is_mass
+        with Resources() as resources:
+            model = DiscreteModel(problem._compiled, resources, {})
+            jacobian, dot = model.linearize(model.start).control_jacobian, model.states.dot
+            a, b = model.controls.random(1), model.states.random(2)
+            assert dot(jacobian.apply(a), b) == approx(dot(a, jacobian.apply_transpose(b)))

@@ -188,3 +188,13 @@ def test_an_equality_may_leave_an_inequality_no_interior(method):
     F, means = (s.laplace + (s.y - s.u) * s.v) * s.dx, [s.y * s.dx == 1, (2 * s.y * s.dx, 2, None)]
     problem = s.problem(s.u**2 * s.dx, F, bcs=[], constraints=means)
     assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", [pytest.param(None, marks=parallel), "trins", "dci"])
+def test_a_start_beside_a_saddle_of_the_violation_is_not_infeasible(method):
+    """The state is at most as large as the control, and equals a constant one."""
+    s = Square(4)
+    s.u.x.array[:] = np.random.default_rng(0).uniform(-1e-14, 2e-14, len(s.u.x.array))
+    F = (s.laplace + (s.y - s.u) * s.v) * s.dx
+    problem = s.problem(s.u**2 * s.dx, F, bcs=[], constraints=[s.y**2 * s.dx == 4])
+    assert solve(problem, method).objective == approx(4, rel=1e-7)

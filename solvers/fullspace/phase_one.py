@@ -1,7 +1,10 @@
 """Phase 1: find a feasible point, or a stationary point of the violation."""
 
+from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,6 +32,8 @@ class Constants:
     """The same in the second half of all iterations. The least violation of a state bound is an
     ill-posed fit, whose last digits come slowly.
     """
+    growing_steps: int = 8
+    """If each of so many is longer than the last, that is no chance."""
     halvings: int = 5
     """Of the way back to a feasible start."""
     met: float = 1e-8
@@ -97,6 +102,7 @@ def _is_better(violation: Violation, x: Vector, other: Vector) -> bool:
 def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restoration:
     trip = Trip(violation, TripOptions(), CONSTANTS.stationary)
     values: list[float] = []  # at the iterates that meet the equations kept
+    lengths = deque([0.0], CONSTANTS.growing_steps)
     for iteration in range(CONSTANTS.iterations):
         measures = trip.measures
         is_stationary = measures.error <= CONSTANTS.stationary
@@ -105,20 +111,26 @@ def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restora
             values.append(measures.objective)
             if values[-1] <= enough * values[0]:
                 return Restoration(trip.x, iteration)
-            stuck = (
+            is_level = (
                 len(values) > CONSTANTS.patience
                 and values[-1] > (1 - CONSTANTS.progress) * values[-CONSTANTS.patience]
             )
-            if stuck or verdict.is_minimum:
+            if (is_level and not _are_growing(lengths)) or verdict.is_minimum:
                 return Restoration(trip.x, iteration, violation.culprit(trip.x))
-        trip.step() if verdict.better is None else trip.jump(verdict.better)
+        report = trip.step() if verdict.better is None else trip.jump(verdict.better)
+        lengths.append(report.accepted * report.length)
     if not values:
         raise Breakdown("the state equation could not be met")
     is_level = values[-1] > (1 - CONSTANTS.slow_progress) * values[len(values) // 2]
-    is_stuck = is_level and len(values) > 2 * CONSTANTS.patience
+    is_stuck = is_level and len(values) > 2 * CONSTANTS.patience and not _are_growing(lengths)
     return Restoration(
         trip.x, CONSTANTS.iterations, violation.culprit(trip.x) if is_stuck else None
     )
+
+
+def _are_growing(lengths: Sequence[float]) -> bool:
+    """The first steps away from a saddle gain as little as the last ones towards a minimum."""
+    return all(before < after for before, after in pairwise(lengths))
 
 
 def _feasible_on_the_way_back(program: Program, x: Vector) -> Vector | None:
