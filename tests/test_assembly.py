@@ -69,6 +69,7 @@ def test_products_of_many_steps_with_one_matrix_are_those_of_single_ones(monkeyp
 @pytest.mark.parallel
 def test_only_weighted_mass_matrices_count_as_their_own_transposes():
     s = Square(3)
+    s.u = fem.Function(s.V)
     s.y.interpolate(lambda x: x[0] + x[1] ** 2)
     terms = {
         s.y.dx(0) * s.u * s.v * s.dx: True,
