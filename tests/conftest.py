@@ -27,7 +27,7 @@ quick_compiling.configure()
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     if "EVERY_CASE" not in os.environ:
-        left_out = ["slow", "serial"] if MPI.COMM_WORLD.size > 1 else ["slow"]
+        left_out = ["slow", "serial", "slow_on_ranks"] if MPI.COMM_WORLD.size > 1 else ["slow"]
         wanted = [item for item in items if not any(map(item.get_closest_marker, left_out))]
         tests = groupby(wanted, lambda item: item.function)
         items[:] = [case for _, cases in tests for case in sample_of(list(cases))]

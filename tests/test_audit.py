@@ -115,6 +115,7 @@ def test_a_quadratic_objective_with_a_null_space_keeps_its_value():
     assert np.abs(gaps).max() < 1e-6
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("seed", [4, 14])
 def test_random_models_agree_with_dolfinx(seed):
     """benchmarks/differential.py draws many more."""

@@ -54,6 +54,7 @@ def test_help_does_not_import_dolfinx():
     assert "dolfinx" not in done.stderr
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_the_output_folder(folder):
     folder /= "résultat 1"

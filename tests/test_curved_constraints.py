@@ -29,6 +29,7 @@ def against_the_lagrangian(s, cost, square, limit, method=None, **rest):
     return result
 
 
+@pytest.mark.slow_on_ranks
 def test_the_discrepancy_principle():
     s = Square(16)
     data = s.wave() * ufl.exp(-11 * ((s.x[0] - 0.4) ** 2 + (s.x[1] - 0.5) ** 2))
@@ -59,7 +60,7 @@ def focus(method=None):
     return against_the_lagrangian(s, cost, leakage, 1e-5, method, bounds=(-500, 500))
 
 
-@pytest.mark.serial
+@pytest.mark.slow_on_ranks
 def test_a_focus_with_little_leakage():
     assert focus().iterations <= 100
 
@@ -86,6 +87,7 @@ def test_the_slack_of_a_squared_norm_starts_above_zero(monkeypatch):
     assert 0 < np.concatenate(WORLD.allgather(slacks))[0] < limit
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_smoothed_norm_as_a_constraint():
     s = Square(8, control=("DG", 0))

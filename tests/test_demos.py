@@ -37,6 +37,7 @@ def test_the_heat_probe_written_out(demo):
     assert demo("heat_probe")[1].objective == approx(4.303533408881e-5, rel=1e-7)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_moving_spot(demo):
     _, result = demo("moving_spot", N=10, STEPS=8)
@@ -44,6 +45,7 @@ def test_moving_spot(demo):
     assert 0 <= smallest(result.control.array) < 1e-9
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_obstacle_flow(demo, folder):
     names, result = demo("obstacle_flow", N=6)
@@ -52,6 +54,7 @@ def test_obstacle_flow(demo, folder):
     assert result.objective < 0.9 * names["problem"].solve_state()
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_conductivity(demo):
     names, _ = demo("conductivity", N=24)
@@ -67,6 +70,7 @@ def test_dirichlet_control(demo):
     assert largest(result.state) == approx(3.5, abs=1e-6)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_hot_plate(demo):
     _, result = demo("hot_plate", N=3)

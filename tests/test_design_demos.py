@@ -46,6 +46,7 @@ def test_the_mbb_beam(demo):
     assert sharper.iterations < grey.iterations / 2
 
 
+@pytest.mark.slow
 def test_the_mbb_beams_filter_stays_positive_on_a_coarse_mesh(demo):
     names = demo("mbb_beam", N=8)
     solve(names["problem"], tol=1e-3)

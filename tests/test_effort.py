@@ -83,6 +83,7 @@ def test_old_iterates_do_not_wait_for_the_garbage_collector(monkeypatch):
     assert len(most) > 2
 
 
+@pytest.mark.slow_on_ranks
 def test_the_second_order_corrector_saves_iterations_under_a_state_bound(monkeypatch):
     corrected = solve(pc.problems.bratu(16, lam=8, state_upper=0.6))
     monkeypatch.setattr(Barrier, "second_order", lambda _, x, step: (0.0, 0 * step))
@@ -170,6 +171,7 @@ def test_a_few_controls_under_a_state_bound_need_no_optimality_system(options):
     assert max(row.inner_iterations for row in lifted.history) <= 4
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("kind", ["heavy spot", "reachable target"])
 def test_an_objective_far_below_its_unit_takes_few_inner_iterations(kind):
     s = Square(16)
@@ -195,6 +197,7 @@ def aquifer_in_si_units():
     return s.problem(cost * s.dx, darcy * s.dx, state=flow, bcs=[], bounds=(-1e-3, 1e-3))
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("method", [None, "trip"])
 def test_a_state_at_rest_in_si_units_does_not_spoil_the_factorization(factorized, method):
     result = solve(aquifer_in_si_units(), method)
@@ -245,7 +248,7 @@ def test_primal_dual_takes_over_where_the_active_set_does_not_settle(factorized)
     assert len(factorized) > 2 * by_default
 
 
-@pytest.mark.serial
+@pytest.mark.slow_on_ranks
 def test_a_solve_is_resumed_after_the_takeover(folder):
     first = pc.solve(
         unregularized_with_a_jump(), checkpoint=folder, max_iterations=6, verbose=False

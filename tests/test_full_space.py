@@ -111,6 +111,8 @@ def test_trip_names_a_singular_jacobian_and_the_default_goes_on():
     assert l2_error(problem.state, exact) < 1e-3
 
 
+@pytest.mark.parallel
+@pytest.mark.slow_on_ranks
 def test_beyond_the_fold_trip_stops_early_and_the_default_converges():
     stopped = pc.solve(bratu(32, lam=8), "trip", verbose=False)
     assert stopped.status == "singular_jacobian"

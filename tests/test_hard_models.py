@@ -51,6 +51,7 @@ def test_the_threshold_of_an_excitable_medium_is_followed():
     assert result.objective == pytest.approx(3.5633e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unstable_model_whose_start_breaks_its_state_bound():
     """The linearisation at the guess grows by 1e13. The value is an augmented Lagrangian's."""
     result = solved(transient.fisher(10, 30, most=0.68), 30)
@@ -64,6 +65,7 @@ def test_a_level_that_equal_bounds_free_costs_no_more_than_a_pinned_one():
     assert free.counts["factorizations"] <= pinned.counts["factorizations"] + 2
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("model", "n", "volume", "mma"),
@@ -82,6 +84,7 @@ def test_a_design_is_as_good_as_that_of_mma(model, n, volume, mma):
     assert result.objective < 1.01 * mma
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_contact_in_si_units_reaches_the_optimum_of_lbfgsb():
     assert solved(applications.seal(), 25).objective == pytest.approx(7486455.0, rel=1e-6)

@@ -33,6 +33,7 @@ def test_tomography_finds_the_inclusions(demo):
     assert result.counts["factorizations"] <= 2 * result.iterations
 
 
+@pytest.mark.slow
 def test_the_careful_heater_is_better_in_the_worst_case_only(demo):
     names, careful = solved(demo, "robust_heater", N=6, SCENARIOS=10)
     average = solve(names["design"](None))

@@ -76,6 +76,7 @@ def test_a_fall_off_a_curved_constraint_refutes_no_minimum(method):
     assert (result.success, result.x) == (True, approx([1.2, 0.8], abs=0.1))
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", FULL_SPACE)
 def test_nor_does_a_fall_off_a_constraint_on_the_state(method):

@@ -48,6 +48,7 @@ def methods_in(log):
     return {method for method, _ in log}
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "method",
@@ -104,6 +105,8 @@ def plate():
     return pc.Problem(objective=J, equation=F, state=s.y, control=u, **rest)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow_on_ranks
 def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
     exact, totals = solve(two_species()), []
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
@@ -115,6 +118,7 @@ def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
     assert max(totals) < 1.2 * min(totals)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("build", "limits", "method"),

@@ -120,6 +120,7 @@ def test_a_constraint_on_a_state_that_all_scenarios_share_counts_once(tmp_path):
     assert solve(problem(), checkpoint=tmp_path).objective == approx(20 / 3)
 
 
+@pytest.mark.slow
 def test_cvar_resumes_from_a_later_round_in_the_same_process(tmp_path):
     def problem():
         s = Tank()
@@ -173,6 +174,7 @@ def test_the_penalty_of_a_shape_falls_with_a_steep_objective(scenarios, tmp_path
     assert result.objective == approx(7.8, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_shape_in_time_is_loaded(tmp_path):
     domain = mesh.create_unit_square(WORLD, 1, 1)
     s, shape = Square(domain=domain, state=("DG", 0)), pc.Shape(domain, boundary(domain))

@@ -52,6 +52,7 @@ def test_a_level_that_nothing_reads_gets_mean_zero():
     assert integral(s.y * s.dx) == approx(0, abs=1e-12)
 
 
+@pytest.mark.slow_on_ranks
 def test_a_bound_holds_the_level():
     s = tomography(state_bounds=(1, None))
     s.y.x.array[:] = 2
@@ -96,6 +97,7 @@ def test_which_forms_can_hide_a_dependence_on_the_level():
     assert found == [True] * len(provable) + [False] * len(hiding)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parametrize("weight", [0, 1])
 def test_a_penalty_that_sets_in_below_a_threshold(weight):
     """It is zero at the start, and the level can always avoid it."""

@@ -78,6 +78,7 @@ def test_the_optimum_is_that_of_a_direct_solver(name, served):
     assert result.iterations <= exact.iterations + 1
 
 
+@pytest.mark.slow_on_ranks
 def test_most_solves_take_a_cycle_or_two(served):
     counts = solve(semilinear(128)).counts
     assert all(served)
@@ -109,6 +110,7 @@ def test_it_steps_aside_where_it_converges_slowly(served):
     assert result.objective == approx(exact.objective, rel=1e-8)
 
 
+@pytest.mark.slow_on_ranks
 def test_it_steps_aside_for_many_tight_solves(served):
     result = solve(semilinear(32), pc.TripOptions(inexact=False))
     assert served[0] and not served[-1]

@@ -50,6 +50,7 @@ def test_a_steep_penalty_takes_few_iterations(which):
     assert result.objective == approx(optimum(which), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_it_may_stand_in_an_integral():
     heater = limited("state")[0]
     heater.J = 2 * pc.Integral(heater.J)

@@ -221,6 +221,7 @@ def test_vtk_sees_each_cell_once_with_the_right_values(family, degree, options, 
     assert values.reshape(len(x), -1) == approx(np.outer(1 + degree * (x @ [1, 3, 0]), padded))
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_vtx_is_small_and_each_format_replaces_the_other(folder):
     s, times = Square(16), np.arange(1.0, 21.0)

@@ -166,6 +166,7 @@ def test_in_time_each_scenario_has_its_own_start_and_series():
     assert solve(problem).iterations == 0
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_a_run_resumes_in_a_later_round_and_is_saved(folder):
     s = Heater(comm=MPI.COMM_SELF)

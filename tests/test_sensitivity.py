@@ -49,6 +49,7 @@ def test_constants_in_forms_conditions_bounds_and_priors():
         assert abs(found) > 1e-5 and found == difference(problem, parameter.value)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_functions_in_forms_conditions_bounds_and_priors():
     s = Heater()

@@ -38,6 +38,7 @@ def test_known_optima_are_met_at_second_order(build, optimum):
     assert all(result.iterations <= 15 and result.mesh_quality > 0.25 for result in results)
 
 
+@pytest.mark.slow
 def test_a_stiff_term_does_not_freeze_the_other_modes():
     constrained = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3))))
     penalised = solve(torsion(ellipsoid(4, (1.3, 1 / 1.3)), stiffness=1e4))
@@ -78,6 +79,7 @@ def test_the_reported_objective_is_the_moved_meshs_and_has_no_penalty():
     assert 0 < result.objective - again.objective < 0.2 * (again.objective - 13.968830)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_a_shape_is_resumed_saved_and_loaded(folder):
     def problem():

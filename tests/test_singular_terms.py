@@ -162,6 +162,7 @@ def barred_optimum():
     return dense.objective(u, gamma=1e-4) - weights @ np.log(LIMIT - solution @ u)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", [None, "primal-dual"])
 def test_a_weak_barrier_of_the_users_takes_few_iterations(method):

@@ -84,6 +84,7 @@ def test_the_jumps_of_a_piecewise_constant_control():
     assert (smallest(s.u), largest(s.u)) == approx((2 * weight, 1 - 2 * weight), abs=1e-5)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_a_norm_that_varies_along_the_boundary():
     """The best fit of rough data in the 1-norm solves a linear program."""

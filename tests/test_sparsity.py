@@ -107,6 +107,7 @@ def rod():
     return s, problem
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_in_time_with_bounds_that_change():
     s, problem = rod()

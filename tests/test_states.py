@@ -161,6 +161,7 @@ def test_a_factorisation_that_runs_out_of_room_gets_more(monkeypatch):
     assert max(rooms) > 1
 
 
+@pytest.mark.slow_on_ranks
 def test_a_tiny_viscosity_is_not_taken_for_a_singular_matrix():
     """Its small pivots are delayed, until MUMPS runs out of its usual room."""
     s = Square(32)

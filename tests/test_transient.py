@@ -143,6 +143,7 @@ def test_the_initial_state_can_be_the_control():
     assert solve(problem).control.x.array == approx(truth, abs=1e-6)
 
 
+@pytest.mark.slow_on_ranks
 def test_a_static_control_and_data_and_dirichlet_values_in_time():
     """y = 3 t solves y' = Laplace y + u for u = 3, and backward Euler is exact for it."""
     h = Heat()
@@ -169,6 +170,7 @@ def test_bounds_may_depend_on_time():
     assert result.control.array[0].min() >= 0.9
 
 
+@pytest.mark.slow_on_ranks
 def test_a_solve_leaves_the_last_step_and_can_be_repeated():
     h = Heat()
     h.before.x.array[:] = 1

@@ -42,7 +42,7 @@ def test_a_budget_that_the_start_breaks():
     assert integral(s.u * s.dx) == approx(3, rel=1e-9)
 
 
-@pytest.mark.serial
+@pytest.mark.slow_on_ranks
 def test_constraints_that_cannot_be_met_are_left_to_another_method():
     def impossible(s):
         return [(s.u * s.dx, 10, None)]

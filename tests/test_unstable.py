@@ -43,6 +43,7 @@ def optimum(gain, first=1.0, target=0.0, cubic=0.0):
     return minimize(objective, np.zeros(STEPS), jac=True, tol=1e-12).fun
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", [None, "inexact-sqp", "dci"])
 @pytest.mark.parametrize("case", [(10, 1, 0), (10, 0, 1, 0.1)], ids=["held at zero", "raised"])
@@ -65,6 +66,7 @@ def test_trip_hands_over_on_the_way_from_a_stable_state_to_an_unstable_one():
     assert result.objective == approx(optimum(*case), rel=1e-7)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_trip_takes_back_a_start_that_the_control_is_too_weak_to_hold():
     """The control does what it can in all steps."""

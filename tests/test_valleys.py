@@ -41,6 +41,8 @@ def paid_for_its_level(price, wage):
     return s.problem(J, (s.laplace + (s.y - s.u - 1) * s.v) * s.dx, bcs=[])
 
 
+@pytest.mark.parallel
+@pytest.mark.slow_on_ranks
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("method", ["trip", "primal-dual", "trins"])
 @pytest.mark.parametrize("wage", [lambda y: y, lambda y: y / sqrt(sqrt(1 + y**2))])
@@ -118,6 +120,7 @@ def limited_norm(s):
     return s.problem((3 - s.y**2) * s.dx, F, bcs=[], constraints=[norm])
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.sampled(every=2)
 @pytest.mark.parallel
 @every_method

@@ -240,6 +240,7 @@ def test_a_feasible_start_rules_out_the_verdict_infeasible(method, monkeypatch):
     assert pc.minimize(lambda x: x @ x, [0], **limits).status == "infeasible"
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.parallel
 def test_phase_one_also_sets_out_from_the_users_start(monkeypatch):
     """The constraint's left well is too shallow, and the method is made to stray into it."""
