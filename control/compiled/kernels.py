@@ -154,11 +154,8 @@ class Compiler:
             varies = bool(reads)
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
-            traits = (
-                fills_cells(piece),
-                varies and has_kinks(piece, set(iterate)),
-                is_weighted_mass(piece),
-            )
+            is_kinked = varies and has_kinks(piece, set(iterate))
+            traits = fills_cells(piece), is_kinked, is_weighted_mass(piece)
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))

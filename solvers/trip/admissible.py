@@ -12,8 +12,8 @@ from ..space import ROUND_OFF, Space, Vector, quotient, quotients, reduced
 ASCENTS = 50  # Newton steps for the rows' multipliers; one row takes one
 TRIALS = 200  # for such a step's length: to widen or narrow its bracket by more than 1e30
 MET = 100 * ROUND_OFF  # of a row's terms
-DEPENDENT = 100 * ROUND_OFF  # the shift of their scaled matrix, whose entries are long sums
 CLIPPED_SHARE = 1e-10  # keeps their matrix regular where the box holds all of a row's entries
+DEPENDENT = 100 * ROUND_OFF  # the same for dependent rows: above the round-off of its long sums
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,8 @@ class Sides:
     def _independence(self, model: ControlModel) -> float:
         """The least singular value of the rows, each of length 1."""
         gram = reduced(self._comm, self.rows / model.controls.weights @ self.rows.T)
-        return float(np.abs(np.linalg.eigvalsh(with_unit_diagonal(gram)[0])).min() ** 0.5)
+        scaled = np.nan_to_num(with_unit_diagonal(gram)[0])  # the multiplier reports an overflow
+        return float(np.abs(np.linalg.eigvalsh(scaled)).min() ** 0.5)
 
     def _gathered(self, own: Vector) -> Vector:
         return np.concatenate(self._comm.allgather(own)) if self.count else own
