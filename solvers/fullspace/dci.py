@@ -17,6 +17,7 @@ from .interior import InteriorMethod
 from .lanczos import steihaug
 from .line_search import Trial, corrected, trial_at
 from .normal import dogleg
+from .phase_one import CONSTANTS as PHASE_ONE
 from .point import Point
 from .schedule import LastStep
 
@@ -62,8 +63,9 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         cylinder = self._cylinder()
         while conditions.needs_restoration(self.point.violation, cylinder):
             if not self._vertical_step(cylinder):
-                if self.point.violation > max(self.point.violation_noise, CONSTANTS.narrowest):
+                if self.point.violation > max(self.point.violation_noise, PHASE_ONE.met):
                     return self._restore()
+                # If no point is strictly inside the bounds, only a lower barrier lets it fall.
                 cylinder = self.point.violation
                 break
             cylinder = self._cylinder()

@@ -33,10 +33,6 @@ class Constants:
     """In natural steps, so that a good first Newton step is not cut."""
     first_cylinder: float = 1.0
     """The natural residual. A start that jumps at the boundary has far more."""
-    narrowest: float = 1e-8
-    """Below this violation, phase 1 has nothing to add. Where no point lies strictly inside the
-    bounds, only a lower barrier lets it fall.
-    """
     vertical_to_boundary: float = 0.8
     """Vertical steps ignore the barrier, and several in a row would jam an entry at its bound."""
 

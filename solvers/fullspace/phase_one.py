@@ -37,7 +37,7 @@ class Constants:
     halvings: int = 5
     """Of the way back to a feasible start."""
     met: float = 1e-8
-    """The violation, in natural units, up to which a start counts as feasible."""
+    """The violation, in natural units, up to which a point counts as feasible."""
 
 
 CONSTANTS = Constants()

@@ -29,11 +29,9 @@ class Accuracy:
     def of(self, needed: float | None) -> float:
         if needed is None:
             return self.of_step
-        return (
-            min(max(needed, TRIP.tight_solve), TRIP.loosest_solve)
-            if self._inexact
-            else TRIP.tight_solve
-        )
+        if not self._inexact:
+            return TRIP.tight_solve
+        return min(max(needed, TRIP.tight_solve), TRIP.loosest_solve)
 
     def of_multiplier(self, error: float) -> float:
         """The next step can square the error only if the gradient is that accurate."""

@@ -150,10 +150,8 @@ class Search:
             while (found := self._side_correction(trial))[1] > self._most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
-                change, before = (
-                    trial.x - point.x + point.lift(found[0], TRIP.loosest_solve),
-                    found[1],
-                )
+                correction, before = found
+                change = trial.x - point.x + point.lift(correction, TRIP.loosest_solve)
                 trial = self._on_equation(self._trial(change, share, trial.sides), share)
         except Breakdown:
             return Attempt(share=share)

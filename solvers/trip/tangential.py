@@ -291,9 +291,9 @@ class TangentialProblem:
         return self._weights * step + self._block.apply(step)
 
     def _embed(self, step: Vector) -> Vector:
-        return (
-            step if self._region.states is None else self._quadratic.lift(step, TRIP.loosest_solve)
-        )
+        if self._region.states is None:
+            return step
+        return self._quadratic.lift(step, TRIP.loosest_solve)
 
     def _weighing(self, origin: _Origin) -> LinearMap:
         """The norm of embedded steps in which what is left of the region is the unit ball."""
