@@ -139,7 +139,7 @@ class Convergence:
         iterate, allowed = self._iterate, self._allowed(tol)
         # Values alone place a minimiser only to the root of the precision.
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
-        if iterate.gap > attainable or (at_floor and not self._is_feasible_to_round_off(tol)):
+        if iterate.gap > allowed or (at_floor and not self._is_feasible_to_round_off(tol)):
             return Verdict(False)
         check = self._quadratic_check(tol, attainable, second_order)
         found = check.verdict()

@@ -106,6 +106,11 @@ class Barrier:
         self.total_weight = self._space.sum(self._weights)
         self.aim_at_centre()
 
+    @property
+    def aim(self) -> float:
+        """The gap on the central path."""
+        return self.memory.parameter * self.total_weight
+
     def centre(self, x: Vector, parameter: float) -> None:
         self.memory.parameter = parameter if self.total_weight else 0.0
         self.aim_at_centre()
@@ -146,7 +151,7 @@ class Barrier:
 
     def longest_step(self, x: Vector, step: Vector) -> float:
         """The share of a step that meets (3.15)."""
-        fraction = fraction_to_boundary(self.memory.parameter * self.total_weight, self.gap(x))
+        fraction = fraction_to_boundary(self.aim, self.gap(x))
         return min(1.0, fraction * self._box.longest_step(self._space, x, step))
 
     def second_order(self, x: Vector, step: Vector) -> tuple[Vector, Vector]:

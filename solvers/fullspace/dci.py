@@ -9,17 +9,18 @@ import math
 from dataclasses import dataclass
 
 from ..driver import StepReport
+from ..protocol import LinearMap
 from ..space import EPSILON, ROUND_OFF, quotient
 from ..trust_region import decrease_ratio
 from . import dci_conditions as conditions
 from .dci_conditions import CONSTANTS
 from .interior import InteriorMethod
 from .lanczos import steihaug
-from .line_search import Trial, corrected, trial_at
+from .line_search import Trial, corrected, least_curved, trial_at
 from .normal import dogleg
 from .phase_one import CONSTANTS as PHASE_ONE
 from .point import Point
-from .schedule import LastStep
+from .schedule import LastStep, is_cut, raise_barrier
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,11 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         self.memory.blocked = 0
         return report
 
+    @property
+    def _price(self) -> float:
+        """lambda . h, with the least-squares multiplier."""
+        return self.point.space.dot(self.point.multiplier, self.point.values.residual)
+
     def _cylinder(self) -> float:
         point = self.point
         gradient = point.lagrangian_gradient(point.multiplier)
@@ -93,16 +99,21 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         useful = self._tol / 2 * quotient(point.violation, self.measures.infeasibility)
         if self.measures.optimality <= self._tol or self.memory.own.is_level:
             cylinder = 0.0
-        return max(cylinder, min(useful, self._tol), point.violation_noise * EPSILON / ROUND_OFF)
+        cylinder = max(cylinder, min(useful, self._tol))
+        # A violation that costs more than the barrier does keeps that from falling.
+        cost = point.space.norm(point.newton) ** 2 + abs(self._price)
+        if point.dual_error**2 < self.barrier.aim < cost:
+            cylinder = min(cylinder, point.violation / 2)
+        return max(cylinder, point.violation_noise * EPSILON / ROUND_OFF)
 
     def _vertical_step(self, cylinder: float) -> bool:
         """Step 1.3.1.1, by dogleg steps. False if several in a row achieve little."""
         own, poor = self.memory.own, 0
         for _ in range(CONSTANTS.attempts):
-            old = self.point
+            old, hessian = self.point, self.point.hessian(self._trusted_multiplier())
             here = Trial(old.x, old.values, old.violation)
             for _ in range(CONSTANTS.reuses):
-                before, here = here, self._dogleg_step(here)
+                before, here = here, self._dogleg_step(here, hessian)
                 is_inside = not conditions.needs_restoration(here.violation, cylinder)
                 if is_inside or not conditions.may_reuse_jacobian(before.violation, here.violation):
                     break
@@ -117,11 +128,13 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
                 break
         return False
 
-    def _dogleg_step(self, here: Trial) -> Trial:
+    def _dogleg_step(self, here: Trial, hessian: LinearMap) -> Trial:
         """With the Jacobian of `point`. If that is an old one, the radius is not to blame."""
         point, own = self.point, self.memory.own
         is_fresh, residual = here.x is point.x, here.values.residual
         step = dogleg(point, own.vertical_radius, None if is_fresh else residual)
+        if gain := abs(own.horizontal_change):
+            step = least_curved(point, step, hessian, gain, own.vertical_radius)
         if (share := self.barrier.longest_step(here.x, step)) < 1:
             step = CONSTANTS.vertical_to_boundary * share * step
         left = self.program.equations.norm(residual + point.linear.apply(step))
@@ -134,8 +147,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
 
     def _update_widest(self, start: Point) -> None:
         """Step 3."""
-        point, own = self.point, self.memory.own
-        price = point.space.dot(point.multiplier, point.values.residual)
+        point, own, price = self.point, self.memory.own, self._price
         change = start.objective_change(point.x, point.values)
         vertical, own.price = conditions.lagrangian_change(change, own.price, price), price
         if conditions.narrows_cylinder(vertical - self._lagrangian_noise(), own.progress):
@@ -187,6 +199,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             if not length:
                 break
             own.horizontal_radius = CONSTANTS.alpha_r * length  # step 4.1.6.1
+        if is_cut(share) and found.is_concave:
+            raise_barrier(self.point)
         return gain, iterations
 
     def _strays(self, trial: Trial, cylinder: float) -> bool:

@@ -87,7 +87,8 @@ def steihaug(
         if values[0] <= 0 or space.norm(aim) > radius:
             downhill = aim - step if values[0] > 0 else step - aim
             length = step_to_sphere(space, step, downhill, radius, lambda v: space.weights * v)
-            return LanczosStep(step + length * downhill, radius, count, on_boundary=True)
+            step, curvatures = step + length * downhill, (values[0], values[-1])
+            return LanczosStep(step, radius, count, on_boundary=True, curvatures=curvatures)
         step = aim
         if krylov.next_norm * abs(coordinates[-1]) <= rtol:
             break

@@ -121,13 +121,21 @@ def corrected(point: Point, step: Vector, trial: Trial, hessian: LinearMap) -> T
 
 
 def _bent(point: Point, correction: Vector, step: Vector, hessian: LinearMap) -> Vector:
-    """The correction of least curvature. The shortest one may excite a stiff mode."""
-    pull, dot = hessian(correction), point.space.dot
-    if dot(correction, pull) <= CONSTANTS.cheap * abs(dot(step, hessian(step))):
+    gain = abs(point.space.dot(step, hessian(step)))
+    return least_curved(point, correction, hessian, gain, point.space.norm(step))
+
+
+def least_curved(
+    point: Point, correction: Vector, hessian: LinearMap, gain: float, radius: float
+) -> Vector:
+    """The shortest correction may excite a stiff mode. If that costs much of a step's `gain`, it
+    is bent along the constraints, by up to `radius`.
+    """
+    if point.space.dot(correction, pull := hessian(correction)) <= CONSTANTS.cheap * gain:
         return correction
     rtol, limit = CONSTANTS.bending_rtol, CONSTANTS.bending_iterations
     along = truncated_cg(point.space, pull, hessian, point.project, rtol=rtol, limit=limit).step
-    return correction + along if point.space.norm(along) <= point.space.norm(step) else correction
+    return correction + along if point.space.norm(along) <= radius else correction
 
 
 def merit_decrease(point: Point, trial: Trial, penalty: float) -> float:

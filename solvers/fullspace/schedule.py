@@ -34,8 +34,7 @@ def lower_barrier(point: Point, last: LastStep, least_gap: float) -> bool:
 
     Returns whether it has fallen.
     """
-    memory, weight = point.barrier.memory, point.barrier.total_weight
-    aim = memory.parameter * weight
+    memory, weight, aim = point.barrier.memory, point.barrier.total_weight, point.barrier.aim
     if not (aim > 2 * least_gap and _is_centred(point, last, aim)):
         return False
     unit = min(point.objective_share / STALE, 1.0)
