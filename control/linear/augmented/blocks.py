@@ -53,6 +53,10 @@ class KktBlocks:
         diagonals = (each.weight * _diagonal(each.blocks, size) for each in self.of_constraints)
         return sum(map(np.abs, diagonals), np.abs(_diagonal(self.hessian, size)))
 
+    def concavity(self) -> Vector:
+        """The magnitude of the objective's negative diagonal entries."""
+        return np.maximum(-_diagonal(self.hessian, self.shape[1]), 0.0)
+
     def lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
         blocks, lumped = _on_diagonal(self.hessian), np.zeros(self.shape[1])

@@ -2,15 +2,21 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
-from ...solvers.space import Vector, first_index
+from ...solvers.space import Space, Vector, first_index
 from ..matrices import Resources
+from ..refinement import STABLE
 from .blocks import KktBlocks
 from .ldl import Ldl
+
+ACCURACY = 1e-8  # of a solve, whose lax pivots may cost half of the digits
+REFINEMENTS, GAIN = 4, 0.1  # they go on while each gains a digit
+REGULAR = 1e-4  # a random load leaves less of a residual, unless the rows are dependent
 
 
 class FullMatrix:
@@ -21,7 +27,7 @@ class FullMatrix:
     ) -> None:
         """Unless the rows are known to be independent, a first solve probes for that."""
         comm, (rows, variables) = kkt.comm, kkt.shape
-        self._comm, self._kkt, self._counts = comm, kkt, counts
+        self._kkt, self._counts = kkt, counts
         self._size, size = variables, variables + rows
         self._first = first = first_index(comm, size)
         self._rows = comm.allreduce(rows)
@@ -30,25 +36,23 @@ class FullMatrix:
         places = np.hstack([kkt.hessian_places(first), jacobian, jacobian[::-1], diagonal])
         self._mat = resources.own(PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm))
         self._mat.setPreallocationCOO(*places.astype(PETSc.IntType))
-        self._vectors = [resources.own(self._mat.createVecRight()) for _ in range(3)]
+        self._vectors = [resources.own(self._mat.createVecRight()) for _ in range(2)]
         self._ldl = Ldl(self._mat, kkt.dimension, resources)
-        self._is_probed = is_regular
+        self._is_probed, self._space = is_regular, Space(comm, np.ones(size))
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         """The Hessian counts if `curved`, and as far as G stays positive along the constraints."""
         plain = self._kkt.of_objective_alone()
-        has_weights = any(each.weight for each in self._kkt.of_constraints)
-        with_hessians = [self._kkt, plain] if has_weights else [plain]
-        for kkt in with_hessians if curved else []:
-            scale = self._load(kkt, diagonal, softness, curved)
+        for kkt, raised in self._convexifications() if curved else ():
+            scale = self._load(kkt, diagonal + raised, softness, curved)
             if self._is_convex():
                 break
         else:
             diagonal = diagonal + curved * plain.hessian_diagonal()
             scale = self._load(plain, diagonal, softness, curved=False)
             self._ldl.renew()
-        if not self._is_probed and not self._comm.allreduce(int(softness.any())):
-            self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=1e-4)
+        if not self._is_probed and not self._space.any(softness != 0):
+            self._solve(np.sin(self._first + np.arange(len(scale)) ** 1.5), needed=REGULAR)
             self._is_probed = True
         return self._solver(scale)
 
@@ -56,6 +60,14 @@ class FullMatrix:
         """With all Hessians, unless G is not positive along the constraints then."""
         scale = self._load(self._kkt, diagonal, softness, curved=True)
         return self._solver(scale) if self._is_convex() else None
+
+    def _convexifications(self) -> Iterator[tuple[KktBlocks, Vector | float]]:
+        """Ever less exact Hessians, each with what is added to its diagonal."""
+        if any(each.weight for each in self._kkt.of_constraints):
+            yield self._kkt, 0.0
+        yield (plain := self._kkt.of_objective_alone()), 0.0
+        if self._space.any((concavity := plain.concavity()) > 0):
+            yield plain, 2 * concavity
 
     def _is_convex(self) -> bool:
         """Factorise. A Hessian that cancels the diagonal is singular, through no fault of A."""
@@ -73,7 +85,7 @@ class FullMatrix:
 
     def _load(self, kkt: KktBlocks, diagonal: Vector, softness: Vector, curved: bool) -> Vector:
         """Set the values to factorise, and return their scaling: zero for fixed variables."""
-        mat, (left, work, _) = self._mat, self._vectors
+        mat, (left, work) = self._mat, self._vectors
         hessian, jacobian = curved * kkt.hessian_values(), self._kept * kkt.jacobian_values()
         free = np.isfinite(diagonal)
         on_diagonal = [np.where(free, diagonal, 0.0), -softness]
@@ -93,21 +105,28 @@ class FullMatrix:
         return scale
 
     def _solve(self, rhs: Vector, needed: float) -> Vector:
-        b, x, residual = self._vectors
-        solution = np.zeros_like(rhs)
-        residual.array_w[:] = rhs
-        size = left = residual.norm()
-        for _ in range(4):
-            if left <= 1e-8 * size:
+        """With refinement. The rows are also held against their own terms: beside a large
+        gradient their error would go unseen, and steps would drift off the constraints.
+        """
+        solution, residual, rows = np.zeros_like(rhs), rhs, slice(self._size, None)
+        (size,), left = self._norms(rhs), np.full(2, math.inf)
+        for _ in range(REFINEMENTS if size else 0):
+            solution += self._through(self._ldl.solve, residual)
+            residual = rhs - self._through(self._mat.mult, solution)
+            terms = self._through(self._mat.mult, self._space.signs * solution)
+            before, norms = left, self._norms(residual, residual[rows], terms[rows])
+            left, allowed = norms[:2], [ACCURACY * size, STABLE * norms[2]]
+            if not ((left > allowed) & (left < GAIN * before)).any():
                 break
-            self._ldl.solve(residual, x)
-            solution += x.array_r
-            x.array_w[:], b.array_w[:] = solution, rhs
-            self._mat.mult(x, residual)
-            residual.aypx(-1, b)
-            before, left = left, residual.norm()
-            if not left < 0.1 * before:
-                break
-        if size and not left < needed * size:
+        if size and not left[0] < needed * size:
             raise SingularJacobian("the linearised constraints are dependent")
         return solution
+
+    def _norms(self, *vectors: Vector) -> Vector:
+        return np.sqrt(self._space.dots(*((each, each) for each in vectors)))
+
+    def _through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector) -> Vector:
+        source, target = self._vectors
+        source.array_w[:] = vector
+        operation(source, target)
+        return target.array_r.copy()
