@@ -96,7 +96,10 @@ def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
         has_converged = least == value or krylov.solve(-least)[1] <= rtol
         resolution = quotient(abs(value), krylov.matrix.norm)
         is_sharp = model.accuracy <= max(ROUND_OFF, resolution)
-        if value < min(-flat, 2 * offered):
+        # The first Ritz vector that curves down is mostly made of modes that curve up.
+        is_eigenvector = krylov.next_norm * abs(krylov.lowest[1][-1]) <= PROVED * abs(value)
+        is_last = has_converged or len(krylov.basis) == basis_size(space, budget)
+        if value < min(-flat, 2 * offered) and (is_eigenvector or is_last):
             direction, offered = krylov.lowest_step()
         is_settled = has_converged and is_sharp
         yield Curvature(
