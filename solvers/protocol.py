@@ -99,6 +99,10 @@ class ControlBlock(Protocol):
     def lumped(self) -> Vector:
         """A non-negative diagonal that stands for the block on smooth controls."""
 
+    @property
+    def softest(self) -> Vector:
+        """The same, but for an entry of a Constant, its curvature if the others give way."""
+
     def apply(self, step: Vector) -> Vector: ...
 
     def preconditioner(self, shift: Vector) -> LinearMap:

@@ -78,6 +78,20 @@ def test_a_stiff_mode_makes_no_line_search_crawl(seed):
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind", "method"),
+    [
+        pytest.param(1194, verdicts.algebraic, "dci", id="a vertical step must not excite it"),
+        pytest.param(769, verdicts.pde, "dci", id="the barrier waits for a vertical step"),
+        pytest.param(569, verdicts.pde, "dci", id="factorised steps keep to the equation"),
+        pytest.param(1448, verdicts.pde, "trins", id="it is preconditioned beside a concave entry"),
+    ],
+)
+def test_a_stiff_mode_costs_few_iterations(seed, kind, method):
+    outcome = kind(seed, method, natural)
+    assert (outcome.status, outcome.is_false, outcome.iterations < 30) == ("converged", False, True)
+
+
 @pytest.mark.parametrize("seed", [1396, 1836])
 def test_a_stiff_mode_does_not_lower_the_barrier_too_soon(seed):
     outcome = verdicts.pde(seed, "primal-dual", natural)

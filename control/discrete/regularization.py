@@ -1,7 +1,10 @@
 """The objective's control block, which preconditions the reduced Hessian."""
 
+import math
 from collections import defaultdict
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from ..linear.matrices import MASS_LIKE, Block, BlockOperator
 from ..linear.pool import SolverPool
 from ..solvers.protocol import Breakdown, LinearMap
 from ..solvers.space import Space, Vector
+from ..unknowns.field import Field
 from ..unknowns.layout import Variable
 from .assembly import MatrixAssembler
 from .splits import splits_of
@@ -35,18 +39,25 @@ class Regularization:
         workspace: Workspace,
     ) -> None:
         layout = compiled.layout
-        self._parts = [
-            (part, _OwnBlock(compiled, control, hessian, controls.weights[part], workspace))
-            for control, part in zip(layout.controls, layout.control_parts, strict=True)
-        ]
-        self.lumped = controls.zeros()
+        self._parts: list[tuple[slice, _FieldBlock | _UniformBlock]] = []
+        for control, part in zip(layout.controls, layout.control_parts, strict=True):
+            field, space = control.field, Space(layout.comm, controls.weights[part])
+            blocks = _blocks_by_slot(hessian, control, is_static=field in layout.static)
+            if field.is_uniform:
+                self._parts.append((part, _UniformBlock(field, space, blocks)))
+            else:
+                self._parts.append((part, _FieldBlock(field, space, blocks, workspace)))
+        self.lumped = self.softest = controls.zeros()
         self._matrices = hessian.matrices
         self._versions: list[int] = []
 
     def refresh(self) -> None:
         versions = [m.version for matrices in self._matrices.values() for m in matrices.values()]
         if versions != self._versions:
-            self.lumped = np.concatenate([block.analyse() for _, block in self._parts])
+            for _, block in self._parts:
+                block.analyse()
+            self.lumped = _joined([block.lumped for _, block in self._parts])
+            self.softest = _joined([block.softest for _, block in self._parts])
             self._versions = versions
 
     def apply(self, step: Vector) -> Vector:
@@ -61,40 +72,83 @@ def _joined(parts: list[Vector]) -> Vector:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-class _OwnBlock:
+def _blocks_by_slot(
+    hessian: MatrixAssembler, control: Variable, *, is_static: bool
+) -> list[list[Block]]:
+    first, blocks = control.slots[0].start, defaultdict(list)
+    for kernel, step, block in hessian.entries():
+        if kernel.arguments == (control, control):
+            blocks[0 if is_static else step].append(block.shifted(-first, -first))
+    return list(blocks.values())
+
+
+class _UniformBlock:
+    """The convex part of a Constant's block: a small dense matrix for each of its values in time.
+
+    All but the rank that owns the Constant have none.
+    """
+
+    def __init__(self, field: Field, space: Space, blocks: list[list[Block]]) -> None:
+        self._operator = BlockOperator((space.local_size,) * 2, chain(*blocks))
+        self._identity = np.eye(math.prod(field.function.ufl_shape))
+        self._matrices = np.zeros((space.local_size // len(self._identity), *self._identity.shape))
+        self.lumped = self.softest = space.zeros()
+
+    def analyse(self) -> None:
+        """Look at the block's present values."""
+        units = np.tile(self._identity, len(self._matrices))
+        matrices = np.transpose(list(map(self._operator.apply, units))).reshape(
+            self._matrices.shape
+        )
+        sizes = _sizes_of_entries(matrices)
+        values, vectors = np.linalg.eigh(matrices / np.where(sizes > 0, sizes, np.inf))
+        values = np.maximum(values, 0.0)[:, None]
+        self._matrices = sizes * (vectors * values @ vectors.mT)
+        self.lumped = self._matrices.diagonal(0, 1, 2).flatten()
+        compliances = (vectors**2 / np.maximum(values, LEAST_REPAIR)).sum(axis=2)
+        self.softest = self.lumped / compliances.ravel()
+
+    def apply(self, step: Vector) -> Vector:
+        return _products(self._matrices, step)
+
+    def inverse(self, shift: Vector) -> LinearMap:
+        shifted = self._matrices + shift.reshape(-1, len(self._identity), 1) * self._identity
+        sizes = _sizes_of_entries(shifted)
+        inverses = np.linalg.inv(shifted / sizes + LEAST_REPAIR * self._identity) / sizes
+        return partial(_products, inverses)
+
+
+def _sizes_of_entries(matrices: Vector) -> Vector:
+    """Divided by these, each matrix is free of units."""
+    roots = np.sqrt(np.abs(matrices.diagonal(0, 1, 2)))
+    return roots[:, :, None] * roots[:, None]
+
+
+def _products(matrices: Vector, vector: Vector) -> Vector:
+    return (matrices @ vector.reshape(*matrices.shape[:2], 1)).ravel()
+
+
+class _FieldBlock:
     def __init__(
-        self,
-        compiled: CompiledProblem,
-        control: Variable,
-        hessian: MatrixAssembler,
-        weights: Vector,
-        workspace: Workspace,
+        self, field: Field, space: Space, blocks: list[list[Block]], workspace: Workspace
     ) -> None:
-        field, first = control.field, control.slots[0].start
-        self._space = Space(field.comm, weights)
-        static = field in compiled.layout.static
-        self._blocks: dict[int, list[Block]] = defaultdict(list)
-        for kernel, step, block in hessian.entries():
-            if kernel.arguments == (control, control):
-                self._blocks[0 if static else step].append(block.shifted(-first, -first))
-        blocks = [block for group in self._blocks.values() for block in group]
-        self._operator = BlockOperator((weights.size, weights.size), blocks)
+        self._space, self._slots = space, [group[0].rows for group in blocks]
+        self._operator = BlockOperator((space.local_size,) * 2, chain(*blocks))
         self._squares = [
             BlockMatrix(field.comm, [field.size], [(0, 0, block.matrix) for block in group])
-            for group in self._blocks.values()
+            for group in blocks
         ]
         context = SolverContext(
             workspace.resources, max(field.space.mesh.topology.dim, 1), splits=splits_of([field])
         )
         self._pool = SolverPool(context, list(self._squares), workspace.budget)
-        self._diagonal = self._bound = self._space.zeros()
+        self.lumped = self.softest = self._diagonal = self._bound = space.zeros()
         self._usable = self._stiff = False
-        self._is_uniform = field.is_uniform
         self._repair = LEAST_REPAIR
         """The share of its diagonal that is added to the block, to make it positive definite."""
 
-    def analyse(self) -> Vector:
-        """Look at the block's present values, and return its lumped diagonal."""
+    def analyse(self) -> None:
+        """Look at the block's present values."""
         space, diagonal = self._space, self._space.zeros()
         self._bound = space.zeros()  # a diagonal that is at least the block
         for block in self._operator.blocks:
@@ -103,19 +157,17 @@ class _OwnBlock:
         trace = space.sum(diagonal)
         self._usable = trace > 0 and not space.any(diagonal < -1e-12 * space.max(diagonal))
         self._diagonal = np.maximum(diagonal, 0.0) if self._usable else space.zeros()
-        if not self._usable:
-            return self._diagonal
-        share = 1.0 if self._is_uniform else space.sum(self.apply(np.ones_like(diagonal))) / trace
+        share = space.sum(self.apply(np.ones_like(diagonal))) / trace if self._usable else 0.0
         self._stiff = share < MASS_LIKE
         self._repair = max(LEAST_REPAIR, -2 * share)
-        return share * self._diagonal if share > LEAST_REPAIR else space.zeros()
+        self.lumped = self.softest = share * (share > LEAST_REPAIR) * self._diagonal
 
     def apply(self, step: Vector) -> Vector:
         return self._operator.apply(step) if self._usable else np.zeros_like(step)
 
     def inverse(self, shift: Vector) -> LinearMap:
         diagonal = self._diagonal + shift
-        if not self._usable or self._is_uniform:
+        if not self._usable:
             return lambda rhs: rhs / diagonal
         if self._stiff:
             return self._factorized(shift, diagonal)
@@ -137,10 +189,8 @@ class _OwnBlock:
         return iterate
 
     def _factorized(self, shift: Vector, diagonal: Vector) -> LinearMap:
-        slots = [group[0].rows for group in self._blocks.values()]
-
         def load() -> None:
-            for square, slot in zip(self._squares, slots, strict=True):
+            for square, slot in zip(self._squares, self._slots, strict=True):
                 square.set_shift(shift[slot] + self._repair * self._diagonal[slot])
 
         def solve(rhs: Vector) -> Vector:
@@ -148,7 +198,7 @@ class _OwnBlock:
             while self._repair < 1:
                 solution = rhs / diagonal
                 with suppress(Breakdown):
-                    for index, slot in enumerate(slots):
+                    for index, slot in enumerate(self._slots):
                         solution[slot] = self._pool.precondition(index, rhs[slot])
                     if self._space.dot(rhs, solution) >= 0:
                         return solution

@@ -156,8 +156,9 @@ class _SharedBlock:
 
     def __init__(self, block: ControlBlock, model: "Ensemble") -> None:
         self._block, self._groups, self._shared = block, model.groups, model.stack.shared
-        self.lumped = model.controls.zeros()
+        self.lumped, self.softest = model.controls.zeros(), model.controls.zeros()
         self.lumped[self._shared] = block.lumped[self._shared]
+        self.softest[self._shared] = block.softest[self._shared]
 
     def apply(self, step: Vector) -> Vector:
         product = np.zeros_like(step)

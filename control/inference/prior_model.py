@@ -155,7 +155,7 @@ class _ControlBlock:
 
     def __init__(self, own: ControlBlock, priors: Priors) -> None:
         self._own, self._priors = own, priors
-        self.lumped = own.lumped + priors.lumped
+        self.lumped, self.softest = own.lumped + priors.lumped, own.softest + priors.lumped
 
     def apply(self, step: Vector) -> Vector:
         return self._own.apply(step) + self._priors.apply(step)

@@ -96,7 +96,8 @@ class Linearization:
         transposed = matrix.T
         self.jacobian = Maps(lambda step: matrix @ step, lambda rows: transposed @ rows)
         self.state_jacobian, self.control_jacobian = no_states(len(self._x))
-        self.control_block, self.lumped = self, np.zeros_like(self._x)
+        self.control_block = self
+        self.lumped = self.softest = np.zeros_like(self._x)
 
     def solve_state(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         return rhs

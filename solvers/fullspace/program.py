@@ -182,7 +182,7 @@ class ProgramLinearization:
             least *= max(min(left, 1.0) * program.units.flatness, CONSTANTS.least_share)
         if program.units.is_stiff:
             of_controls = least[program.sides.start : program.slacks.start]
-            most = CONSTANTS.beside_regularization * self.of_model.control_block.lumped
+            most = CONSTANTS.beside_regularization * self.of_model.control_block.softest
             np.minimum(of_controls, most / program.units.objective, out=of_controls, where=most > 0)
         return least
 

@@ -19,7 +19,7 @@ from ..protocol import (
     reduce,
     split,
 )
-from ..scaling import STIFFNESS_LIMIT, curvatures
+from ..scaling import curvatures
 from ..space import Space, Vector
 
 
@@ -35,6 +35,8 @@ class Constants:
     """A component's size over its unit, which was at most 1 where it was measured."""
     faded: float = 1e-3
     """The same for the objective's terms, either way."""
+    stiff: float = 1e6
+    """A curvature over the regularisation's. Beyond it, a forcing term hides the soft modes."""
     unresolved: float = 1e-6
     """A state below this share of what its neighbours' terms could make of it counts as zero."""
 
@@ -128,14 +130,14 @@ class _Estimate:
             of_equations = self._equation_weights(of_states)
         sizes = np.concatenate([of_states, of_controls])
         of_sides = _or(self._side_sizes(sizes), 1.0) ** -2
-        regularization = model.controls.components.sums(linear.control_block.lumped)
+        regularization = model.controls.components.sums(linear.control_block.softest)
         stiffness = _finite(_over(bends, regularization))
         return Units(
             objective,
             sizes,
             np.concatenate([of_equations, of_sides]),
             self._terms_here,
-            bool((stiffness > STIFFNESS_LIMIT).any()),
+            bool((stiffness > CONSTANTS.stiff).any()),
         )
 
     def _room(self) -> Vector:

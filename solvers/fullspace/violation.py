@@ -94,7 +94,8 @@ class _Linearization:
         if self._keeps_equation:
             blocks = linear.state_jacobian, linear.control_jacobian
         self.state_jacobian, self.control_jacobian = blocks
-        self.control_block, self.lumped = self, violation.controls.zeros()
+        self.control_block = self
+        self.lumped = self.softest = violation.controls.zeros()
 
     @property
     def growth(self) -> float:

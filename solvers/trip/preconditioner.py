@@ -80,12 +80,13 @@ class Preconditioner:
     def regularization_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
         """The last one serves while it is right within a factor of two."""
         block, fixed = point.linearization.control_block, point.box.fixed
-        shift = np.where(
-            fixed, STIFFEST * point.metric.weights, shift + FLATTEST * point.softest.weights
+        least = np.minimum(
+            point.softest.weights, np.where(block.softest > 0, block.softest, np.inf)
         )
+        shift = np.where(fixed, STIFFEST * point.metric.weights, shift + FLATTEST * least)
         if self._last is not None and self._last[0] is block.lumped:
             _, old, inverse = self._last
-            if not point.metric.any(np.abs(shift - old) > np.minimum(shift, old) + block.lumped):
+            if not point.metric.any(np.abs(shift - old) > np.minimum(shift, old) + block.softest):
                 return inverse
         solve = block.preconditioner(shift)
         self._last = block.lumped, shift, lambda rhs: ~fixed * solve(~fixed * rhs)

@@ -163,7 +163,7 @@ class TangentialProblem:
         # Less the control's own curvature, the bound term takes an entry that will end on its
         # bound right there, and vanishes for the others. Whole, it would only halve the error
         # of nearly degenerate entries, and a fine mesh always has some.
-        at, shift = origin.at, np.maximum(origin.bound_term - self._block.lumped, 0.0)
+        at, shift = origin.at, np.maximum(origin.bound_term - self._block.softest, 0.0)
         shift += self._damping * self._metric.weights
         newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
