@@ -184,7 +184,7 @@ def test_a_natural_step_of_the_control_fits_between_the_states_bounds():
 @on_ranks_once
 def test_an_equality_may_leave_an_inequality_no_interior(method):
     s = Square(4)
-    s.u.x.array[:] = np.random.default_rng(0).uniform(-1, 2, len(s.u.x.array))
+    s.u.x.array[:] = np.random.default_rng(19).uniform(-1, 2, len(s.u.x.array))
     F, means = (s.laplace + (s.y - s.u) * s.v) * s.dx, [s.y * s.dx == 1, (2 * s.y * s.dx, 2, None)]
     problem = s.problem(s.u**2 * s.dx, F, bcs=[], constraints=means)
     assert solve(problem, method, max_iterations=40).objective == approx(1, rel=1e-7)

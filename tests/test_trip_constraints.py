@@ -80,3 +80,16 @@ def test_inexact_solves_leave_the_sum_of_two_constraints_redundant():
     assert result.objective == approx(reference.objective, rel=1e-8)
     assert result.iterations <= reference.iterations + 2
     assert result.multipliers[:2] + result.multipliers[2] == approx(reference.multipliers, rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_small_start_does_not_overshoot_a_least_norm(power):
+    """The linearised constraint asks for 1e6 or 1e18 times too much. The optimum is y = u = 1."""
+    s = Square(4)
+    s.u.x.array[:] = 1e-6
+    J, F = ((s.u - 0.5) ** 2 + 1) * s.dx, (s.laplace + (s.y - s.u) * s.v) * s.dx
+    problem = s.problem(J, F, bcs=[], constraints=[(s.y**power * s.dx, 1, None)], bounds=(0, None))
+    result = solve(problem)
+    assert max(row.objective for row in result.history) < 1e3
+    assert integral(s.y**power * s.dx) == approx(1)
+    assert result.objective <= 1.25 * (1 + 1e-7)

@@ -59,12 +59,19 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
     def _barrier_lowered(self) -> None:
         self.memory.own.progress = math.inf
 
+    def _restore(self) -> StepReport:
+        """In a cylinder as wide as before, the same steps would lead to the same failure."""
+        widest, report = self.memory.own.widest, super()._restore()
+        self.memory.own.widest = CONSTANTS.alpha_r * widest
+        return report
+
     def _step(self) -> StepReport:
         start = self.point
         cylinder = self._cylinder()
         while conditions.needs_restoration(self.point.violation, cylinder):
             if not self._vertical_step(cylinder):
-                if self.point.violation > max(self.point.violation_noise, PHASE_ONE.met):
+                halved = CONSTANTS.good_restoration * start.violation
+                if self.point.violation > max(halved, self.point.violation_noise, PHASE_ONE.met):
                     return self._restore()
                 # If no point is strictly inside the bounds, only a lower barrier lets it fall.
                 cylinder = self.point.violation

@@ -62,6 +62,8 @@ class TripConstants:
     amplifying: float = 2.0
     """A growth in time that no change of a disturbance's shape explains."""
     halvings: int = 10
+    overshoot: float = 10.0
+    """Of a violation: a step towards the side constraints that errs by more loses a digit."""
     restorations: int = 30
     """Damped Newton steps towards the side constraints, before another method must find them."""
     backtracks: int = 4
