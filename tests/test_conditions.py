@@ -190,6 +190,7 @@ PROBLEMS = [
     (lambda x: np.cos(3 * x).sum() + x[0] * x[1], [0.1, 0.2, 0.1], None, [(-1, 2)], None),
     on_a_curve(lambda x: x[0] + 3 * x[1] ** 4, [0.6, 0.8], lambda x: x @ x - 1),
     on_a_curve(lambda x: np.cosh(x - 1) @ [1, 9, 30], [3, 0, -3], np.sum),
+    on_a_curve(lambda x: x @ x, [5, 4], lambda x: np.arctan(x).sum() - 1),
 ]
 METHODS = {
     trins: "trins",

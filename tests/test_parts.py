@@ -1,5 +1,7 @@
 """Properties of the shared numerical parts, on random data."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,6 +66,15 @@ def test_a_low_rank_curvature_is_learnt_from_its_products(rng):
         learnt.learn(step, K @ step, step)
     rhs = rng.standard_normal(SIZE)
     assert learnt.inverse_with(np.copy)(rhs + K @ rhs) == approx(rhs, abs=1e-6)
+
+
+def test_a_full_low_rank_curvature_keeps_its_largest_modes():
+    """There is room for four vectors, and the stiffest mode comes last."""
+    curvatures = np.pad([1e2, 1e5, 1e4, 1e3, 1e6], (0, SIZE - 5))
+    learnt = LowRankCurvature(replace(SPACE, memory=0))
+    for step in np.eye(5, SIZE):
+        learnt.learn(step, curvatures * step, step)
+    assert learnt.apply(np.ones(SIZE)) == approx(curvatures * (curvatures > 1e2), abs=1e-6)
 
 
 @given(generators)

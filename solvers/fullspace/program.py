@@ -177,9 +177,10 @@ class ProgramLinearization:
         stiff control, it also stays below the regularisation.
         """
         program, least = self._program, self._program.least_curvature.copy()
-        if program.model.states.size and not program.eliminates:
-            left = abs(self._objective) + program.variables.dual_norm(self.gradient) ** 2
-            least *= max(min(left, 1.0) * program.units.flatness, CONSTANTS.least_share)
+        if program.eliminates or not program.model.states.size:
+            return least
+        left = abs(self._objective) + program.variables.dual_norm(self.gradient) ** 2
+        least *= max(min(left, 1.0) * program.units.flatness, CONSTANTS.least_share)
         if program.units.is_stiff:
             of_controls = least[program.sides.start : program.slacks.start]
             most = CONSTANTS.beside_regularization * self.of_model.control_block.softest
