@@ -84,6 +84,7 @@ def test_a_stiff_mode_makes_no_line_search_crawl(seed):
         pytest.param(1194, verdicts.algebraic, "dci", id="a vertical step must not excite it"),
         pytest.param(769, verdicts.pde, "dci", id="the barrier waits for a vertical step"),
         pytest.param(569, verdicts.pde, "dci", id="factorised steps keep to the equation"),
+        pytest.param(3787, verdicts.pde, "inexact-sqp", id="a budget of round-off sets a size"),
         pytest.param(1448, verdicts.pde, "trins", id="it is preconditioned beside a concave entry"),
     ],
 )
@@ -132,6 +133,10 @@ def test_a_penalty_that_a_singular_jacobian_raised_falls_again(seed):
 def test_a_slack_that_drifts_to_its_bound_makes_no_steps_crawl():
     outcome = verdicts.algebraic(881, "primal-dual", natural)
     assert (outcome.status, outcome.is_false, outcome.iterations < 70) == ("converged", False, True)
+
+
+def test_the_rows_units_do_not_make_an_infeasible_problem_look_like_a_cusp():
+    assert verdicts.algebraic(672, "inexact-sqp", wild).status == "infeasible"
 
 
 def test_round_off_in_an_active_slack_hides_no_saddle():

@@ -357,6 +357,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
                     f"Steps fail to meet {found.culprit}, although its linearisation can be met "
                     "nearby. Its gradient may vanish there; if so, write it in another way.",
                 )
+            if found.in_given_units is not None:
+                self._restart(found.in_given_units, parameter, 0, inside=False)
             raise Halt(
                 Status.INFEASIBLE,
                 f"No nearby point meets the constraints: {found.culprit} stays violated. Relax "

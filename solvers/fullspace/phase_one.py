@@ -49,6 +49,8 @@ class Restoration:
     iterations: int
     culprit: str | None = None
     """If no step from x lowers the violation: the constraint that is broken most."""
+    in_given_units: Vector | None = None
+    """Then also the point to report, if its user would weigh the rows otherwise."""
 
 
 def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> Restoration:
@@ -81,8 +83,9 @@ def _in_given_units(program: Program, found: Restoration) -> Restoration:
     """
     natural = Violation(program, found.x, False, program.units.rows)
     plain = _minimise(Violation(program, found.x, False, np.ones_like(program.units.rows)))
-    is_better = _is_better(natural, plain.x, found.x)
-    return replace(found, x=plain.x, culprit=plain.culprit if is_better else found.culprit)
+    if _is_better(natural, plain.x, found.x):
+        return replace(plain, iterations=found.iterations)
+    return replace(found, in_given_units=plain.x)
 
 
 def _from_the_start(program: Program, found: Restoration) -> Restoration:

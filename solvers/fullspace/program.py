@@ -19,7 +19,7 @@ from ..protocol import (
     SingularJacobian,
     Values,
 )
-from ..space import Space, Vector
+from ..space import EPSILON, Space, Vector
 from .elimination import eliminating_solver, null_space_solver
 from .units import Units, shares
 
@@ -183,8 +183,10 @@ class ProgramLinearization:
         least *= max(min(left, 1.0) * program.units.flatness, CONSTANTS.least_share)
         if program.units.is_stiff:
             of_controls = least[program.sides.start : program.slacks.start]
-            most = CONSTANTS.beside_regularization * self.of_model.control_block.softest
-            np.minimum(of_controls, most / program.units.objective, out=of_controls, where=most > 0)
+            softest = self.of_model.control_block.softest / program.units.objective
+            # Far below the metric, it would hide from the residuals what a constraint holds.
+            most = np.maximum(CONSTANTS.beside_regularization * softest, EPSILON * of_controls)
+            np.minimum(of_controls, most, out=of_controls, where=softest > 0)
         return least
 
     def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
