@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 from models import WORLD, Square, solve
 from pytest import approx
 from ufl import div, dot, grad, inner
@@ -211,3 +212,21 @@ def test_users_options_reach_the_fields_by_name(build, options, built):
     result = solve(build(6), petsc_options=options)
     assert "user" in built and "pivoting" not in built
     assert result.objective == approx(solve(build(6), petsc_options=DIRECT).objective, rel=1e-8)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("wind", [0.0, 1.0])
+def test_only_a_symmetric_block_s_cycle_stands_for_its_transpose(wind):
+    s = Square(4)
+    trial = ufl.TrialFunction(s.V)
+    form = (dot(grad(trial), grad(s.v)) + (trial + s.constant(wind) * trial.dx(0)) * s.v) * s.dx
+    with Resources() as resources:
+        (mat := resources.own(assemble_matrix(fem.form(form)))).assemble()
+        exact = cycles.preconditioner(mat, {"pc_type": "redundant"}, resources)
+        quick = cycles.quick_to_transpose(exact, mat, resources)
+        x, b, solution = (resources.own(mat.createVecRight()) for _ in range(3))
+        x.setRandom()
+        mat.multTranspose(x, b)
+        quick.applyTranspose(b, solution)
+        assert solution.array == approx(x.array)
+        assert (quick is exact) == bool(wind)

@@ -9,7 +9,7 @@ from ..solvers.space import Vector
 from .context import Family, Split
 from .fieldsplit import PRIMAL, schur_preconditioner
 from .matrices import Resources
-from .multigrid.cycles import Cycles, describe_to_gamg, preconditioner
+from .multigrid.cycles import Cycles, describe_to_gamg, preconditioner, quick_to_transpose
 from .options import PREFIX, Options, installed
 from .settings import Recipe
 from .structure import Structure
@@ -109,9 +109,9 @@ class Preconditioners:
         matrix = self._matrix
         if split not in self._cycles:
             self._cycles[split] = Cycles(split, matrix.comm, matrix.free, self._resources)
-        return self._cycles[split].for_matrix(
-            mat, self._units(split), matrix.is_symmetric(), resources
-        )
+        is_symmetric = matrix.is_symmetric()
+        cycle = self._cycles[split].for_matrix(mat, self._units(split), is_symmetric, resources)
+        return cycle if is_symmetric else quick_to_transpose(cycle, mat, resources)
 
     def _index_set(
         self, rows: np.ndarray, group: Sequence[Split], resources: Resources

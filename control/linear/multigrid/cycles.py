@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.space import Mask, Space, Vector
+from ...solvers.space import ROUND_OFF, Mask, Space, Vector
 from ..context import Split
 from ..matrices import Resources
 from ..options import Options, installed
@@ -90,6 +90,34 @@ def preconditioner(mat: PETSc.Mat, options: Options, resources: Resources) -> PE
         pc.setUp()
         pc.setUpOnBlocks()
     return pc
+
+
+def quick_to_transpose(cycle: PETSc.PC, mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
+    """A symmetric block's cycle serves the adjoint as it is. Transposed, it takes twice as long."""
+    with Resources() as scratch:
+        probe, product, difference = (scratch.own(mat.createVecRight()) for _ in range(3))
+        probe.setRandom()
+        mat.mult(probe, product)
+        mat.multTranspose(probe, difference)
+        difference.axpy(-1.0, product)
+        if not difference.norm() <= ROUND_OFF * product.norm():
+            return cycle
+    cycle.setReusePreconditioner(True)  # as its wrapper will be told to
+    pc = resources.own(PETSc.PC().createPython(_SelfAdjoint(cycle), mat.comm))
+    pc.setOperators(mat)
+    return pc
+
+
+class _SelfAdjoint:
+    """The context of a PETSc preconditioner."""
+
+    def __init__(self, cycle: PETSc.PC) -> None:
+        self._cycle = cycle
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._cycle.apply(rhs, solution)
+
+    applyTranspose = apply
 
 
 def describe_to_gamg(mat: PETSc.Mat, split: Split, units: Vector) -> None:
