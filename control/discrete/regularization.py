@@ -83,9 +83,9 @@ def _blocks_by_slot(
 
 
 class _UniformBlock:
-    """The convex part of a Constant's block: a small dense matrix for each of its values in time.
+    """A Constant's block: on the rank that owns it, a small dense matrix for each time step.
 
-    All but the rank that owns the Constant have none.
+    To make it convex, concave entries are left out, and other negative eigenvalues change sign.
     """
 
     def __init__(self, field: Field, space: Space, blocks: list[list[Block]]) -> None:
@@ -96,17 +96,15 @@ class _UniformBlock:
 
     def analyse(self) -> None:
         """Look at the block's present values."""
-        units = np.tile(self._identity, len(self._matrices))
-        matrices = np.transpose(list(map(self._operator.apply, units))).reshape(
-            self._matrices.shape
-        )
+        columns = map(self._operator.apply, np.tile(self._identity, len(self._matrices)))
+        matrices = np.transpose(list(columns)).reshape(self._matrices.shape)
         sizes = _sizes_of_entries(matrices)
         values, vectors = np.linalg.eigh(matrices / np.where(sizes > 0, sizes, np.inf))
-        values = np.maximum(values, 0.0)[:, None]
+        values = np.abs(values)[:, None]
         self._matrices = sizes * (vectors * values @ vectors.mT)
         self.lumped = self._matrices.diagonal(0, 1, 2).flatten()
         compliances = (vectors**2 / np.maximum(values, LEAST_REPAIR)).sum(axis=2)
-        self.softest = self.lumped / compliances.ravel()
+        self.softest = (sizes.diagonal(0, 1, 2) / compliances).ravel()
 
     def apply(self, step: Vector) -> Vector:
         return _products(self._matrices, step)
@@ -120,7 +118,7 @@ class _UniformBlock:
 
 def _sizes_of_entries(matrices: Vector) -> Vector:
     """Divided by these, each matrix is free of units."""
-    roots = np.sqrt(np.abs(matrices.diagonal(0, 1, 2)))
+    roots = np.sqrt(np.maximum(matrices.diagonal(0, 1, 2), 0.0))
     return roots[:, :, None] * roots[:, None]
 
 

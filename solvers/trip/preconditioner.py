@@ -80,9 +80,8 @@ class Preconditioner:
     def regularization_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
         """The last one serves while it is right within a factor of two."""
         block, fixed = point.linearization.control_block, point.box.fixed
-        least = np.minimum(
-            point.softest.weights, np.where(block.softest > 0, block.softest, np.inf)
-        )
+        least = point.softest.weights
+        least = np.minimum(least, np.where(block.softest > 0, block.softest, least))
         shift = np.where(fixed, STIFFEST * point.metric.weights, shift + FLATTEST * least)
         if self._last is not None and self._last[0] is block.lumped:
             _, old, inverse = self._last
