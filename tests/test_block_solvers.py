@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
 from models import WORLD, Square, solve
 from pytest import approx
 from ufl import div, dot, grad, inner
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
-from pdecontrol.linear import settings
+from pdecontrol.linear import preconditioners, settings
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import cycles, lattice
 from pdecontrol.linear.solver import LinearSolver
@@ -215,18 +214,25 @@ def test_users_options_reach_the_fields_by_name(build, options, built):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("wind", [0.0, 1.0])
-def test_only_a_symmetric_block_s_cycle_stands_for_its_transpose(wind):
-    s = Square(4)
-    trial = ufl.TrialFunction(s.V)
-    form = (dot(grad(trial), grad(s.v)) + (trial + s.constant(wind) * trial.dx(0)) * s.v) * s.dx
-    with Resources() as resources:
-        (mat := resources.own(assemble_matrix(fem.form(form)))).assemble()
-        exact = cycles.preconditioner(mat, {"pc_type": "redundant"}, resources)
-        quick = cycles.quick_to_transpose(exact, mat, resources)
-        x, b, solution = (resources.own(mat.createVecRight()) for _ in range(3))
-        x.setRandom()
-        mat.multTranspose(x, b)
-        quick.applyTranspose(b, solution)
-        assert solution.array == approx(x.array)
-        assert (quick is exact) == bool(wind)
+def test_adjoints_follow_a_changing_system_of_which_one_block_is_symmetric(built, monkeypatch):
+    def build():
+        s = Square(12)
+        W = s.V.clone()
+        z, w = fem.Function(W), ufl.TestFunction(W)
+        F = [
+            (dot(grad(s.y), grad(s.v)) + (s.y * z - s.u) * s.v) * s.dx,
+            (dot(grad(z), grad(w)) + (z + 3 * z.dx(0) - 9 * s.y) * w) * s.dx,
+        ]
+        J = (z**2 - z + 1e-3 * s.u**2) * s.dx
+        return s.problem(J, F, state=[s.y, z], bounds=(0.0, 1.5))
+
+    def spy(cycle, mat, resources):
+        wrapped.append(mat.isSymmetric(1e-12))
+        return cycles.self_adjoint(cycle, mat, resources)
+
+    wrapped = []
+    monkeypatch.setattr(preconditioners, "self_adjoint", spy)
+    result = solve(build())
+    assert set(built) == {"blocks"} and wrapped and all(wrapped)
+    assert WORLD.allreduce((result.control.x.array > 1.499).any())
+    assert result.objective == approx(solve(build(), petsc_options=DIRECT).objective, rel=1e-8)

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..solvers.space import Vector, reduced
+from ..solvers.space import Mask, Space, Vector, reduced
 from .context import Split
 
 BALANCE = 0.05  # the relative error in the rows' and columns' squared norms at which scaling ends
@@ -25,15 +25,17 @@ class Components:
             self.labels[split.entries] = self.count + np.arange(width)
             self.of_split[split] = slice(self.count, self.count + width)
             self.count += width
+        ones = np.broadcast_to(1.0, self.labels.shape)
+        self._groups = Space(comm, ones, labels=self.labels).components
 
-    def sums(self, *vectors: Vector) -> Vector:
-        """A line for each vector, and a column for each component."""
-        return reduced(self._comm, [np.bincount(self.labels, v, self.count) for v in vectors])
+    def sums(self, values: Vector | Mask) -> Vector:
+        return self._groups.sums(values)
 
     def norms(self, *vectors: Vector) -> Vector:
+        """A line for each vector, and a column for each component."""
         if self.count == 1:
             return np.sqrt(reduced(self._comm, [[vector @ vector] for vector in vectors]))
-        return np.sqrt(self.sums(*(vector**2 for vector in vectors)))
+        return self._groups.sizes_of(*vectors) * np.sqrt(self._groups.volumes)
 
 
 def equilibrating_factors(squares: Vector, sizes: Vector) -> tuple[Vector, Vector]:

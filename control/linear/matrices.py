@@ -1,7 +1,7 @@
 """PETSc matrices that act on arrays, alone or as blocks of a larger operator."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -85,6 +85,21 @@ class Matrix:
     def absolute_row_sums(self) -> Vector:
         pointers, _, values = self.mat.getValuesCSR()
         return row_sums(pointers, np.abs(values, out=values))
+
+
+def through(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector, work: Sequence[PETSc.Vec]
+) -> Vector:
+    """What a square operator of PETSc's makes of an array, without copies."""
+    (source, *_, target), result = work, np.empty(len(vector))
+    source.placeArray(vector)
+    target.placeArray(result)
+    try:
+        operation(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
+    return result
 
 
 def row_sums(pointers: NDArray[np.integer], values: Vector) -> Vector:

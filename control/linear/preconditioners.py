@@ -9,7 +9,7 @@ from ..solvers.space import Vector
 from .context import Family, Split
 from .fieldsplit import PRIMAL, schur_preconditioner
 from .matrices import Resources
-from .multigrid.cycles import Cycles, describe_to_gamg, preconditioner, quick_to_transpose
+from .multigrid.cycles import Cycles, describe_to_gamg, preconditioner, self_adjoint
 from .options import PREFIX, Options, installed
 from .settings import Recipe
 from .structure import Structure
@@ -111,7 +111,9 @@ class Preconditioners:
             self._cycles[split] = Cycles(split, matrix.comm, matrix.free, self._resources)
         is_symmetric = matrix.is_symmetric()
         cycle = self._cycles[split].for_matrix(mat, self._units(split), is_symmetric, resources)
-        return cycle if is_symmetric else quick_to_transpose(cycle, mat, resources)
+        if not is_symmetric and matrix.has_symmetric_block(split):
+            return self_adjoint(cycle, mat, resources)
+        return cycle
 
     def _index_set(
         self, rows: np.ndarray, group: Sequence[Split], resources: Resources

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -50,8 +51,9 @@ class Refinement:
         while np.isfinite(left).all():
             if len(left) == 1 and left[0] <= rtol * self.size:
                 return x
-            terms = self._terms(x)
-            allowed = np.maximum(rtol * self._shares(x) * self.size, floor * terms)
+            allowed = rtol * self._shares(x, residual) * self.size
+            if (left > allowed).any():
+                allowed = np.maximum(allowed, floor * self._terms(x))
             if not (missed := left > allowed).any():
                 is_resolved = left.max() <= max(rtol, UNRESOLVED) * self.size
                 return x if is_resolved or self._is_determined(correct, x, residual) else None
@@ -84,11 +86,14 @@ class Refinement:
         error_norm, norm = np.linalg.norm(self._norms(error, x), axis=1)
         return bool(error_norm <= REGULAR * norm)
 
-    def _shares(self, x: Vector) -> Vector:
+    def _shares(self, x: Vector, residual: Vector) -> Vector:
         if len(self._loads) == 1:
             return np.ones(1)
-        blocks = self._matrix.block_products(x, self._transpose).sum(axis=1)
-        loads = self._loads + blocks + VANISHING * self._matrix.coupling_terms(x, self._transpose)
+        matrix, transpose = self._matrix, self._transpose
+        # The last component adds the rest of A x, which saves a product.
+        parts = list(islice(matrix.products_by_component(x, transpose), len(self._loads) - 1))
+        blocks = self._norms(*parts, self._rhs - residual - sum(parts)).sum(axis=0)
+        loads = self._loads + blocks + VANISHING * matrix.coupling_terms(x, transpose)
         return np.minimum(SLACK * loads / math.hypot(*loads), 1.0)
 
     def _residual(self, x: Vector) -> Vector:

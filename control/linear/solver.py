@@ -13,7 +13,7 @@ from ..solvers.space import Vector
 from . import mumps
 from .block_matrix import copy_values
 from .context import SolverContext, Source
-from .matrices import Resources
+from .matrices import Resources, through
 from .options import PREFIX, installed, refuse_misspelt_types, unused
 from .preconditioners import Preconditioners
 from .refinement import Refinement
@@ -233,7 +233,7 @@ class LinearSolver:
 
     def _substitute(self, rhs: Vector, transpose: bool) -> Vector:
         pc = self._ksp.getPC()
-        return self._working.through(pc.applyTranspose if transpose else pc.apply, rhs)
+        return through(pc.applyTranspose if transpose else pc.apply, rhs, self._working.vectors)
 
     def _correct(self, residual: Vector, reduction: float, transpose: bool) -> Vector | None:
         """One run of the KSP."""
@@ -243,6 +243,8 @@ class LinearSolver:
         limit = int(recipe.options.get("ksp_max_it") or MOST_ITERATIONS)
         ksp.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=int(min(limit, patience)))
         b.array_w[:] = residual
+        if is_mirrored := transpose and recipe.options["pc_type"] == "fieldsplit":
+            ksp.setOperators(self._working.for_transposed_products(), self._mat)
         try:
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)
         except PETSc.Error:
@@ -250,6 +252,9 @@ class LinearSolver:
                 raise
             self._working.renew_vectors()
             return None
+        finally:
+            if is_mirrored:
+                ksp.setOperators(self._mat)
         iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         if not (recipe.is_exact and ksp.getType() == "preonly"):
             self._context.counts["krylov_iterations"] += iterations

@@ -43,7 +43,7 @@ class Structure:
 
 def structure_of(matrix: WorkingMatrix) -> Structure:
     splits, parts = matrix.splits, matrix.components.of_split
-    (not_positive,) = matrix.components.sums(matrix.free & ~(matrix.diagonal().array_r > 0))
+    not_positive = matrix.components.sums(matrix.free & ~(matrix.diagonal().array_r > 0))
     is_positive = {split: not not_positive[parts[split]].any() for split in splits}
     multipliers = []
     if len(splits) > 1:

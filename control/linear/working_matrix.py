@@ -1,15 +1,15 @@
 """A solver's own copy of its matrix: equilibrated, and without what Dirichlet conditions fix."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..solvers.space import EPSILON, Vector, reduced
+from ..solvers.space import EPSILON, Mask, Vector, reduced
 from .components import Components, equilibrating_factors
-from .context import SolverContext, Source
-from .matrices import Resources
+from .context import SolverContext, Source, Split
+from .matrices import Resources, through
 
 ASYMMETRY = 1e3 * EPSILON  # that assembly leaves in a symmetric form, against the size of a row
 
@@ -21,6 +21,8 @@ class WorkingMatrix:
         self._symmetric: bool | None = None
         self._is_mutual = True
         self.mat: PETSc.Mat = None
+        self._mirror: PETSc.Mat = None
+        self._of_mirror = resources.enter_context(Resources())
         self.vectors: list[PETSc.Vec] = []
         """Three to work in."""
         self.factors: Vector | None = None
@@ -30,6 +32,7 @@ class WorkingMatrix:
         """Take the source's present values, at the old scaling. Returns whether they are new."""
         if self._loaded == (loaded := (source, source.version)):
             return False
+        self._forget_mirror()
         mat = source.copy_into(self.mat)
         if self.mat is None:
             self._adopt(mat)
@@ -43,7 +46,7 @@ class WorkingMatrix:
         """Renew the scaling. A single component needs none."""
         if self.components.count == 1:
             return
-        squares, (sizes,) = self.block_squares(), self.components.sums(1.0 * self.free)
+        squares, sizes = self.block_squares(), self.components.sums(1.0 * self.free)
         if not np.isfinite(squares).all():
             return
         # In some units, a coupling that goes one way only is as small as round-off.
@@ -52,6 +55,7 @@ class WorkingMatrix:
             change = np.tile(equilibrating_factors((squares + squares.T) / 2, sizes)[0], (2, 1))
         else:
             change = np.array(equilibrating_factors(squares, sizes))
+        self._forget_mirror()
         self._scale(change)
         self._couplings = np.outer(*change) * np.sqrt(squares / np.maximum(sizes, 1))
         np.fill_diagonal(self._couplings, 0.0)
@@ -67,13 +71,12 @@ class WorkingMatrix:
 
     def block_squares(self) -> Vector:
         """The squared Frobenius norms of the components' blocks, estimated by random signs."""
-        return self.block_products(self.free * np.sign(_signs(len(self.free)))) ** 2
+        signs = self.free * np.sign(_signs(len(self.free)))
+        return self.components.norms(*self.products_by_component(signs)).T ** 2
 
-    def block_products(self, vector: Vector, transpose: bool = False) -> Vector:
-        """The norm of what each component of a vector, a column, adds to each equation, a line."""
-        labels, columns = self.components.labels, range(self.components.count)
-        products = (self.product(vector * (labels == column), transpose) for column in columns)
-        return self.components.norms(*products).T
+    def products_by_component(self, vector: Vector, transpose: bool = False) -> Iterator[Vector]:
+        for label in range(self.components.count):
+            yield self.product(vector * (self.components.labels == label), transpose)
 
     @property
     def free(self) -> np.ndarray:
@@ -91,19 +94,15 @@ class WorkingMatrix:
         return self.mat.getDiagonal(self.vectors[0])
 
     def product(self, vector: Vector, transpose: bool = False) -> Vector:
-        return self.through(self.mat.multTranspose if transpose else self.mat.mult, vector)
+        mat = self._mirror if transpose and self._mirror else self.mat
+        return through(mat.multTranspose if transpose else mat.mult, vector, self.vectors)
 
-    def through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector) -> Vector:
-        """What a product or a preconditioner of PETSc's makes of an array, without copies."""
-        (source, _, target), result = self.vectors, np.empty(len(vector))
-        source.placeArray(vector)
-        target.placeArray(result)
-        try:
-            operation(source, target)
-        finally:
-            source.resetArray()
-            target.resetArray()
-        return result
+    def for_transposed_products(self) -> PETSc.Mat:
+        """The same matrix, stored by columns. Such products then take a third of the time."""
+        if self._mirror is None:
+            own = self._of_mirror.own
+            self._mirror = own(PETSc.Mat().createTranspose(own(self.mat.transpose(PETSc.Mat()))))
+        return self._mirror
 
     def terms(self, vector: Vector, transpose: bool = False) -> Vector:
         """Of the size of the terms in a product's rows, since random signs do not cancel."""
@@ -117,14 +116,28 @@ class WorkingMatrix:
     def is_symmetric(self) -> bool:
         """To round-off, in each row. Solves check it again, by their true residuals."""
         if self._symmetric is None:
-            probe = _probe(len(self.components.labels))
-            product = self.product(probe)
-            difference = np.abs(product - self.product(probe, transpose=True))
-            size = np.abs(product) + np.abs(self.diagonal().array_r)
-            if self.components.count > 1:  # a row may have no diagonal, and cancel by chance
-                size += np.abs(self.terms(probe))
-            self._symmetric = not reduced(self.comm, (difference > ASYMMETRY * size).any())
+            self._symmetric = self._is_symmetric_on(True)
         return self._symmetric and self._is_mutual
+
+    def has_symmetric_block(self, split: Split) -> bool:
+        if len(self.splits) == 1:
+            return self.is_symmetric()
+        entries = np.zeros(len(self.components.labels), dtype=bool)
+        entries[split.entries] = True
+        return self._is_symmetric_on(entries)
+
+    def _is_symmetric_on(self, entries: Mask | bool) -> bool:
+        probe = entries * _probe(len(self.components.labels))
+        product = self.product(probe)
+        difference = entries * np.abs(product - self.product(probe, transpose=True))
+        size = np.abs(product) + np.abs(self.diagonal().array_r)
+        if self.components.count > 1:  # a row may have no diagonal, and cancel by chance
+            size += np.abs(self.terms(probe))
+        return not reduced(self.comm, (difference > ASYMMETRY * size).any())
+
+    def _forget_mirror(self) -> None:
+        self._of_mirror.close()
+        self._mirror = None
 
     def _adopt(self, mat: PETSc.Mat) -> None:
         self.mat, self.comm = self._resources.own(mat), mat.comm.tompi4py()

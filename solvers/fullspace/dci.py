@@ -20,7 +20,7 @@ from .line_search import Trial, corrected, least_curved, trial_at
 from .normal import dogleg
 from .phase_one import CONSTANTS as PHASE_ONE
 from .point import Point
-from .schedule import LastStep, is_cut, raise_barrier
+from .schedule import LastStep
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +117,8 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         """Step 1.3.1.1, by dogleg steps. False if several in a row achieve little."""
         own, poor = self.memory.own, 0
         for _ in range(CONSTANTS.attempts):
-            old, hessian = self.point, self.point.hessian(self._trusted_multiplier())
+            old = self.point
+            hessian = old.hessian(self._trusted_multiplier()) if own.horizontal_change else None
             here = Trial(old.x, old.values, old.violation)
             for _ in range(CONSTANTS.reuses):
                 before, here = here, self._dogleg_step(here, hessian)
@@ -135,13 +136,15 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
                 break
         return False
 
-    def _dogleg_step(self, here: Trial, hessian: LinearMap) -> Trial:
+    def _dogleg_step(self, here: Trial, hessian: LinearMap | None) -> Trial:
         """With the Jacobian of `point`. If that is an old one, the radius is not to blame."""
         point, own = self.point, self.memory.own
         is_fresh, residual = here.x is point.x, here.values.residual
         step = dogleg(point, own.vertical_radius, None if is_fresh else residual)
-        if gain := abs(own.horizontal_change):
-            step = least_curved(point, step, hessian, gain, own.vertical_radius)
+        if hessian is not None:
+            step = least_curved(
+                point, step, hessian, abs(own.horizontal_change), own.vertical_radius
+            )
         if (share := self.barrier.longest_step(here.x, step)) < 1:
             step = CONSTANTS.vertical_to_boundary * share * step
         left = self.program.equations.norm(residual + point.linear.apply(step))
@@ -206,8 +209,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
             if not length:
                 break
             own.horizontal_radius = CONSTANTS.alpha_r * length  # step 4.1.6.1
-        if is_cut(share) and found.is_concave:
-            raise_barrier(self.point)
+        self._keep_room(share, is_concave=found.is_concave)
         return gain, iterations
 
     def _strays(self, trial: Trial, cylinder: float) -> bool:

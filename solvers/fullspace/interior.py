@@ -26,7 +26,7 @@ from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
-from .schedule import FIRST_PARAMETER, LastStep, lower_barrier, raise_barrier
+from .schedule import FIRST_PARAMETER, LastStep, is_cut, lower_barrier, raise_barrier
 from .start import MARGIN, solved_start
 from .units import Units, are_outdated, units_of
 
@@ -202,6 +202,11 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         else:
             self.barrier.aim_at_centre()
         return has_fallen
+
+    def _keep_room(self, share: float, *, is_concave: bool) -> None:
+        """On the long way down from a saddle, a low barrier would meet bound after bound."""
+        if is_concave and is_cut(share):
+            raise_barrier(self.point)
 
     @property
     def _is_far(self) -> bool:

@@ -19,7 +19,7 @@ from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise, solved_trial
 from .normal import normal_step
-from .schedule import LastStep, is_cut, raise_barrier
+from .schedule import LastStep
 
 
 @dataclass(frozen=True)
@@ -141,8 +141,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             own.penalty = max(needed, own.penalty / 2)
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
         own.was_concave = tangential.is_concave
-        if is_cut(share) and tangential.is_concave:
-            raise_barrier(self.point)
+        self._keep_room(share, is_concave=tangential.is_concave)
         promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
         self.memory.last_step = LastStep.of(share, promise, is_newton=not tangential.on_boundary)
         report = self._report(point, step, reduction, predicted, tangential.iterations)

@@ -44,7 +44,7 @@ def lower_barrier(point: Point, last: LastStep, least_gap: float) -> bool:
 
 
 def raise_barrier(point: Point) -> None:
-    """On the long way down from a saddle, a low barrier would meet bound after bound."""
+    """To where the present error would have put it."""
     memory, weight = point.barrier.memory, point.barrier.total_weight
     if weight:
         wanted = min(rules.aim_for(point.dual_error) / weight, FIRST_PARAMETER)

@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
 from ...solvers.space import Space, Vector, first_index
-from ..matrices import Resources
+from ..matrices import Resources, through
 from ..refinement import STABLE
 from .blocks import KktBlocks
 from .ldl import Ldl
@@ -111,9 +111,9 @@ class FullMatrix:
         solution, residual, rows = np.zeros_like(rhs), rhs, slice(self._size, None)
         (size,), left = self._norms(rhs), np.full(2, math.inf)
         for _ in range(REFINEMENTS if size else 0):
-            solution += self._through(self._ldl.solve, residual)
-            residual = rhs - self._through(self._mat.mult, solution)
-            terms = self._through(self._mat.mult, self._space.signs * solution)
+            solution += through(self._ldl.solve, residual, self._vectors)
+            residual = rhs - through(self._mat.mult, solution, self._vectors)
+            terms = through(self._mat.mult, self._space.signs * solution, self._vectors)
             before, norms = left, self._norms(residual, residual[rows], terms[rows])
             left, allowed = norms[:2], [ACCURACY * size, STABLE * norms[2]]
             if not ((left > allowed) & (left < GAIN * before)).any():
@@ -124,9 +124,3 @@ class FullMatrix:
 
     def _norms(self, *vectors: Vector) -> Vector:
         return np.sqrt(self._space.dots(*((each, each) for each in vectors)))
-
-    def _through(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Vector) -> Vector:
-        source, target = self._vectors
-        source.array_w[:] = vector
-        operation(source, target)
-        return target.array_r.copy()

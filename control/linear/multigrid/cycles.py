@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.space import ROUND_OFF, Mask, Space, Vector
+from ...solvers.space import Mask, Space, Vector
 from ..context import Split
 from ..matrices import Resources
 from ..options import Options, installed
@@ -92,16 +92,8 @@ def preconditioner(mat: PETSc.Mat, options: Options, resources: Resources) -> PE
     return pc
 
 
-def quick_to_transpose(cycle: PETSc.PC, mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
+def self_adjoint(cycle: PETSc.PC, mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
     """A symmetric block's cycle serves the adjoint as it is. Transposed, it takes twice as long."""
-    with Resources() as scratch:
-        probe, product, difference = (scratch.own(mat.createVecRight()) for _ in range(3))
-        probe.setRandom()
-        mat.mult(probe, product)
-        mat.multTranspose(probe, difference)
-        difference.axpy(-1.0, product)
-        if not difference.norm() <= ROUND_OFF * product.norm():
-            return cycle
     cycle.setReusePreconditioner(True)  # as its wrapper will be told to
     pc = resources.own(PETSc.PC().createPython(_SelfAdjoint(cycle), mat.comm))
     pc.setOperators(mat)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...solvers.space import Space, Vector, pseudo_inverse, quotient
 from ..context import SolverContext, Source
-from ..matrices import Resources
+from ..matrices import Resources, through
 from ..settings import DIRECT_LIMIT
 from ..working_matrix import WorkingMatrix
 from .hierarchy import JACOBI, PROBE_CYCLES, PROBE_TOLERANCE, Hierarchy
@@ -84,8 +84,8 @@ class LatticeMultigrid:
         pc, working = self._hierarchy.pc, self._working
         cycle = pc.applyTranspose if transpose else pc.apply
         if guess is None:
-            return working.through(cycle, rhs)
-        return guess + working.through(cycle, rhs - working.product(guess, transpose))
+            return through(cycle, rhs, working.vectors)
+        return guess + through(cycle, rhs - working.product(guess, transpose), working.vectors)
 
     def _error(
         self, residual: Vector, estimate: float, reduction: float, limit: int, transpose: bool
