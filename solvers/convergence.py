@@ -16,7 +16,14 @@ from .iterate import Iterate
 from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
-from .terms import UNRESOLVED, at_start, derivatives_hold_over, objective_at_zero, terms_of
+from .terms import (
+    UNRESOLVED,
+    at_start,
+    derivatives_hold_over,
+    has_slope_at_zero,
+    objective_at_zero,
+    terms_of,
+)
 
 # Relative errors need a floor for what is zero at the solution. Each floor puts the default tol a
 # little above round-off.
@@ -64,7 +71,7 @@ class RowCosts(NamedTuple):
 class Convergence:
     def __init__(self, iterate: Iterate, largest: list[float]) -> None:
         """`largest` holds the largest size so far of each component of x, and is updated."""
-        self._iterate, self.largest = iterate, largest
+        self.iterate, self.largest = iterate, largest
         space = iterate.model.variables
         self._space, self._states = space, iterate.model.states
         sizes = space.components.sizes(iterate.x)
@@ -80,11 +87,11 @@ class Convergence:
             self._row_error,
             _share(drift, self.objective_scale + UNRESOLVED * row_cost),
         )
-        return Measures(self._iterate.values.objective, self._optimality, infeasibility)
+        return Measures(self.iterate.values.objective, self._optimality, infeasibility)
 
     @property
     def _optimality(self) -> float:
-        iterate, value = self._iterate, abs(self._iterate.values.objective)
+        iterate, value = self.iterate, abs(self.iterate.values.objective)
         # A constant in the objective should not make the control less accurate.
         scale = (
             min(value, self._terms.first_order + self._terms.second_order)
@@ -96,7 +103,7 @@ class Convergence:
     def objective_scale(self) -> float:
         """What an error of the objective is held against."""
         floor = UNRESOLVED * self._terms.first_order + ENERGY_SHARE**2 * self._terms.second_order
-        return abs(self._iterate.values.objective) + floor
+        return abs(self.iterate.values.objective) + floor
 
     @property
     def gap_scale(self) -> float:
@@ -106,7 +113,7 @@ class Convergence:
     def round_off(self) -> float:
         """In the Lagrangian's value."""
         terms = (
-            abs(self._iterate.values.objective)
+            abs(self.iterate.values.objective)
             + self._terms.first_order
             + self._costs_of_rows.of_terms
         )
@@ -126,17 +133,17 @@ class Convergence:
         """
         if self._start_was_far(tol):
             self.largest.clear()
-            anew = Convergence(self._iterate, self.largest)
+            anew = Convergence(self.iterate, self.largest)
             if anew.measures().error > tol and not at_floor:
                 return Verdict(False)
             return anew.verdict(tol, at_floor=at_floor, second_order=second_order)
-        if ENERGY_SHARE * self._terms.second_order > abs(self._iterate.values.objective):
+        if ENERGY_SHARE * self._terms.second_order > abs(self.iterate.values.objective):
             shake = VANISHED * self._space.signs * self._terms.magnitude
-            if not derivatives_hold_over(self._iterate, shake):
+            if not derivatives_hold_over(self.iterate, shake):
                 self._terms = replace(self._terms, second_order=0.0)
         if self._is_swamped:
             return Verdict(False, remark=SWAMPED)
-        iterate, allowed = self._iterate, self._allowed(tol)
+        iterate, allowed = self.iterate, self._allowed(tol)
         # Values alone place a minimiser only to the root of the precision.
         attainable = allowed + at_floor * EPSILON * self._terms.second_order
         if iterate.gap > allowed or (at_floor and not self._is_feasible_to_round_off(tol)):
@@ -152,7 +159,7 @@ class Convergence:
         return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
 
     def _quadratic_check(self, tol: float, attainable: float, second_order: bool) -> QuadraticCheck:
-        iterate, terms, allowed = self._iterate, self._terms, self._allowed(tol)
+        iterate, terms, allowed = self.iterate, self._terms, self._allowed(tol)
         return QuadraticCheck(
             iterate=iterate,
             descent=Descent(iterate, terms, self.objective_scale, allowed, tol),
@@ -170,11 +177,11 @@ class Convergence:
 
         Round-off that the run itself has made excuses nothing, and the slopes must be level.
         """
-        value, terms = self._iterate.values.objective, self._terms.second_order
+        value, terms = self.iterate.values.objective, self._terms.second_order
         share = max(tol, UNRESOLVED)
         if NOISE * ROUND_OFF * terms <= share * abs(value):
             return None
-        first_value, first_terms = at_start(self._iterate)
+        first_value, first_terms = at_start(self.iterate)
         level = share * (abs(value) + abs(first_value)) + NOISE * ROUND_OFF * first_terms
         has_run_away = value < first_value and NOISE * ROUND_OFF * terms > level
         if not (has_run_away and check.gain_by_slopes() > level):
@@ -189,13 +196,13 @@ class Convergence:
     def _is_swamped(self) -> bool:
         """By the state equation's round-off. A degenerate constraint may have any multiplier."""
         terms, first = self._terms, self._states.local_size
-        costs = self._iterate.multipliers[:first] * terms.rows[:first]
-        whole = abs(self._iterate.values.objective) + terms.first_order + terms.second_order
+        costs = self.iterate.multipliers[:first] * terms.rows[:first]
+        whole = abs(self.iterate.values.objective) + terms.first_order + terms.second_order
         return ROUND_OFF * math.sqrt(self._space.dot(costs, costs)) > LEAST_ACCURACY * whole
 
     def _start_was_far(self, tol: float) -> bool:
         """Whether earlier sizes loosen the test, although the solution is not zero."""
-        iterate, sizes = self._iterate, self._space.components.sizes(self._iterate.x)
+        iterate, sizes = self.iterate, self._space.components.sizes(self.iterate.x)
         has_vanished = sizes < VANISHED * np.asarray(self.largest)
         if not has_vanished.any():
             return False
@@ -210,6 +217,8 @@ class Convergence:
             return True
         # The objective may tend to zero if it is zero there, or is round-off of its value there.
         at_zero = abs(objective_at_zero(iterate, entries))
+        if at_zero == 0 and self._terms.second_order > self._terms.first_order:
+            return has_slope_at_zero(iterate, entries, self._terms.magnitude)
         return at_zero == math.inf or 0 < EPSILON * at_zero < abs(value)
 
     def _state_error(self, sizes: Vector) -> float:
@@ -218,17 +227,17 @@ class Convergence:
 
     @cached_property
     def _correction_sizes(self) -> Vector:
-        return self._states.components.sizes(self._iterate.newton)
+        return self._states.components.sizes(self.iterate.newton)
 
     @cached_property
     def _row_error(self) -> float:
         """Residuals against their terms: by component, and for each side constraint."""
         first, components = self._states.local_size, self._states.components
-        violations, terms = self._iterate.violations, self._terms.rows
+        violations, terms = self.iterate.violations, self._terms.rows
         if components.count > 1:
             noise = np.zeros_like(self._terms.magnitude)
             noise[:first] = components.spread(UNRESOLVED * self._amplified) * self._states.signs
-            terms = terms + np.abs(self._iterate.linearization.jacobian.apply(noise))
+            terms = terms + np.abs(self.iterate.linearization.jacobian.apply(noise))
         of_states = quotients(*components.sizes_of(violations[:first], terms[:first]))
         of_sides = np.abs(violations[first:])
         of_sides = quotients(of_sides, np.maximum(terms[first:], of_sides))
@@ -239,12 +248,12 @@ class Convergence:
         """By component, the error in the state if each row's terms were wrong by their own size."""
         first, errors = self._states.local_size, np.zeros_like(self._terms.rows)
         errors[:first] = self._states.random() * self._terms.rows[:first]
-        return self._states.components.sizes(self._iterate.state_correction(errors))
+        return self._states.components.sizes(self.iterate.state_correction(errors))
 
     @property
     def _costs_of_rows(self) -> RowCosts:
-        multipliers, costs = self._iterate.multipliers, self._iterate.multipliers * self._terms.rows
-        drift, square = self._space.dots((multipliers, self._iterate.violations), (costs, costs))
+        multipliers, costs = self.iterate.multipliers, self.iterate.multipliers * self._terms.rows
+        drift, square = self._space.dots((multipliers, self.iterate.violations), (costs, costs))
         return RowCosts(abs(drift), math.sqrt(square))
 
     def _is_feasible_to_round_off(self, tol: float) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 from . import methods
+from .branches import lower_branch
 from .convergence import Measures
 from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
@@ -31,6 +33,7 @@ class Run:
         self.options = options or (PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: MethodState | None = None
         self._last_resort = LastResort(model)
+        self._challenge = partial(lower_branch, model)
 
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
@@ -66,7 +69,7 @@ class Run:
                     raise UnstableStart
                 if isinstance(method, Trip):
                     method.may_yield = True
-            return driver.run(method)
+            return driver.run(method, self._challenge)
         except SingularJacobian as error:
             self.method = _Unstarted(model, kind.name)
             return driver.refuse(self.method, error)
@@ -85,7 +88,8 @@ class Run:
             if reason is UnstableStart:
                 method.forgo_forward_solves()
             self.method = method
-            if (ending := driver.run(method, reason.setbacks)).status not in FAILURES:
+            ending = driver.run(method, self._challenge, reason.setbacks)
+            if ending.status not in FAILURES:
                 return _noted(ending, note)
         model.start[:], self.options = start, options
         if reason is UnstableStart:  # The first method has yet to show how it does.

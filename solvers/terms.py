@@ -10,6 +10,7 @@ from .protocol import Breakdown
 from .space import ROUND_OFF, Mask, Vector
 
 UNRESOLVED = 1e-7  # of the terms that cancel in a sum: the floor of errors relative to it
+NEAR_ZERO = 1e-100  # of an entry: only the lowest order counts there, and it does not underflow
 CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must reach
 
 
@@ -74,6 +75,21 @@ def objective_at_zero(iterate: Iterate, entries: Mask) -> float:
     terms = iterate.linearization.jacobian.apply(model.variables.signs * x)
     of_residual, of_terms = model.states.components.sizes_of(values.residual[:first], terms[:first])
     return values.objective if (of_residual <= CONFIRMED * of_terms).all() else math.inf
+
+
+def has_slope_at_zero(iterate: Iterate, entries: Mask, magnitude: Vector) -> bool:
+    """Whether an objective that vanishes with these entries does so in proportion."""
+    model = iterate.model
+    step = NEAR_ZERO * model.variables.signs * magnitude
+    step = np.where(model.box.project(step) == step, step, -step)
+    try:
+        near, further = (
+            model.evaluate(np.where(entries, factor * step, iterate.x)).objective
+            for factor in (1, 2)
+        )
+    except Breakdown:
+        return False
+    return abs(further - 2 * near) < CONFIRMED * abs(near)
 
 
 def at_start(iterate: Iterate) -> tuple[float, float]:

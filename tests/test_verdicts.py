@@ -168,6 +168,19 @@ def test_neither_a_far_start_nor_a_far_bound_loosens_the_check(method, start, up
     assert (result.success, result.fun) == (True, approx(5, rel=1e-8))
 
 
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+@pytest.mark.parametrize("power", [2, 4])
+def test_an_objective_that_is_zero_at_zero_may_fall_further(method, power):
+    result = pc.minimize(
+        lambda x: np.sum(x**power - power * x),
+        [1e20, 2e20],
+        jac=lambda x: power * (x ** (power - 1) - 1),
+        hess=lambda x: np.diag(power * (power - 1) * x ** (power - 2)),
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(2 - 2 * power, rel=1e-8))
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", verdicts.METHODS)
 def test_a_solution_is_not_zero_merely_beside_a_vast_start(method):

@@ -14,6 +14,8 @@ from ..protocol import (
     UNSTABLE,
     ConstrainedLinearization,
     ConstrainedModel,
+    ControlLinearization,
+    ControlModel,
     SingularJacobian,
     lift,
     reduce,
@@ -94,6 +96,22 @@ def objective_terms(model: ConstrainedModel, linear: ConstrainedLinearization, x
     return space.dot(slopes, np.abs(x))
 
 
+def objective_curvatures(
+    model: ControlModel, linear: ControlLinearization, gradient: Vector
+) -> Vector:
+    """For each component of the controls, along the equation and per squared root mean square."""
+
+    def along(step: Vector) -> float:
+        lifted = lift(linear, step, CONSTANTS.roughly)
+        return model.variables.dot(lifted, linear.objective_hessian(lifted))
+
+    def product(step: Vector) -> Vector:
+        pull = linear.objective_hessian(lift(linear, step, CONSTANTS.roughly))
+        return reduce(model, linear, pull, CONSTANTS.roughly)[0]
+
+    return model.controls.components.volumes * curvatures(model.controls, gradient, along, product)
+
+
 def shares(space: Space) -> Vector:
     """Each entry's share of its component. They sum to 1 on every mesh."""
     return space.weights / space.components.spread(space.components.volumes)
@@ -163,7 +181,7 @@ class _Estimate:
         gradient = ~box.fixed * self._reduced(linear.gradient + bend)
         downhill = -gradient / controls.weights
         slopes = components.sizes(downhill) * components.volumes
-        bends = components.volumes * curvatures(controls, gradient, self._along, self._product)
+        bends = objective_curvatures(model, linear, gradient)
         present = components.sizes(split(model, self._x)[1])
         of_normal = abs(dot(linear.gradient, normal)) + abs(dot(bend, normal))
 
@@ -273,13 +291,6 @@ class _Estimate:
 
     def _reduced(self, gradient: Vector) -> Vector:
         return reduce(self._model, self.linear, gradient, CONSTANTS.roughly)[0]
-
-    def _along(self, step: Vector) -> float:
-        lifted = self._lifted(step)
-        return self._model.variables.dot(lifted, self.linear.objective_hessian(lifted))
-
-    def _product(self, step: Vector) -> Vector:
-        return self._reduced(self.linear.objective_hessian(self._lifted(step)))
 
 
 def _over(numerators: Vector | float, denominators: Vector) -> Vector:
