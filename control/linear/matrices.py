@@ -49,6 +49,10 @@ class Matrix:
     def mat(self) -> PETSc.Mat:
         return self._mat
 
+    def transposed(self) -> "Matrix":
+        """A copy, whose products are quicker than transposed ones."""
+        return Matrix(self.mat.transpose(PETSc.Mat()), self._resources)
+
     def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
         transpose = transpose and not self.is_symmetric
         source, target = self.vectors[::-1] if transpose else self.vectors

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
 from ...solvers.space import Space, Vector, first_index
-from ..matrices import Matrix, Resources
+from ..matrices import Matrix, Resources, through
 from .blocks import KktBlocks
 from .ldl import Ldl
 
@@ -30,7 +30,6 @@ class CondensedMatrix:
         mat = PETSc.Mat().createAIJ(((rows, None), (variables, None)), comm=comm)
         mat.setPreallocationCOO(*places.astype(PETSc.IntType))
         self._jacobian = Matrix(mat, resources)  # times G^-1/2, and with rows of size 1
-        self._transposed: PETSc.Mat = None
         self._square: PETSc.Mat = None
         self._ldl: Ldl | None = None
         self._rows = Space(comm, np.ones(rows))
@@ -62,7 +61,7 @@ class CondensedMatrix:
             step, rhs = right * a, -left * b
             self._jacobian.add_product(step, rhs)
             multiplier = self._solve(rhs)
-            self._jacobian.add_product(-multiplier, step, transpose=True)
+            self._transposed.add_product(-multiplier, step)
             return right * step, left * multiplier
 
         return solve
@@ -79,11 +78,11 @@ class CondensedMatrix:
         rows.array_w[:] = left = (sizes**2 + softness) ** -0.5
         mat.diagonalScale(L=rows)
         if self._ldl is None:
-            self._transposed = self._resources.own(mat.transpose(PETSc.Mat()))
-            self._square = self._resources.own(mat.matMult(self._transposed))
+            self._transposed = self._jacobian.transposed()
+            self._square = self._resources.own(mat.matMult(self._transposed.mat))
             self._ldl = Ldl(self._square, self._kkt.dimension, self._resources, is_definite=True)
         else:
-            mat.matMult(mat.transpose(self._transposed), result=self._square)
+            mat.matMult(mat.transpose(self._transposed.mat), result=self._square)
         rows.array_w[:] = softness * left**2
         self._square.setDiagonal(rows, PETSc.InsertMode.ADD_VALUES)
         self._counts["factorizations"] += 1
@@ -92,8 +91,5 @@ class CondensedMatrix:
 
     def _solve(self, rhs: Vector) -> Vector:
         assert self._ldl is not None
-        b, x = self._vectors
-        b.array_w[:] = rhs
-        self._ldl.solve(b, x)
         self._solves += 1
-        return x.array_r.copy()
+        return through(self._ldl.solve, rhs, self._vectors)

@@ -44,6 +44,17 @@ class Nodes(NamedTuple):
     """For each field, with a line for each node and a column for each component."""
 
 
+class Transfer(NamedTuple):
+    interpolation: Matrix
+    restriction: Matrix
+
+    def restricted(self, lines: Vector) -> Vector:
+        coarse = np.zeros((len(lines), self.restriction.mat.getLocalSize()[0]))
+        for line, out in zip(lines, coarse, strict=True):
+            self.restriction.add_product(line, out)
+        return coarse
+
+
 def common_nodes(comm: MPI.Comm, splits: Sequence[Split]) -> Nodes | None:
     """They are matched by position, since parts of a mixed element number them differently."""
     points, rows = [], []
@@ -67,7 +78,8 @@ class CollectiveMultigrid:
         rows, (count, dimension) = np.hstack(nodes.rows), nodes.points.shape
         self._spacing = comm.allreduce(count) ** (-1 / dimension)
         mats = interpolations(comm, nodes.points, free[rows], COARSEST * rows.shape[1], rows)
-        self._lattices = [Matrix(mat, resources) for mat in mats]
+        matrices = (Matrix(mat, resources) for mat in mats)
+        self._lattices = [Transfer(each, each.transposed()) for each in matrices]
         self._owned = resources.enter_context(Resources())
 
     def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
@@ -137,17 +149,18 @@ class Grid:
     def __init__(
         self,
         mats: list[PETSc.Mat],
-        lattices: list[Matrix],
+        lattices: list[Transfer],
         free: Mask | bool,
         fields: list[Mask],
         resources: Resources,
     ) -> None:
         self._g, self._a, self._c = (Matrix(mat, resources) for mat in mats)
+        self._a_transposed = self._a.transposed()
         self._resources, self._lattices = resources, lattices
         if not lattices:
             return
-        coarse = [mat.ptap(lattices[0].mat) for mat in mats]
-        coarse_fields = [_restricted(lattices[0], 1.0 * np.array([f]))[0] > 0 for f in fields]
+        coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in mats]
+        coarse_fields = [lattices[0].restricted(1.0 * np.array([f]))[0] > 0 for f in fields]
         self._coarser = Grid(coarse, lattices[1:], True, coarse_fields, resources)
         g, a, c = (_own_row_sums(each, fields) for each in (self._g, self._a, self._c))
         a = np.copysign(a, self._a.diagonal()) / np.where(free, STIFFNESS_FACTOR, 1.0)
@@ -158,18 +171,18 @@ class Grid:
         """Vectors have a line for the state and one for the multiplier."""
         if not self._lattices:
             return self._solve_directly(rhs)
-        x, interpolation = self._smooth(rhs), self._lattices[0]
+        x, transfer = self._smooth(rhs), self._lattices[0]
         for _ in range(SWEEPS - 1):
             x += self._smooth(self._residual(rhs, x))
-        restricted = _restricted(interpolation, self._residual(rhs, x))
+        restricted = transfer.restricted(self._residual(rhs, x))
         for line, out in zip(self._coarser.cycle(restricted), x, strict=True):
-            interpolation.add_product(line, out)
+            transfer.interpolation.add_product(line, out)
         for _ in range(SWEEPS):
             x += self._smooth(self._residual(rhs, x))
         return x
 
     def add_jacobian(self, y: Vector, p: Vector, out: Vector) -> None:
-        self._a.add_product(p, out[0], transpose=True)
+        self._a_transposed.add_product(p, out[0])
         self._a.add_product(y, out[1])
 
     def _smooth(self, residual: Vector) -> Vector:
@@ -209,13 +222,6 @@ class Grid:
         x.array_w[:] = scale
         whole.diagonalScale(x, x)
         return preconditioner(whole, dict(COARSE_SOLVER), self._resources), b, x
-
-
-def _restricted(interpolation: Matrix, lines: Vector) -> Vector:
-    restricted = np.zeros((len(lines), interpolation.mat.getLocalSize()[1]))
-    for line, out in zip(lines, restricted, strict=True):
-        interpolation.add_product(line, out, transpose=True)
-    return restricted
 
 
 def _own_row_sums(matrix: Matrix, fields: list[Mask]) -> Vector:
