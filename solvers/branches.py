@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .convergence import Convergence
-from .descent import TRIALS
+from .descent import AGREEMENT, TRIALS
 from .fullspace.elimination import RIGID
 from .fullspace.program import Program, ProgramLinearization
 from .fullspace.units import objective_curvatures, shares, units_of
@@ -28,7 +28,7 @@ def lower_branch(model: ConstrainedModel, convergence: Convergence) -> Vector | 
     """A better feasible point, if one is found. The iterate's derivatives may not survive this."""
     iterate, scale = convergence.iterate, convergence.objective_scale
     here, linear, first = iterate.values, iterate.linearization, model.states.local_size
-    if not (model.sides.size and model.sides.any(iterate.multipliers[first:] != 0)):
+    if not (scale and model.sides.size and model.sides.any(iterate.multipliers[first:] != 0)):
         return None
     with suppress(Breakdown):
         slope, adjoint = reduce(model, linear, linear.gradient, ROUGHLY)
@@ -38,7 +38,8 @@ def lower_branch(model: ConstrainedModel, convergence: Convergence) -> Vector | 
         change = there.residual - here.residual
         gain = here.objective - there.objective - model.states.dot(adjoint, change[:first])
         costs = iterate.multipliers * (change - linear.jacobian.apply(x - iterate.x))
-        if gain > 0 and model.sides.sum(np.abs(costs[first:])) > scale:
+        is_linear = 1 / AGREEMENT < gain / (PROMISE * scale) < AGREEMENT
+        if is_linear and model.sides.sum(np.abs(costs[first:])) > scale:
             units = units_of(model, x)
             sizes = np.append(units.sizes[: model.states.components.count], sizes)
             program = Program(model, replace(units, objective=scale, sizes=sizes), factorize=None)

@@ -161,18 +161,16 @@ class Barrier:
         change = self._newton_duals(x, step, 0.0) - self.memory.duals
         return self._with_gradient(x, -self._signs * step[self._entries] * change)
 
-    def recentring(
-        self, x: Vector, step: Vector, offsets: Vector | float, share: float
-    ) -> tuple[Vector, Vector]:
+    def recentring(self, x: Vector, step: Vector, offsets: Vector | float) -> tuple[Vector, Vector]:
         """Gondzio's corrector, for a step that aims `offsets` beside the central path.
 
         It returns further offsets, and their gradient. They lift the products of distance and
-        dual that this share of the step would leave far too small.
+        dual that the whole step would leave far too small.
         """
-        distances = self._distances(x) + share * self._signs * step[self._entries]
-        duals = (1 - share) * self.memory.duals + share * self._newton_duals(x, step, offsets)
+        distances = self._distances(x) + self._signs * step[self._entries]
+        duals = self._newton_duals(x, step, offsets)
         products = distances * np.maximum(duals, CONSTANTS.least_product * self.memory.duals)
-        further = np.maximum(CONSTANTS.least_product * self._targets - products, 0.0) / share
+        further = np.maximum(CONSTANTS.least_product * self._targets - products, 0.0)
         return self._with_gradient(x, further)
 
     def update_duals(

@@ -41,8 +41,6 @@ class DciMemory:
     """Of the Lagrangian, in the last horizontal step."""
     progress: float = math.inf
     """How far the Lagrangian lies below L_ref."""
-    is_level: bool = False
-    """Whether the last horizontal step promised no more than round-off."""
     price: float = 0.0
     """lambda . h at the iterate, with the multiplier of the horizontal step that led to it."""
 
@@ -81,7 +79,6 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         cylinder, gain, iterations = max(cylinder, self.point.violation_noise), math.inf, 0
         if self.point is start or self.measures.error > self._tol:  # step 2
             gain, iterations = self._horizontal_step(cylinder)
-        self.memory.own.is_level = gain <= start.noise
         report = self._report(start, self.point.x - start.x, start.violation, gain, iterations)
         self.memory.blocked = 0
         return report
@@ -104,7 +101,7 @@ class Dci(InteriorMethod[DciOptions, DciMemory]):
         # Once the measures see the violation, it tells how small rho has any use in being.
         # Iterates reach out to 2 rho.
         useful = self._tol / 2 * quotient(point.violation, self.measures.infeasibility)
-        if self.measures.optimality <= self._tol or self.memory.own.is_level:
+        if self.measures.optimality <= self._tol:
             cylinder = 0.0
         cylinder = max(cylinder, min(useful, self._tol))
         # A violation that costs more than the barrier does keeps that from falling.

@@ -22,7 +22,7 @@ from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
 from .barrier import Barrier, BarrierMemory, is_complementary
 from .iterate import PointIterate
-from .line_search import acceptable_trials, solved_trial
+from .line_search import acceptable_trials
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
@@ -59,12 +59,10 @@ class InteriorMemory[Own]:
     blocked: int = 0
     """The number of successive steps that were blocked."""
     last_step: LastStep = field(default_factory=LastStep)
-    provisional: bool = False
-    """Whether the units date from far outside the feasible set, where a control may seem idle."""
     is_at_start: bool = True
     """Whether neither a step nor a forward solve has yet gone towards the state equation."""
     may_solve: bool = True
-    """Whether every forward solve so far has helped."""
+    """False once a forward solve has failed at the start, or would leave an unstable one."""
     factorizes: bool = False
     """Whether state and adjoint solves have proved a poor preconditioner."""
 
@@ -103,7 +101,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self.point.x, units, self.barrier.memory, self._fresh_memory(), self._largest
         )
         self.memory.factorizes = units.is_unstable  # also after a forward solve has left it
-        self.memory.provisional, self.memory.is_at_start = self._is_far, model.states.size > 0
+        self.memory.is_at_start = model.states.size > 0
 
     @abstractmethod
     def _fresh_memory(self) -> Own:
@@ -163,10 +161,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             return self._restore()
         if memory.is_at_start and (self._is_far or memory.blocked > 0):
             self._start_on_the_state_equation()
-        elif memory.blocked > 0 and memory.may_solve and self._is_far:
-            self._return_to_the_state_equation()
-        outdated = are_outdated(memory.units, self._model, self.point.linear.of_model, self.x)
-        if outdated or (memory.provisional and not self._is_far):
+        if are_outdated(memory.units, self._model, self.point.linear.of_model, self.x):
             self._measure_units_anew()
         has_lowered = self._update_barrier()
         try:
@@ -225,24 +220,15 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             self._use(units, replace(memory.barrier), memory.factorizes)
             self._start_from(x, FIRST_PARAMETER, MARGIN)
             memory.x, memory.units, memory.barrier = self.point.x, units, self.barrier.memory
-            memory.own, memory.provisional, memory.may_solve = self._fresh_memory(), False, True
+            memory.own, memory.may_solve = self._fresh_memory(), True
             return
         self._use(memory.units, memory.barrier, memory.factorizes)
         self._linearize_at(memory.x, self.program.evaluate(memory.x))
-
-    def _return_to_the_state_equation(self) -> None:
-        trial = solved_trial(self.point, self.point.space.zeros())
-        self.memory.may_solve = (
-            trial is not None
-            and trial.violation < self.point.violation
-            and self._move(trial.x, trial.values, None)
-        )
 
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""
         memory, old = self.memory, self.program.units
         memory.units = units_of(self._model, self.x, factorize=self._options.factorize)
-        memory.provisional = memory.provisional and self._is_far
         memory.units.singular |= old.singular
         memory.units.flatness = old.flatness
         self._use(memory.units, memory.barrier, memory.factorizes)

@@ -25,10 +25,6 @@ class Constants:
     shift_decay: float = 10.0
     most_shifts: int = 20
     """Enough to grow from the first shift beyond any natural curvature."""
-    distinct: float = 1e-6
-    """Iterates that differ by a smaller share differ by the solves' errors."""
-    rise: float = 2.0
-    """Of GMRES' least-squares residual. It shows that round-off has cost the basis its rank."""
 
 
 CONSTANTS = Constants()
@@ -135,11 +131,7 @@ class NewtonSystem:
             self.iterations += 1
             # From a normal step, preconditioned iterates differ along the constraints only.
             change, before = (better - before)[: self._size], better
-            norm = self._point.space.norm
-            is_tangential = start is not None and norm(change) > CONSTANTS.distinct * norm(
-                better[: self._size]
-            )
-            if is_tangential and not self.is_convex_along(change):
+            if start is not None and not self.is_convex_along(change):
                 self._concave = change
                 return
             yield self._candidate(solution + better, left)
@@ -172,7 +164,7 @@ def gmres(
     for _ in range(math.ceil(CONSTANTS.iterations / restart)):
         if not 0 < (size := space.norm(residual)) < math.inf:
             return
-        origin, basis[0], least = solution, residual / size, size
+        origin, basis[0] = solution, residual / size
         hessenberg = np.zeros((restart + 1, restart))
         for k in range(restart):
             directions[k] = precondition(basis[k])
@@ -187,9 +179,6 @@ def gmres(
             # By QR: the default's singular values sometimes fail to converge.
             matrix, aim = hessenberg[: k + 2, : k + 1], size * np.eye(1, k + 2)[0]
             mix = scipy.linalg.lstsq(matrix, aim, ROUND_OFF, lapack_driver="gelsy")[0]
-            if (left := float(np.linalg.norm(aim - matrix @ mix))) > CONSTANTS.rise * least:
-                return
-            least = min(least, left)
             solution = origin + mix @ directions[: k + 1]
             residual = rhs - apply(solution)
             yield solution, residual

@@ -34,8 +34,6 @@ class Constants:
     """
     growing_steps: int = 8
     """If each of so many is longer than the last, that is no chance."""
-    halvings: int = 5
-    """Of the way back to a feasible start."""
     met: float = 1e-8
     """The violation, in natural units, up to which a point counts as feasible."""
 
@@ -56,7 +54,7 @@ class Restoration:
 def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> Restoration:
     """A violation that no step lowers proves nothing, if the user's start is feasible."""
     found = _least_violation(program, x, enough)
-    if found.culprit and (feasible := _feasible_on_the_way_back(program, x)) is not None:
+    if found.culprit and (feasible := _feasible_start(program)) is not None:
         return Restoration(feasible, found.iterations)
     if found.culprit:
         retry = _from_the_start if program.model.states.size else _in_given_units
@@ -136,20 +134,11 @@ def _are_growing(lengths: Sequence[float]) -> bool:
     return all(before < after for before, after in pairwise(lengths))
 
 
-def _feasible_on_the_way_back(program: Program, x: Vector) -> Vector | None:
-    """If the user's start is feasible once its state is solved for: a feasible point towards x."""
-    model = program.model
-    start = _feasible(program, model.box.project(model.start))
-    if start is None:
-        return None
-    trials = (start + 0.5**k * (x - start) for k in range(1, CONSTANTS.halvings + 1))
-    return next((y for y in (_feasible(program, t) for t in trials) if y is not None), start)
-
-
-def _feasible(program: Program, x: Vector) -> Vector | None:
+def _feasible_start(program: Program) -> Vector | None:
+    """The user's, if it is feasible once its state is solved for."""
     model = program.model
     try:
-        solved = model.solved(x, CONSTANTS.met)
+        solved = model.solved(model.box.project(model.start), CONSTANTS.met)
         whole = np.concatenate([solved, model.evaluate(solved).residual[program.sides]])
     except Breakdown:
         return None

@@ -14,7 +14,7 @@ from operator import itemgetter
 from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
-from ..trust_region import GOOD_RATIO, MOST_GROWTH, decrease_ratio, next_growth, next_radius
+from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
 from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise, solved_trial
@@ -31,8 +31,6 @@ class Constants:
     """Of the predicted decrease, which the violation's fall must make up."""
     # Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming"
     correctors: int = 4
-    aspiration: float = 0.3
-    """A corrector aims at twice the step length, plus this."""
     least_gain: float = 1.05
     long_enough: float = 0.9
     # Ours
@@ -56,8 +54,6 @@ class Constants:
     """
     slow_share: float = 0.3
     """Of a step with several factorisations: what one more costs."""
-    concave_steps: int = 3
-    """About so many more follow a step of negative curvature, since each takes one direction."""
 
 
 CONSTANTS = Constants()
@@ -87,7 +83,6 @@ class PrimalDualOptions:
 class PrimalDualMemory:
     radius: float
     normal_radius: float
-    most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     was_concave: bool = False
     wants_exact: bool = False
@@ -105,13 +100,6 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         size = self.program.variables.norm(self.program.free * self.point.x)
         radius = CONSTANTS.first_radius * max(size, 1.0)
         return PrimalDualMemory(radius, radius)
-
-    def jump(self, x: Vector) -> StepReport:
-        """The verdict's search has shown how far the model holds."""
-        before, report, own = self.point.x, super().jump(x), self.memory.own
-        length = self.point.space.norm(self.point.x - before)
-        own.radius = min(own.radius, CONSTANTS.first_radius * length)
-        return report
 
     def _step(self) -> StepReport:
         point, own = self.point, self.memory.own
@@ -142,8 +130,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
         own.was_concave = tangential.is_concave
         self._keep_room(share, is_concave=tangential.is_concave)
-        promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
-        self.memory.last_step = LastStep.of(share, promise, is_newton=not tangential.on_boundary)
+        self.memory.last_step = LastStep.of(share, predicted, is_newton=not tangential.on_boundary)
         report = self._report(point, step, reduction, predicted, tangential.iterations)
         return replace(report, is_concave=tangential.is_concave)
 
@@ -235,8 +222,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         for _ in range(CONSTANTS.correctors):
             if (share := barrier.longest_step(point.x, step)) > CONSTANTS.long_enough:
                 break
-            aim = min(1.0, 2 * share + CONSTANTS.aspiration)
-            further, push = barrier.recentring(point.x, step, offsets, aim)
+            further, push = barrier.recentring(point.x, step, offsets)
             if (bent := corrected(push, CONSTANTS.least_gain * share)) is None:
                 break
             step, offsets = bent, offsets + further
@@ -277,7 +263,6 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         """Step 4, for each part of the step."""
         own, least = self.memory.own, CONSTANTS.minor * max(tangential.length, normal_length)
         if ratio >= GOOD_RATIO or tangential.length >= least:
-            own.radius = next_radius(own.radius, share * tangential.length, ratio, own.most_growth)
-            own.most_growth = next_growth(own.most_growth, has_failed=not is_successful(ratio))
+            own.radius = next_radius(own.radius, share * tangential.length, ratio)
         if ratio >= GOOD_RATIO or normal_length >= least:
             own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)

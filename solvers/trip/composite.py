@@ -22,7 +22,6 @@ def composite_step(
     to_boundary: float,
     normal_share: float,
     convexity: float,
-    first_convexity: float,
     forcing: float,
     floor: float,
     may_yield: bool,
@@ -54,7 +53,9 @@ def composite_step(
             # The state responds so strongly that round-off hides the control's own curvature.
             raise SingularJacobian("the linearised state equation is nearly singular")
         down /= point.metric.dot(direction, own * direction)
-        convexity = max(convexity + 2 * down, TRIP.convexity_growth * convexity, first_convexity)
+        convexity = max(
+            convexity + 2 * down, TRIP.convexity_growth * convexity, TRIP.first_convexity
+        )
         if tangential.decrease:
             break
     else:
@@ -90,4 +91,4 @@ def _own_curvature(point: ReducedPoint) -> Vector:
     model = point.model
     units = model.controls.components.spread(np.array(point.scales.curvature) ** -0.5)
     product = point.hessian(np.concatenate([model.states.zeros(), units]))
-    return np.abs(split(model, product)[1]) / units + point.softest.weights * TRIP.uniform_convexity
+    return np.abs(split(model, product)[1]) / units + point.softest.weights * TRIP.softest_share

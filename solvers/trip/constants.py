@@ -49,10 +49,8 @@ class TripConstants:
     """A failed step from further away is blamed on the state, not on its length."""
     forward_tol: float = 1e-3
     """Of a forward solve, against the step. Its square is lost in the ratio test."""
-    normal_to_boundary: float = 0.9
-    """A step towards the side constraints leaves the tangential one room."""
     held_share: float = 1e-6
-    """Such a step moves what the bounds hold this much less."""
+    """A step towards the side constraints moves what the bounds hold this much less."""
     curved: float = 0.1
     """Of a step: a correction for the side constraints that may be to blame if the step is poor."""
     curved_steps: int = 5
@@ -81,22 +79,20 @@ class TripConstants:
     """Of a step's curvature over the regularisation's."""
     small_change: float = 0.02
     """Of the iterate: what was learnt about the Hessian outlives such a step."""
-    region_floor: float = 0.01
-    """The least known curvature's share in the region's norm, for what is not regularised."""
+    softest_share: float = 0.1
+    """Of the least known curvature. In the region's norm and in a convexified model, it stands in
+    for a control that has none of its own.
+    """
     satisfying_ratio: float = 0.5
     """Below it, a parabola through the trial has its minimum well short of it."""
     fair_prediction: float = 0.1
     """Of a gain. Within it, a Gauss-Newton model serves better than a convexified one."""
-    relaxation: float = 4.0
-    """The factor by which the penalty and the damping fall after a good step."""
     first_convexity: float = 0.25
     last_convexity: float = 0.03
     convexity_growth: float = 3.0
     """It rises by this factor at negative curvature, and falls by it after each step, as in
     Waechter and Biegler's inertia correction. A faster fall ends in poorer minima.
     """
-    uniform_convexity: float = 0.1
-    """The least known curvature's share, for controls that enter linearly."""
     convexifications: int = 60
     """They span more than the range of double precision."""
 
@@ -106,8 +102,6 @@ class TripConstants:
     """Newton steps that make up for what a projection has spoilt."""
     projected_search: tuple[float, ...] = (0.3, 0.1, 0.03)
     """The shares of a step that are tried after that."""
-    damping_growth: float = 10.0
-    """Where all of those fail, the next round damps flat directions so much more."""
     setbacks: int = 3
     """Factorisations in one step, or failed rounds in a costly one, after which it may yield."""
     cg_iterations: int = 40

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ..protocol import split
 from ..secant import Pair
 from ..space import Vector
-from ..trust_region import GOOD_RATIO, LEAST_GROWTH, MOST_GROWTH, next_growth, next_radius
+from ..trust_region import GOOD_RATIO, LEAST_GROWTH, next_radius
 from .constants import TRIP
 from .merit import CompositeStep
 from .point import ReducedPoint, Scales
@@ -25,16 +25,11 @@ class TripMemory:
     scales: Scales
     state_radius: float = math.inf
     control_radius: float = math.inf
-    most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     forcing: float = TRIP.first_forcing
     convexity: float = 0.0
-    first_convexity: float = TRIP.first_convexity
-    """The least that negative curvature calls for. It falls each time that convexity runs out."""
     gauss_newton: bool = False
     """Whether the model leaves out the equation's curvature."""
-    is_misfit: bool = True
-    """False once that model has proved not convex, and so no better than the exact one."""
     most_contraction: float = TRIP.contraction
     """The contraction up to which a trial needs no forward solve."""
     restores: bool = False
@@ -54,8 +49,7 @@ class TripMemory:
         Returns whether it has changed.
         """
         error = abs(attempt.gain - step.decrease(attempt.share))
-        self.is_misfit &= not (self.gauss_newton and self.convexity)
-        if not self.is_misfit or error <= old.noise:
+        if error <= old.noise:
             changes = self.gauss_newton
         else:
             is_in_doubt = self.gauss_newton or self.convexity > 0 or attempt.ratio < GOOD_RATIO
@@ -65,9 +59,8 @@ class TripMemory:
         return changes
 
     def relax_convexity(self) -> None:
-        if 0 < self.convexity <= TRIP.last_convexity:
-            self.first_convexity, self.convexity = self.convexity / TRIP.convexity_growth, 0.0
-        self.convexity /= TRIP.convexity_growth
+        is_last = self.convexity <= TRIP.last_convexity
+        self.convexity = 0.0 if is_last else self.convexity / TRIP.convexity_growth
 
     def update_control_radius(
         self, old: ReducedPoint, step: CompositeStep, attempt: Attempt
@@ -78,13 +71,11 @@ class TripMemory:
         else:
             if step.tangential.truncated and is_good:
                 length = self.control_radius  # in the scaled norm that cut it
-            radius = next_radius(self.control_radius, length, attempt.ratio, self.most_growth)
+            radius = next_radius(self.control_radius, length, attempt.ratio)
         if length and not attempt.is_accepted:
             # Along a nearly flat direction the step may have been too long by many orders.
             radius = min(radius, old.natural_step)
         self.control_radius = radius
-        has_failed = attempt.share < 1 or not attempt.is_accepted
-        self.most_growth = next_growth(self.most_growth, has_failed=has_failed)
 
     def _other_model_is_better(
         self, old: ReducedPoint, step: CompositeStep, attempt: Attempt

@@ -65,16 +65,15 @@ class Merit:
     """The merit function for one step, with the penalty that this step needs."""
 
     def __init__(self, quadratic: Quadratic, step: CompositeStep, penalty: float) -> None:
-        point, normal = quadratic.point, quadratic.point.normal
+        point = quadratic.point
         self._point, self._step = point, step
         linear, share = point.linearization, step.normal_share
         left = point.residual + linear.state_jacobian.apply(share * point.newton)
-        self._constraint_term, of_left, normal_cost, side_slope, bend = point.model.variables.dots(
+        self._constraint_term, of_left, normal_cost, side_slope = point.model.variables.dots(
             (point.multiplier, point.residual),
             (step.multiplier, left),
             (linear.gradient + share * quadratic.normal_product / 2, step.normal),
             (point.gradient, split(point.model, step.normal)[1]),
-            (normal, quadratic.normal_product),
         )
         self._normal_gain = self._constraint_term - of_left - normal_cost
         # What the side constraints cost is no reason for a penalty on the state.
@@ -91,10 +90,6 @@ class Merit:
         # error in the state is as long as the step.
         stake = abs(gain) + abs(self._constraint_term) * step.normal_share or 1.0
         self._penalty = max(penalty, stake / max(step.state_length, TRIP.shortest_state_step) ** 2)
-        if violation and not bend:
-            # A reduced Hessian knows nothing of what a normal step costs, so the penalty must.
-            cost = abs(point.model.variables.dot(normal, linear.objective_hessian(normal)))
-            self._penalty = max(self._penalty, 2 * cost / violation**2)
         self.predicted = gain + self._penalty * restored
 
     def ratio(self, trial: Trial) -> float:

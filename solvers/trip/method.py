@@ -13,7 +13,7 @@ from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
-from ..trust_region import GOOD_RATIO, next_radius
+from ..trust_region import next_radius
 from . import conditions
 from .composite import composite_step
 from .constants import TRIP
@@ -233,7 +233,6 @@ class Trip:
             to_boundary=conditions.fraction_to_boundary(self.measures.error),
             normal_share=conditions.quasi_normal_share(radius, point.violation),
             convexity=memory.convexity,
-            first_convexity=memory.first_convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
             may_yield=self.may_yield and self._model.factorization_is_cheap,
@@ -244,8 +243,7 @@ class Trip:
         self, old: ReducedPoint, step: CompositeStep, merit: Merit, attempt: Attempt
     ) -> None:
         memory, ratio = self.memory, attempt.ratio
-        # The penalty may fall again, or one wild early iterate would shorten all later steps.
-        memory.penalty = merit.needed_penalty / (TRIP.relaxation if ratio >= GOOD_RATIO else 1)
+        memory.penalty = merit.needed_penalty
         memory.relax_convexity()
         memory.factorizes = self._preconditioner.factorizes
         change = min(step.state_length, attempt.trial.contraction if attempt.trial else math.inf)

@@ -23,7 +23,7 @@ from ..protocol import (
     split,
 )
 from ..scaling import curvatures, with_fallbacks
-from ..space import EPSILON, Mask, Space, Vector, quotients
+from ..space import Mask, Space, Vector, quotients
 from .admissible import Admissible
 from .constants import TRIP
 from .sides import Sides
@@ -121,7 +121,7 @@ class ReducedPoint:
         """The shortest of these steps. It leaves alone what the bounds hold."""
         weights = np.where(self.held, 1 / TRIP.held_share, 1.0) * self.softest.weights
         zeros = self.model.controls.zeros()
-        return steps.steps_from(zeros, TRIP.normal_to_boundary).project(zeros, weights)[0]
+        return steps.steps_from(zeros, TRIP.to_boundary).project(zeros, weights)[0]
 
     @cached_property
     def normal(self) -> Vector:
@@ -155,15 +155,9 @@ class ReducedPoint:
         if self.scales.curvature:  # what bounds hold entirely is not idle
             is_held = components.spread(components.sums(~self.held)) == 0
             slope = np.where(is_held & ~box.fixed, self.lagrangian_gradient, slope)
-        fresh = with_fallbacks(
+        self.scales.curvature = with_fallbacks(
             controls, found, self.control, slope, box.upper - box.lower, self.values.objective
-        )
-        if known := self.scales.curvature:
-            # Where a flat component's stand-in has collapsed, its slope is round-off.
-            fresh = np.where(
-                (found == 0) & (fresh < math.sqrt(EPSILON) * np.array(known)), known, fresh
-            )
-        self.scales.curvature = fresh.tolist()
+        ).tolist()
         self._estimate_multipliers()
         if self.sides.count:
             self._hessian = None  # the new metric has moved their multipliers

@@ -12,7 +12,7 @@ from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
 from .handover import ActiveSetUnsettled
-from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
+from .preconditioner import STIFFEST, AlongRows, Preconditioner
 from .quadratic import Quadratic
 
 
@@ -102,8 +102,8 @@ class TangentialProblem:
         self._region, self._preconditioner, self._shift = region, preconditioner, shift
         point = self._point = quadratic.point
         self._metric, self._block = point.metric, point.linearization.control_block
-        self._weights = TRIP.region_floor * point.softest.weights
-        self._iterations, self._failures, self._damping = 0, 0, 0.0
+        self._weights = TRIP.softest_share * point.softest.weights
+        self._iterations = self._failures = 0
 
     def solve(self, forcing: float, floor: float, *, may_yield: bool) -> TangentialStep:
         """Reduce the projected gradient by the factor `forcing`, or to `floor`.
@@ -164,7 +164,6 @@ class TangentialProblem:
         # bound right there, and vanishes for the others. Whole, it would only halve the error
         # of nearly degenerate entries, and a fine mesh always has some.
         at, shift = origin.at, np.maximum(origin.bound_term - self._block.softest, 0.0)
-        shift += self._damping * self._metric.weights
         newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
         trial, held = self._projected(origin, aim), np.zeros(len(aim), dtype=bool)
@@ -189,14 +188,7 @@ class TangentialProblem:
                 + self._newton(self._origin(trial, there), stiffened, 2 * TRIP.rough_cg)[0]
             )
             trial = self._projected(origin, aim)
-        # If that fails too, nearly flat directions are to blame, and later rounds avoid them.
-        failed = not trial.decrease > at.decrease
-        self._failures += failed
-        self._damping = (
-            max(TRIP.damping_growth * self._damping, FLATTEST)
-            if failed
-            else self._damping / TRIP.relaxation
-        )
+        self._failures += not trial.decrease > at.decrease
         for share in TRIP.projected_search:
             if not trial.decrease > at.decrease:
                 trial = self._projected(origin, at.step + share * newton)
