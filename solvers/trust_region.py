@@ -27,7 +27,9 @@ def negligible_gradient(decrease: float) -> float:
     return math.sqrt(LEFT_TO_GAIN * decrease)
 
 
-def next_radius(radius: float, length: float, ratio: float) -> float:
+def next_radius(
+    radius: float, length: float, ratio: float, most_growth: float = MOST_GROWTH
+) -> float:
     """The radius after a step: the further the ratio is from 1, the smaller.
 
     The model's relative error grows about as the length squared, hence the square root.
@@ -37,7 +39,14 @@ def next_radius(radius: float, length: float, ratio: float) -> float:
         return min(max(factor, 0.1), 0.5) * length if length else radius
     if ratio < GOOD_RATIO:
         return radius
-    return max(radius, min(max(factor, LEAST_GROWTH), MOST_GROWTH) * length)
+    return max(radius, min(max(factor, LEAST_GROWTH), most_growth) * length)
+
+
+def next_growth(most_growth: float, *, has_failed: bool) -> float:
+    """Beyond a kink or a wall, a model that was exact may fail at once. After a failure, the radius
+    therefore grows slowly, and ever faster with each success.
+    """
+    return LEAST_GROWTH if has_failed else min(LEAST_GROWTH * most_growth, MOST_GROWTH)
 
 
 def shortened(length: float, slope: float, gain: float) -> float:

@@ -10,6 +10,7 @@ from scipy.optimize import NonlinearConstraint
 from test_minimize import HOCK_SCHITTKOWSKI
 
 import pdecontrol as pc
+from pdecontrol.solvers import trust_region
 from pdecontrol.solvers.fullspace import barrier, line_search, primal_dual
 from pdecontrol.solvers.fullspace import dci_conditions as dci
 from pdecontrol.solvers.fullspace import inexact_sqp as sqp
@@ -238,3 +239,11 @@ def test_the_method_heeds_each_condition(module, name, monkeypatch):
             return iterates(METHODS[module], problem) != expected
 
     assert any(map(differs, PROBLEMS))
+
+
+def test_a_radius_grows_slowly_after_a_failure():
+    growth, radii = trust_region.next_growth(100.0, has_failed=True), [1.0]
+    for _ in range(3):
+        radii.append(trust_region.next_radius(radii[-1], radii[-1], 1.0, growth))
+        growth = trust_region.next_growth(growth, has_failed=False)
+    assert radii == [1, 2, 8, 64]

@@ -22,7 +22,7 @@ from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
 from .barrier import Barrier, BarrierMemory, is_complementary
 from .iterate import PointIterate
-from .line_search import acceptable_trials
+from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
 from .point import Point
 from .program import Program
@@ -62,7 +62,7 @@ class InteriorMemory[Own]:
     is_at_start: bool = True
     """Whether neither a step nor a forward solve has yet gone towards the state equation."""
     may_solve: bool = True
-    """False once a forward solve has failed at the start, or would leave an unstable one."""
+    """Whether every forward solve so far has helped."""
     factorizes: bool = False
     """Whether state and adjoint solves have proved a poor preconditioner."""
 
@@ -161,6 +161,8 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             return self._restore()
         if memory.is_at_start and (self._is_far or memory.blocked > 0):
             self._start_on_the_state_equation()
+        elif memory.blocked > 0 and memory.may_solve and self._is_far:
+            self._return_to_the_state_equation()
         if are_outdated(memory.units, self._model, self.point.linear.of_model, self.x):
             self._measure_units_anew()
         has_lowered = self._update_barrier()
@@ -224,6 +226,14 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
             return
         self._use(memory.units, memory.barrier, memory.factorizes)
         self._linearize_at(memory.x, self.program.evaluate(memory.x))
+
+    def _return_to_the_state_equation(self) -> None:
+        trial = solved_trial(self.point, self.point.space.zeros())
+        self.memory.may_solve = (
+            trial is not None
+            and trial.violation < self.point.violation
+            and self._move(trial.x, trial.values, None)
+        )
 
     def _measure_units_anew(self) -> None:
         """Those of a start far from the solution make every radius and shift the wrong size."""

@@ -14,7 +14,7 @@ from operator import itemgetter
 from ..driver import StepReport
 from ..protocol import LinearMap
 from ..space import Vector
-from ..trust_region import GOOD_RATIO, decrease_ratio, next_radius
+from ..trust_region import GOOD_RATIO, MOST_GROWTH, decrease_ratio, next_growth, next_radius
 from .interior import InteriorMethod
 from .lanczos import LanczosStep, gltr
 from .line_search import Trial, corrected_trials, merit_decrease, merit_noise, solved_trial
@@ -54,6 +54,8 @@ class Constants:
     """
     slow_share: float = 0.3
     """Of a step with several factorisations: what one more costs."""
+    concave_steps: int = 3
+    """About so many more follow a step of negative curvature, since each takes one direction."""
 
 
 CONSTANTS = Constants()
@@ -83,6 +85,7 @@ class PrimalDualOptions:
 class PrimalDualMemory:
     radius: float
     normal_radius: float
+    most_growth: float = MOST_GROWTH
     penalty: float = 0.0
     was_concave: bool = False
     wants_exact: bool = False
@@ -130,7 +133,8 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         self._update_radii(ratio, share, tangential, point.space.norm(normal))
         own.was_concave = tangential.is_concave
         self._keep_room(share, is_concave=tangential.is_concave)
-        self.memory.last_step = LastStep.of(share, predicted, is_newton=not tangential.on_boundary)
+        promise = predicted * (CONSTANTS.concave_steps if tangential.is_concave else 1)
+        self.memory.last_step = LastStep.of(share, promise, is_newton=not tangential.on_boundary)
         report = self._report(point, step, reduction, predicted, tangential.iterations)
         return replace(report, is_concave=tangential.is_concave)
 
@@ -263,6 +267,7 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
         """Step 4, for each part of the step."""
         own, least = self.memory.own, CONSTANTS.minor * max(tangential.length, normal_length)
         if ratio >= GOOD_RATIO or tangential.length >= least:
-            own.radius = next_radius(own.radius, share * tangential.length, ratio)
+            own.radius = next_radius(own.radius, share * tangential.length, ratio, own.most_growth)
+            own.most_growth = next_growth(own.most_growth, has_failed=not is_successful(ratio))
         if ratio >= GOOD_RATIO or normal_length >= least:
             own.normal_radius = next_radius(own.normal_radius, share * normal_length, ratio)

@@ -22,6 +22,7 @@ def composite_step(
     to_boundary: float,
     normal_share: float,
     convexity: float,
+    first_convexity: float,
     forcing: float,
     floor: float,
     may_yield: bool,
@@ -53,9 +54,7 @@ def composite_step(
             # The state responds so strongly that round-off hides the control's own curvature.
             raise SingularJacobian("the linearised state equation is nearly singular")
         down /= point.metric.dot(direction, own * direction)
-        convexity = max(
-            convexity + 2 * down, TRIP.convexity_growth * convexity, TRIP.first_convexity
-        )
+        convexity = max(convexity + 2 * down, TRIP.convexity_growth * convexity, first_convexity)
         if tangential.decrease:
             break
     else:

@@ -28,6 +28,8 @@ class TripMemory:
     penalty: float = 0.0
     forcing: float = TRIP.first_forcing
     convexity: float = 0.0
+    first_convexity: float = TRIP.first_convexity
+    """The least that negative curvature calls for. It falls each time that convexity runs out."""
     gauss_newton: bool = False
     """Whether the model leaves out the equation's curvature."""
     most_contraction: float = TRIP.contraction
@@ -59,8 +61,9 @@ class TripMemory:
         return changes
 
     def relax_convexity(self) -> None:
-        is_last = self.convexity <= TRIP.last_convexity
-        self.convexity = 0.0 if is_last else self.convexity / TRIP.convexity_growth
+        if 0 < self.convexity <= TRIP.last_convexity:
+            self.first_convexity, self.convexity = self.convexity / TRIP.convexity_growth, 0.0
+        self.convexity /= TRIP.convexity_growth
 
     def update_control_radius(
         self, old: ReducedPoint, step: CompositeStep, attempt: Attempt

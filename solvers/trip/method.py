@@ -233,6 +233,7 @@ class Trip:
             to_boundary=conditions.fraction_to_boundary(self.measures.error),
             normal_share=conditions.quasi_normal_share(radius, point.violation),
             convexity=memory.convexity,
+            first_convexity=memory.first_convexity,
             forcing=memory.forcing,
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
             may_yield=self.may_yield and self._model.factorization_is_cheap,
