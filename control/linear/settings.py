@@ -73,6 +73,10 @@ class Recipe:
         return self.options["pc_type"] in ("lu", "cholesky") and package in ("petsc", "mumps")
 
     @property
+    def splits_fields(self) -> bool:
+        return self.options["pc_type"] == "fieldsplit"
+
+    @property
     def keeps_symmetry(self) -> bool:
         return self.options["pc_type"] in ("gamg", "mg")
 

@@ -74,7 +74,8 @@ class LinearSolver:
         """The memory that this solver holds on the fullest rank, roughly."""
         matrix = 12 * self._mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
         if self._ksp is None or (pc := self._ksp.getPC()).getType() not in ("lu", "cholesky"):
-            return 5 * matrix * (1 if self._recipe.has_transpose else 2)
+            is_mirrored = self._recipe.splits_fields and not self._working.is_symmetric()
+            return (5 + is_mirrored) * matrix * (1 if self._recipe.has_transpose else 2)
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
             return matrix + 1e6 * max(factor.getMumpsInfog(mumps.NEEDED_MEGABYTES), 1)
@@ -243,7 +244,7 @@ class LinearSolver:
         limit = int(recipe.options.get("ksp_max_it") or MOST_ITERATIONS)
         ksp.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=int(min(limit, patience)))
         b.array_w[:] = residual
-        if is_mirrored := transpose and recipe.options["pc_type"] == "fieldsplit":
+        if is_mirrored := transpose and recipe.splits_fields:
             ksp.setOperators(self._working.for_transposed_products(), self._mat)
         try:
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)

@@ -94,7 +94,7 @@ class WorkingMatrix:
         return self.mat.getDiagonal(self.vectors[0])
 
     def product(self, vector: Vector, transpose: bool = False) -> Vector:
-        mat = self._mirror if transpose and self._mirror else self.mat
+        mat = self.mat if self._mirror is None or not transpose else self._mirror
         return through(mat.multTranspose if transpose else mat.mult, vector, self.vectors)
 
     def for_transposed_products(self) -> PETSc.Mat:
