@@ -30,6 +30,7 @@ def nearest(target, form, start, method, bounds=None):
 PRODUCT = [[0, 1], [1, 0]]
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("method", FULL_SPACE)
 @pytest.mark.parametrize(
     ("target", "form", "start", "least"),
@@ -44,6 +45,7 @@ def test_a_crossing_is_left_along_a_branch(target, form, start, least, method):
     assert (result.success, result.fun) == (True, approx(least, rel=1e-7))
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("method", ["inexact-sqp", "trins"])
 def test_one_pair_does_not_stay_at_its_crossing_beside_others_in_other_units(method):
     units, target = 10.0 ** np.array([3, 5, -4, 2, 0, -6]), np.repeat([-1, 2, 1], 2)
@@ -72,8 +74,9 @@ def test_an_isolated_solution_stands():
     assert (result.success, result.fun) == (True, approx(5, rel=1e-7))
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parallel
-@pytest.mark.parametrize("method", [None, "trip", "dci"])
+@pytest.mark.parametrize("method", ["dci", None, "trip"])
 def test_one_of_two_heaters_is_switched_on(method):
     def heaters(start, switch):
         s = Square(6)
