@@ -28,7 +28,7 @@ class Preconditioners:
         mat, splits, kind = self._matrix.mat, self._matrix.splits, recipe.options["pc_type"]
         if len(splits) == 1 and not recipe.is_direct:
             describe_to_gamg(mat, splits[0], self._units(splits[0]))
-        if kind == "fieldsplit" and len(splits) > 1:
+        if recipe.splits_fields and len(splits) > 1:
             self._set_up_fields(ksp, recipe, structure, resources)
         else:
             ksp.setFromOptions()
