@@ -6,17 +6,17 @@ meet there. So a short step ignores the constraints, and Newton's method leads o
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from .convergence import Convergence
 from .descent import AGREEMENT, TRIALS
-from .fullspace.elimination import RIGID
-from .fullspace.program import Program, ProgramLinearization
-from .fullspace.units import objective_curvatures, shares, units_of
 from .iterate import Iterate
 from .protocol import ROUGHLY, Breakdown, ConstrainedModel, lift, reduce, split
 from .space import Vector, quotients
+from .standard.elimination import RIGID
+from .standard.program import Program, ProgramLinearization
+from .standard.units import objective_curvatures, shares, units_of
 
 # Of the objective, which the step promises. A regular constraint's curvature costs about its
 # square, and a gain counts from there on.
@@ -24,15 +24,18 @@ PROMISE = 1e-3
 ASIDE = 0.3  # of the step: its random part, which keeps it from lying midway between branches
 
 
-def lower_branch(model: ConstrainedModel, convergence: Convergence) -> Vector | None:
-    """A better feasible point, if one is found. The iterate's derivatives may not survive this."""
-    iterate, scale = convergence.iterate, convergence.objective_scale
-    here, linear, first = iterate.values, iterate.linearization, model.states.local_size
-    if not (scale and model.sides.size and model.sides.any(iterate.multipliers[first:] != 0)):
+def lower_branch(iterate: Iterate, scale: float, largest: list[float]) -> Vector | None:
+    """A better feasible point, if one is found. The iterate's derivatives may not survive this.
+
+    `scale` is the objective's, and `largest` holds the largest size so far of each component.
+    """
+    here, linear, first = iterate.values, iterate.linearization, iterate.model.states.local_size
+    if not (scale and iterate.model.variables.any(iterate.multipliers[first:] != 0)):
         return None
+    model = cast(ConstrainedModel, iterate.model)  # since it has side constraints
     with suppress(Breakdown):
         slope, adjoint = reduce(model, linear, linear.gradient, ROUGHLY)
-        sizes = _sizes(convergence, slope)
+        sizes = _sizes(iterate, slope, scale, largest)
         step = lift(linear, _downhill(iterate, slope, sizes, PROMISE * scale), ROUGHLY)
         there = model.evaluate(x := model.box.keep_inside(iterate.x + step))
         change = there.residual - here.residual
@@ -43,20 +46,18 @@ def lower_branch(model: ConstrainedModel, convergence: Convergence) -> Vector | 
             units = units_of(model, x)
             sizes = np.append(units.sizes[: model.states.components.count], sizes)
             program = Program(model, replace(units, objective=scale, sizes=sizes), factorize=None)
-            x = _restored(program, x, step)
+            x = _onto_branch(program, x, step)
             if model.evaluate(x).objective < here.objective - PROMISE**2 * scale:
                 return x
     return None
 
 
-def _sizes(convergence: Convergence, slope: Vector) -> Vector:
+def _sizes(iterate: Iterate, slope: Vector, scale: float, largest: list[float]) -> Vector:
     """For each component of the controls: the change that is worth as much as the objective."""
-    iterate, scale = convergence.iterate, convergence.objective_scale
     model, components = iterate.model, iterate.model.controls.components
     slopes = components.volumes * components.sizes(slope / model.controls.weights)
     rates = np.sqrt(slopes**2 + scale * objective_curvatures(model, iterate.linearization, slope))
-    largest = np.array(convergence.largest[model.states.components.count :])
-    idle = np.where(largest > 0, largest, 1.0)
+    idle = [each or 1.0 for each in largest[model.states.components.count :]]
     return np.where(rates > 0, quotients(np.full_like(rates, scale), rates), idle)
 
 
@@ -72,8 +73,11 @@ def _downhill(iterate: Iterate, slope: Vector, sizes: Vector, gain: float) -> Ve
     return room.project(step + ASIDE * of_step / of_aside * lengths * aside)
 
 
-def _restored(program: Program, x: Vector, step: Vector) -> Vector:
-    """By corrections of least norm, until they are too short to explain a gain of this step."""
+def _onto_branch(program: Program, x: Vector, step: Vector) -> Vector:
+    """By corrections of least norm, until they are too short to explain a gain of this step.
+
+    Each takes a new linearisation, since the iterate's own knows no branch.
+    """
     box, space = program.model.box, program.variables
     enough = PROMISE**2 * space.norm(np.append(step, program.model.sides.zeros()))
     for _ in range(TRIALS):

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .branches import lower_branch
 from .descent import Descent
 from .iterate import Iterate
+from .plateaus import Plateaus
 from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
@@ -154,9 +156,20 @@ class Convergence:
             return refusal
         if found.better is not None or not (found.is_minimum or at_floor):
             return found
+        return self._by_values(found, check)
+
+    def _by_values(self, found: Verdict, check: QuadraticCheck) -> Verdict:
+        """What the derivatives cannot see: singular terms, plateaus, and crossing branches."""
+        iterate, attainable, second_order = self.iterate, check.attainable, check.second_order
         hessian = iterate.hessian if second_order else iterate.linearization.objective_hessian
         better, is_in_doubt = Escapes(iterate, hessian, check.descent, attainable).search()
-        return Verdict(False, better, SINGULAR) if better is not None or is_in_doubt else found
+        if better is not None or is_in_doubt:
+            return Verdict(False, better, SINGULAR)
+        if second_order:
+            better = Plateaus(iterate, hessian, check.descent, attainable).search()
+        if better is None and found.is_minimum:
+            better = lower_branch(iterate, self.objective_scale, self.largest)
+        return found if better is None else Verdict(False, better)
 
     def _quadratic_check(self, tol: float, attainable: float, second_order: bool) -> QuadraticCheck:
         iterate, terms, allowed = self.iterate, self._terms, self._allowed(tol)

@@ -6,8 +6,9 @@ sooner.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .space import EPSILON, ROUND_OFF, Space, Vector, quotient, reduced
 MISS = 0.03
 PROVED = 0.1  # the search proves this share of the least Ritz value, which is only an estimate
 FLAT = 1e-13  # of the largest curvature: what round-off in the products leaves uncertain
+PARALLEL = 1e-6  # of a cosine. Two random lines in a plane are so near once in a thousand times.
 TAIL = 0.01  # the share of a decrement that conjugate gradients may leave to its bound
 
 
@@ -136,6 +138,20 @@ def newton_decrement(
     return bound, step if last is None else -last[0].first_norm * last[1] @ last[0].basis
 
 
+def flat_steps(model: TangentModel, first: Vector, budget: int) -> Iterator[Vector]:
+    """Further steps of least curvature, each from a probe of its own, until `first` recurs."""
+    space = model.space
+    for seed in count(1):
+        *_, found = curvature_search(replace(model, probe=model.probe * space.random(seed)), budget)
+        if found.softest is None:
+            return
+        step = found.softest()[0]
+        cosine = space.dot(step, space.weights * first) / math.prod(space.norms(step, first))
+        if 1 - abs(cosine) < PARALLEL:
+            return
+        yield step
+
+
 def hidden_steps(model: TangentModel, budget: int) -> tuple[Vector, Vector]:
     """Newton's step, and a direction that is not convex or else zero, among those that look flat.
 
@@ -145,19 +161,19 @@ def hidden_steps(model: TangentModel, budget: int) -> tuple[Vector, Vector]:
     space, residual, concave = model.space, model.probe, model.space.zeros()
     least = (MISS / model.unevenness) ** 2 / space.size
     directions, products = np.empty((2, basis_size(space, budget), space.local_size))
-    for count in range(len(directions)):
-        known = directions[:count]
+    for index in range(len(directions)):
+        known = directions[:index]
         direction, residual = model.project(residual)
         # The residual may grow as the condition number does. Beyond all precision, it diverges.
         if not least < space.dot(direction, residual) < space.size / EPSILON**2:
             break
         for _ in range(2):  # one pass of classical Gram-Schmidt is not enough
-            direction = direction - reduced(space.comm, products[:count] @ direction) @ known
+            direction = direction - reduced(space.comm, products[:index] @ direction) @ known
         product = model.hessian(direction)
         if not (curvature := space.dot(direction, product)) > 0:
             concave = direction
             break
-        directions[count], products[count] = np.array([direction, product]) / math.sqrt(curvature)
-        shares = reduced(space.comm, directions[: count + 1] @ residual)
-        residual = residual - shares @ products[: count + 1]
+        directions[index], products[index] = np.array([direction, product]) / math.sqrt(curvature)
+        shares = reduced(space.comm, directions[: index + 1] @ residual)
+        residual = residual - shares @ products[: index + 1]
     return -reduced(space.comm, known @ model.gradient) @ known, concave

@@ -1,4 +1,4 @@
-"""Searches by values along a direction that the Hessian has pointed out."""
+"""Searches by values along a direction."""
 
 import math
 from contextlib import suppress
@@ -30,6 +30,8 @@ class _Trial(NamedTuple):
 
 
 class Descent:
+    """A step is one of the `TangentModel` that comes with it, or else a plain change of x."""
+
     def __init__(
         self, iterate: Iterate, terms: Terms, scale: float, allowed: float, tol: float
     ) -> None:
@@ -51,7 +53,7 @@ class Descent:
         for length in min(longest, quotient(energy, -slope)) * 0.5 ** np.arange(TRIALS):
             if not -length * (slope + length * bend / 2) > self._allowed:
                 break
-            trial = self._trial(model, length * step)
+            trial = self._trial(length * step, model)
             promised = -dot(model.gradient + model.hessian(trial.taken) / 2, trial.taken)
             has_gained = trial.gain > max(self._allowed, promised / AGREEMENT)
             if has_gained and self.is_credible(trial.x, trial.values, trial.gain, promised):
@@ -59,29 +61,50 @@ class Descent:
         return None
 
     def by_higher_terms(
-        self, model: TangentModel, step: Vector, bend: float, attainable: float
-    ) -> Vector | None:
-        """A lower point on either side, where the curvature `bend` is too weak to rule one out.
+        self, step: Vector, attainable: float, model: TangentModel | None = None
+    ) -> tuple[Vector | None, float]:
+        """A lower point on either side of a step whose curvature is too weak to rule one out, and
+        the shortest length at which the Lagrangian changes, or 1 if it never does.
 
-        The shortest length at which the Lagrangian changes decides, so a local minimum stands.
-        Values see gains below `attainable` too, from which inexact gradients would only lead back.
+        That length decides, so a local minimum stands. Values see gains below `attainable` too,
+        from which inexact gradients would only lead back.
         """
         enough = CLEAR_RISE * attainable
 
-        def lower_side(step: Vector) -> tuple[float, Vector]:
-            sides = ((self._trial(model, each).gain, each) for each in (step, -step))
+        def lower_side(length: float) -> tuple[float, float]:
+            sides = ((self._trial(each * step, model).gain, each) for each in (length, -length))
             return max(sides, key=itemgetter(0))
 
-        gain, step = lower_side(math.sqrt(2 * (enough or 1.0) / (bend or 1.0)) * step)
+        gain, length = lower_side(1.0)
         for _ in range(TRIALS):
             if abs(gain) <= STRIDE**2 * enough:
                 break
-            gain, step = lower_side(step / STRIDE)
+            gain, length = lower_side(length / STRIDE)
         for _ in range(TRIALS):
-            if not -enough / 2 <= gain <= attainable:
-                break
-            gain, step = lower_side(STRIDE * step)
-        return self._lowest_along(model, step) if gain > attainable else None
+            if gain > attainable:
+                return self._lowest_along(length * step, model), length
+            if not gain >= -enough / 2:
+                return None, length
+            gain, length = lower_side(STRIDE * length)
+        return None, 1.0
+
+    def gain_at(self, x: Vector) -> float:
+        """Of the Lagrangian, less its round-off."""
+        return self._trial_at(x, x - self._iterate.x).gain
+
+    def lower_point(self, x: Vector, lowest: float = math.inf) -> tuple[Vector, float] | None:
+        """x, restored, and its objective if that is below the iterate's and the `lowest` so far.
+
+        The Lagrangian's gain alone may be due to an error of the multipliers.
+        """
+        iterate, lowest = self._iterate, min(lowest, self._iterate.values.objective - self._allowed)
+        with suppress(Breakdown):
+            x = self._restored(x)
+            values = iterate.model.evaluate(x)
+            is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
+            if is_lower and values.objective < lowest and self._meets_sides(values):
+                return x, values.objective
+        return None
 
     def is_credible(self, x: Vector, values: Values, gain: float, promised: float) -> bool:
         """Whether a gain of the Lagrangian stands once the state is corrected.
@@ -115,17 +138,13 @@ class Descent:
         inside = model.box.keep_inside(x + change)
         return inside - x, model.evaluate(inside)
 
-    def _lowest_along(self, model: TangentModel, step: Vector) -> Vector | None:
-        """By the objective: the Lagrangian's gain may be due to an error of the multipliers."""
-        iterate, best, lowest = self._iterate, None, self._iterate.values.objective - self._allowed
+    def _lowest_along(self, step: Vector, model: TangentModel | None) -> Vector | None:
+        best, lowest = None, math.inf
         with suppress(Breakdown):
             for length in STRIDE ** np.arange(TRIALS):
-                x = self._restored(model.moved(length * step)[1])
-                values = iterate.model.evaluate(x)
-                is_lower = self._lagrangian(values) < self._lagrangian(iterate.values)
-                if not (is_lower and values.objective < lowest and self._meets_sides(values)):
+                if not (found := self.lower_point(self._moved(length * step, model)[1], lowest)):
                     break
-                best, lowest = x, values.objective
+                best, lowest = found
         return best
 
     def _restored(self, x: Vector) -> Vector:
@@ -150,16 +169,26 @@ class Descent:
                 return np.append(state, zeros)
         return np.append(iterate.state_correction(surprise), zeros)
 
-    def _trial(self, model: TangentModel, step: Vector) -> _Trial:
-        iterate, (taken, x) = self._iterate, model.moved(step)
+    def _trial(self, step: Vector, model: TangentModel | None) -> _Trial:
+        taken, x = self._moved(step, model)
+        trial = self._trial_at(x, taken)
+        if model is None or model.slack_multipliers is None:
+            return trial
+        return trial._replace(gain=trial.gain + self._space.dot(model.slack_multipliers, taken))
+
+    def _trial_at(self, x: Vector, taken: Vector) -> _Trial:
+        iterate = self._iterate
         try:
             values = iterate.model.evaluate(x)
         except Breakdown:
             return _Trial(x, taken, iterate.values, -math.inf)
         gain = self._lagrangian(iterate.values) - self._lagrangian(values)
-        if model.slack_multipliers is not None:
-            gain += self._space.dot(model.slack_multipliers, taken)
         return _Trial(x, taken, values, gain - self._round_off_at(x))
+
+    def _moved(self, step: Vector, model: TangentModel | None) -> tuple[Vector, Vector]:
+        if model:
+            return model.moved(step)
+        return step, self._iterate.model.box.keep_inside(self._iterate.x + step)
 
     def _round_off_at(self, x: Vector) -> float:
         """In the Lagrangian. Far along a flat direction, it would pass for a gain."""

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from mpi4py import MPI
 
-from .convergence import NOISE, Convergence, Measures, Verdict
+from .convergence import NOISE, Measures, Verdict
 from .protocol import Breakdown, SingularJacobian
 from .space import EPSILON, ROUND_OFF, Vector, quotient, reduced
 
@@ -95,9 +95,6 @@ class MethodState(Protocol):
 
 
 class Method(MethodState, Protocol):
-    @property
-    def convergence(self) -> Convergence: ...
-
     def step(self) -> StepReport:
         """Try one step. May raise `Halt`."""
 
@@ -126,15 +123,9 @@ class Driver:
     def __post_init__(self) -> None:
         self._last = self.max_iterations + max(len(self.history) - 1, 0)
 
-    def run(
-        self,
-        method: Method,
-        challenge: Callable[[Convergence], Vector | None],
-        setbacks: float = math.inf,
-    ) -> Halt:
+    def run(self, method: Method, setbacks: float = math.inf) -> Halt:
         """Iterate until there is a reason to stop, and return that reason.
 
-        A point that has passed the verdict stands unless `challenge` finds a better one.
         After that many `setbacks`, steps that are rejected, blocked or concave, it has stalled.
         """
         watch, ask_below = _ProgressWatch(self.tol), self.tol
@@ -147,9 +138,7 @@ class Driver:
                 if error <= ask_below or (watch.is_at_floor and self.tol >= EPSILON):
                     verdict = method.verdict(at_floor=watch.is_at_floor)
                     if verdict.is_minimum:
-                        if (better := challenge(method.convergence)) is None:
-                            return self._converged(method.measures, verdict)
-                        verdict = Verdict(False, better)
+                        return self._converged(method.measures, verdict)
                     if verdict.is_lost and watch.have_steps_grown:
                         raise _unbounded(method.measures)
                     ask_below = (

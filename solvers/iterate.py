@@ -69,3 +69,9 @@ class Iterate(Protocol):
 
         If `thorough`, with exact ones and the best preconditioner, whatever they cost.
         """
+
+
+def slope_of(iterate: Iterate) -> Vector:
+    """The Lagrangian's gradient, without the bounds' multipliers."""
+    linear = iterate.linearization
+    return linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)

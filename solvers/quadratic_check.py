@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from .curvature import (
     Curvature,
     TangentModel,
     curvature_search,
+    flat_steps,
     hidden_steps,
     newton_decrement,
 )
-from .descent import Descent
+from .descent import CLEAR_RISE, Descent
 from .iterate import Iterate
 from .space import EPSILON, Vector, quotient, quotients
 
@@ -22,6 +24,7 @@ SHARPER = 0.1  # than the accuracy that the least eigenvalue calls for: that of 
 MOSTLY_LEFT = 0.9  # an optimality whose decrement is several times the objective
 WEAK = 1e-3  # of the objective. Beside an inflection, the default tol leaves a tenth of that.
 BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
+FLAT_LINES = 8  # a random one misses a third of the time that a single cubic term is there
 
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
@@ -79,10 +82,8 @@ class QuadraticCheck:
         else:
             found = Verdict(is_near)
         if found.is_minimum and self.second_order:
-            for step, bend in self._weak_directions(model, curvature, newton):
-                better = self.descent.by_higher_terms(model, step, bend, self.attainable)
-                if better is not None:
-                    return Verdict(False, better)
+            better = self._by_higher_terms(model, curvature, newton)
+            return found if better is None else Verdict(False, better)
         return found
 
     def gain_by_slopes(self) -> float:
@@ -161,6 +162,16 @@ class QuadraticCheck:
             dot(np.abs(self._like_x(there)), self.magnitude) + abs(dot(model.gradient, newton)),
         )
 
+    def _by_higher_terms(
+        self, model: TangentModel, curvature: Curvature, newton: Vector
+    ) -> Vector | None:
+        for step, bend in self._weak_directions(model, curvature, newton):
+            length = math.sqrt(2 * (CLEAR_RISE * self.attainable or 1.0) / (bend or 1.0))
+            better = self.descent.by_higher_terms(length * step, self.attainable, model)[0]
+            if better is not None:
+                return better
+        return None
+
     def _weak_directions(
         self, model: TangentModel, curvature: Curvature, newton: Vector
     ) -> Iterator[tuple[Vector, float]]:
@@ -171,15 +182,20 @@ class QuadraticCheck:
         """
         if curvature.softest is None:
             return
-        (step, bend), components = curvature.softest(), self.iterate.model.variables.components
-        shares = quotients(*components.sizes_of(self._like_x(step), self.magnitude))
+        (softest, bend), components = curvature.softest(), self.iterate.model.variables.components
+        shares = quotients(*components.sizes_of(self._like_x(softest), self.magnitude))
         energy = bend * quotient(1.0, shares.max()) ** 2
         if energy > WEAK * abs(self.iterate.values.objective) and not self.is_vanishing:
             return
-        yield step, max(bend, curvature.flat)
+        yield softest, max(bend, curvature.flat)
         if length := model.space.norm(newton):
             step = newton / length
             yield step, max(model.space.dot(step, model.hessian(step)), curvature.flat)
+        if bend <= curvature.flat:
+            budget = self.iterate.model.controls.size
+            others = flat_steps(model, softest, budget)
+            for step in islice(others, min(FLAT_LINES, FIRST_BUDGET // budget)):
+                yield step, curvature.flat
 
     def _like_x(self, step: Vector) -> Vector:
         """Without its slacks, or after zeros for the state."""

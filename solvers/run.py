@@ -2,16 +2,14 @@
 
 import math
 from contextlib import suppress
-from functools import partial
 
 from . import methods
-from .branches import lower_branch
 from .convergence import Measures
 from .driver import Driver, Halt, MethodState, Status
 from .fullspace import PrimalDual, PrimalDualOptions
-from .fullspace.program import has_state_bounds
 from .last_resort import FAR, LastResort, StateFound
 from .protocol import ROUGHLY, UNSTABLE, Breakdown, ConstrainedModel, SingularJacobian
+from .standard.program import has_state_bounds
 from .trip import Trip, TripOptions
 from .trip.handover import ActiveSetUnsettled, Handover, UnstableStart
 
@@ -33,7 +31,6 @@ class Run:
         self.options = options or (PrimalDualOptions() if beyond_trip else TripOptions())
         self.method: MethodState | None = None
         self._last_resort = LastResort(model)
-        self._challenge = partial(lower_branch, model)
 
     def until_halt(self, driver: Driver, memory: object = None) -> Halt:
         """Raises `Breakdown` if the model cannot be evaluated at the start."""
@@ -69,7 +66,7 @@ class Run:
                     raise UnstableStart
                 if isinstance(method, Trip):
                     method.may_yield = True
-            return driver.run(method, self._challenge)
+            return driver.run(method)
         except SingularJacobian as error:
             self.method = _Unstarted(model, kind.name)
             return driver.refuse(self.method, error)
@@ -88,7 +85,7 @@ class Run:
             if reason is UnstableStart:
                 method.forgo_forward_solves()
             self.method = method
-            ending = driver.run(method, self._challenge, reason.setbacks)
+            ending = driver.run(method, reason.setbacks)
             if ending.status not in FAILURES:
                 return _noted(ending, note)
         model.start[:], self.options = start, options

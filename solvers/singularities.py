@@ -11,7 +11,7 @@ import numpy as np
 
 from .box import Box
 from .descent import Descent
-from .iterate import Iterate
+from .iterate import Iterate, slope_of
 from .protocol import Breakdown, LinearMap, Values
 from .space import Mask, Vector, quotients
 from .terms import CONFIRMED
@@ -57,8 +57,7 @@ class Escapes:
         """`allowed` is the gain that does not matter."""
         self._iterate, self._hessian, self._allowed = iterate, hessian, allowed
         self._space, self._descent = iterate.model.variables, descent
-        linear, x, box = iterate.linearization, iterate.x, iterate.model.box
-        self._slope = linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)
+        self._slope, x, box = slope_of(iterate), iterate.x, iterate.model.box
         # Beyond zero, such terms are not defined.
         box = Box(
             np.where(x > 0, np.maximum(box.lower, 0), box.lower),

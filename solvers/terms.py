@@ -1,7 +1,9 @@
 """What the objective and the rows are made of, if nothing cancels. Errors are held against that."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +12,9 @@ from .protocol import Breakdown
 from .space import ROUND_OFF, Mask, Vector
 
 UNRESOLVED = 1e-7  # of the terms that cancel in a sum: the floor of errors relative to it
-NEAR_ZERO = 1e-100  # of an entry: only the lowest order counts there, and it does not underflow
+# Shares of an entry. At the first only the lowest order counts, and it does not underflow. From one
+# to the next, a slope that rounds to a single bit gains four digits.
+NEAR_ZERO = np.geomspace(1e-100, 1, 26).tolist()
 CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must reach
 
 
@@ -78,18 +82,23 @@ def objective_at_zero(iterate: Iterate, entries: Mask) -> float:
 
 
 def has_slope_at_zero(iterate: Iterate, entries: Mask, magnitude: Vector) -> bool:
-    """Whether an objective that vanishes with these entries does so in proportion."""
-    model = iterate.model
-    step = NEAR_ZERO * model.variables.signs * magnitude
-    step = np.where(model.box.project(step) == step, step, -step)
-    try:
-        near, further = (
-            model.evaluate(np.where(entries, factor * step, iterate.x)).objective
-            for factor in (1, 2)
-        )
-    except Breakdown:
-        return False
-    return abs(further - 2 * near) < CONFIRMED * abs(near)
+    """Whether an objective that vanishes with these entries does so in proportion.
+
+    Constants that cancel hide the slope up to some distance, so it is taken just beyond that.
+    """
+    model, step = iterate.model, iterate.model.variables.signs * magnitude
+
+    def at(share: float) -> float:
+        x = share * step
+        x = model.box.project(np.where(model.box.project(x) == x, x, -x))
+        return model.evaluate(np.where(entries, x, iterate.x)).objective
+
+    with suppress(Breakdown):
+        for nearer, share in pairwise(NEAR_ZERO):
+            if at(nearer):
+                near = at(share)
+                return abs(at(2 * share) - 2 * near) < CONFIRMED * abs(near)
+    return False
 
 
 def at_start(iterate: Iterate) -> tuple[float, float]:

@@ -65,7 +65,9 @@ def step_to_sphere(
     a, b, c = space.dots((direction, weighed), (start, weighed), (start, weigh(start)))
     a, room = abs(a), max(radius**2 - c, 0.0)  # a regularisation that is not convex is no norm
     root = math.sqrt(b * b + a * room)
-    return room / (b + root) if b > 0 else (root - b) / a
+    if b > 0:
+        return room / (b + root)
+    return (root - b) / a if a else math.inf
 
 
 class Exit(Enum):

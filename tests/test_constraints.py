@@ -10,7 +10,7 @@ from pytest import approx
 import pdecontrol as pc
 from pdecontrol.interface.runtime import numerical_work
 from pdecontrol.problems import bratu, heat_probe, semilinear
-from pdecontrol.solvers.fullspace.units import units_of
+from pdecontrol.solvers.standard.units import units_of
 
 parallel = pytest.mark.parallel
 on_ranks_once = pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from pdecontrol.linear.settings import CHECK, Recipe
 from pdecontrol.solvers.fullspace import phase_one
 from pdecontrol.solvers.fullspace.barrier import Barrier
 from pdecontrol.solvers.fullspace.primal_dual import PrimalDual
-from pdecontrol.solvers.fullspace.program import Program
 from pdecontrol.solvers.protocol import Breakdown
+from pdecontrol.solvers.standard.program import Program
 from pdecontrol.solvers.trip import method as trip
 from pdecontrol.solvers.trip import tangent
 

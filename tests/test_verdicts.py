@@ -181,6 +181,27 @@ def test_an_objective_that_is_zero_at_zero_may_fall_further(method, power):
     assert (result.success, result.fun) == (True, approx(2 - 2 * power, rel=1e-8))
 
 
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+def test_so_may_one_whose_slope_there_is_lost_in_constants(method):
+    result = pc.minimize(
+        lambda x: np.sum((x - 1) ** 2 - 1),
+        [1e20, 1.7e20],
+        jac=lambda x: 2 * x - 2,
+        hess=lambda x: 2 * np.eye(2),
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(-2, rel=1e-8))
+
+
+@pytest.mark.parallel
+def test_an_objective_that_has_no_slope_at_zero_may_end_there():
+    s = Square(4)
+    s.u.x.array[:] = 1
+    F = (s.laplace + (s.y + s.y**3 - s.u) * s.v) * s.dx
+    result = solve(s.problem((s.y**2 + s.u**2) * s.dx, F, bcs=[]))
+    assert result.objective == approx(0, abs=1e-24)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", verdicts.METHODS)
 def test_a_solution_is_not_zero_merely_beside_a_vast_start(method):

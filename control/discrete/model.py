@@ -11,7 +11,6 @@ from ..linear.matrices import BlockOperator, Resources
 from ..linear.memory import Budget
 from ..linear.options import Options
 from ..solvers.box import Box
-from ..solvers.fullspace.elimination import with_side_rows
 from ..solvers.protocol import (
     ROUGHLY,
     AugmentedSolver,
@@ -24,6 +23,7 @@ from ..solvers.protocol import (
     lift,
 )
 from ..solvers.space import Mask, Space, Vector, reduced
+from ..solvers.standard.elimination import with_side_rows
 from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
 from .components import component_labels

@@ -15,6 +15,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
+from .overflow import with_bounded_logistics, with_bounded_tanh_slopes
 from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
 KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
@@ -26,7 +27,8 @@ def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
     if function not in form.coefficients():
         return ufl.Form([])
     argument = ufl.Argument(function.function_space, len(form.arguments()))
-    return expand_derivatives(ufl.derivative(form, function, argument))
+    form = with_bounded_logistics(form, function)
+    return with_bounded_tanh_slopes(expand_derivatives(ufl.derivative(form, function, argument)))
 
 
 @dataclass(frozen=True)

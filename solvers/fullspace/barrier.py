@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..space import Vector, quotient
-from .program import Program
+from ..standard.program import Program
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,15 @@ from ..protocol import (
 )
 from ..scaling import inner_start
 from ..space import ROUND_OFF, Vector, quotient
+from ..standard.program import Program
+from ..standard.units import Units, are_outdated, units_of
 from .barrier import Barrier, BarrierMemory, is_complementary
 from .iterate import PointIterate
 from .line_search import acceptable_trials, solved_trial
 from .phase_one import phase_one
 from .point import Point
-from .program import Program
 from .schedule import FIRST_PARAMETER, LastStep, is_cut, lower_barrier, raise_barrier
 from .start import MARGIN, solved_start
-from .units import Units, are_outdated, units_of
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from ..convergence import Verdict
 from ..driver import Halt
 from ..protocol import Breakdown
 from ..space import Vector
+from ..standard.program import Program
 from ..trip import Trip, TripOptions
-from .program import Program
 from .violation import Violation
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..protocol import Breakdown, LinearMap, Values
 from ..space import ROUND_OFF, Vector
+from ..standard.program import Program, ProgramLinearization, has_state_bounds
 from ..trust_region import truncated_cg
 from .barrier import Barrier
-from .program import Program, ProgramLinearization, has_state_bounds
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..protocol import Breakdown
 from ..space import Vector
+from ..standard.program import Program
+from ..standard.units import Units, units_of
 from .phase_one import phase_one
-from .program import Program
-from .units import Units, units_of
 
 MARGIN = 1e-2  # the share of its natural size by which a start keeps from a bound, as in Ipopt
 FORWARD_TOL = 1e-4  # the next step squares it
@@ -21,9 +21,6 @@ def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[V
     """
     model, components = program.model, program.model.variables.components
     solved = model.solved(x, FORWARD_TOL)
-    is_vast = (components.sizes(solved) > SPURIOUS * program.units.sizes).any()
-    if is_vast and program.units.is_unstable:
-        raise Breakdown("the state grows beyond what a step could take back")
     x = model.box.keep_inside(solved)
     units = units_of(model, x, factorize=factorize)
     # Where no state exists, Newton's method may end far out, with a singular Jacobian.

@@ -8,7 +8,7 @@ import numpy as np
 from ..box import Box
 from ..protocol import LinearMap, Maps, Operator, Values, no_states
 from ..space import Space, Vector
-from .program import Program
+from ..standard.program import Program
 
 
 class Violation:

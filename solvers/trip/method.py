@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..convergence import Convergence, Measures, Verdict
+from ..convergence import Measures, Verdict
 from ..curvature import TangentModel
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
@@ -83,10 +83,6 @@ class Trip:
         return self._point.bound_multipliers
 
     @property
-    def convergence(self) -> Convergence:
-        return self._point.convergence
-
-    @property
     def growth(self) -> float:
         return self._point.linearization.growth
 
@@ -145,7 +141,8 @@ class Trip:
         # What this changes in the gradient is the true error of the adjoint solves so far.
         self._point.refine_multiplier(TRIP.loosest_solve)
         second_order = self._options.second_order and self._is_exact
-        return self.convergence.verdict(self._tol, at_floor=at_floor, second_order=second_order)
+        check = self._point.convergence
+        return check.verdict(self._tol, at_floor=at_floor, second_order=second_order)
 
     def jump(self, x: Vector) -> StepReport:
         change = split(self._model, x - self.x)[1]

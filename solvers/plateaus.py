@@ -1,0 +1,96 @@
+"""Searches by values among controls of which the derivatives know next to nothing."""
+
+import math
+
+import numpy as np
+
+from .descent import CLEAR_RISE, Descent
+from .iterate import Iterate, slope_of
+from .protocol import LinearMap
+from .space import Mask, Vector
+from .standard.units import shares
+
+SHRUNK = 1e-200  # of an entry: zero, even after a step that was sized by a vanishing curvature
+BISECTIONS = 25  # of that factor's logarithm. They place an edge to five digits.
+
+
+class Plateaus:
+    """Such controls do not move the state, so they take their steps alone."""
+
+    def __init__(
+        self, iterate: Iterate, hessian: LinearMap, descent: Descent, allowed: float
+    ) -> None:
+        """`allowed` is the gain that does not matter."""
+        self._iterate, self._hessian, self._descent = iterate, hessian, descent
+        self._space, self._allowed = iterate.model.variables, allowed
+        self._is_free = ~iterate.model.box.fixed
+        self._is_free[: iterate.model.states.local_size] = False
+
+    def search(self) -> Vector | None:
+        """A lower point, if one is found."""
+        better = self._out_of_saturation()
+        return self._off_zero() if better is None else better
+
+    def _out_of_saturation(self) -> Vector | None:
+        """As of tanh(u) or exp(-u) for a large u: over its own size, an entry seems to have no
+        effect. If values deny that, bisection looks for the plateau's edge.
+        """
+        x, slope, space = self._iterate.x, slope_of(self._iterate), self._space
+        terms = np.abs(x) * (np.abs(slope) + np.abs(self._hessian(space.signs * x)))
+        is_flat = self._is_free & (x != 0) & (terms <= self._allowed * shares(space))
+        if not space.any(is_flat):
+            return None
+        factors = np.where(slope * x < 0, 2.0, SHRUNK)
+        gain = self._descent.gain_at(self._scaled(factors**is_flat))
+        if abs(gain) <= CLEAR_RISE * self._allowed:
+            return None
+        found = (self._beyond_edge(factors**each) for each in self._by_component(is_flat))
+        return next((each for each in found if each is not None), None)
+
+    def _beyond_edge(self, factors: Vector) -> Vector | None:
+        """The lowest point among powers of these factors, up to the first."""
+        best, lowest, good, bad, power = None, math.inf, 0.0, 1.0, 1.0
+        for _ in range(BISECTIONS):
+            x = self._scaled(factors**power)
+            gain = self._descent.gain_at(x)
+            found = self._descent.lower_point(x, lowest) if gain > self._allowed else None
+            best, lowest = found or (best, lowest)
+            good, bad = (power, bad) if found or abs(gain) <= self._allowed else (good, power)
+            if good == bad:
+                break
+            power = (good + bad) / 2
+        return best
+
+    def _scaled(self, factors: Vector) -> Vector:
+        return self._iterate.model.box.keep_inside(factors * self._iterate.x)
+
+    def _off_zero(self) -> Vector | None:
+        """As for u1 u2 u3 at zero, where no derivative gives the components a size.
+
+        Each first moves alone, which finds its length. They then move together, with one sign
+        changed at a time, so that each product of theirs takes every sign that it can.
+        """
+        masks, together = self._by_component(self._idle_entries()), self._space.zeros()
+        for mask in masks:
+            better, length = self._descent.by_higher_terms(mask.astype(float), self._allowed)
+            if better is not None:
+                return better
+            together += length * mask
+        for turned in [np.zeros_like(self._is_free), *masks] if len(masks) > 1 else ():
+            step = np.where(turned, -together, together)
+            if (better := self._descent.by_higher_terms(step, self._allowed)[0]) is not None:
+                return better
+        return None
+
+    def _idle_entries(self) -> Mask:
+        """Those whose slope, column of the Jacobian and row of the Hessian are exactly zero."""
+        linear = self._iterate.linearization
+        is_idle = self._is_free & (linear.gradient == 0)
+        probe = self._space.random()
+        is_idle &= linear.jacobian.apply_transpose(linear.jacobian.apply(probe)) == 0
+        return is_idle & (self._hessian(probe) == 0) if self._space.any(is_idle) else is_idle
+
+    def _by_component(self, entries: Mask) -> list[Mask]:
+        components = self._space.components
+        indices = np.flatnonzero(components.sums(entries))
+        return [entries & (components.labels == index) for index in indices]
