@@ -71,7 +71,7 @@ class Iterate(Protocol):
         """
 
 
-def slope_of(iterate: Iterate) -> Vector:
+def slope_of(iterate: Iterate, elsewhere: ControlLinearization | None = None) -> Vector:
     """The Lagrangian's gradient, without the bounds' multipliers."""
-    linear = iterate.linearization
+    linear = elsewhere or iterate.linearization
     return linear.gradient + linear.jacobian.apply_transpose(iterate.multipliers)

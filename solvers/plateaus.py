@@ -1,16 +1,18 @@
 """Searches by values among controls of which the derivatives know next to nothing."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
-from .descent import CLEAR_RISE, Descent
+from .descent import CLEAR_RISE, STRIDE, TRIALS, Descent
 from .iterate import Iterate, slope_of
-from .protocol import LinearMap
+from .protocol import Breakdown, LinearMap
 from .space import Mask, Vector
 from .standard.units import shares
 
 SHRUNK = 1e-200  # of an entry: zero, even after a step that was sized by a vanishing curvature
+FAR = STRIDE**TRIALS  # where a search would end. An entry that does nothing there needs none.
 BISECTIONS = 25  # of that factor's logarithm. They place an edge to five digits.
 
 
@@ -72,7 +74,7 @@ class Plateaus:
         """
         masks, together = self._by_component(self._idle_entries()), self._space.zeros()
         for mask in masks:
-            better, length = self._descent.by_higher_terms(mask.astype(float), self._allowed)
+            better, length = self._alone(mask.astype(float))
             if better is not None:
                 return better
             together += length * mask
@@ -82,13 +84,42 @@ class Plateaus:
                 return better
         return None
 
+    def _alone(self, step: Vector) -> tuple[Vector | None, float]:
+        """A lower point, and the length that changes the Lagrangian."""
+        x, keep_inside = self._iterate.x, self._iterate.model.box.keep_inside
+        gains = (self._descent.gain_at(keep_inside(x + far * step)) for far in (FAR, -FAR))
+        if all(abs(gain) <= self._allowed for gain in gains):
+            return None, 1.0
+        better, length = self._descent.by_higher_terms(step, self._allowed)
+        if better is None and self._space.sum(step) > 1:
+            better = self._entry_by_entry(length * step)
+        return better, length
+
+    def _entry_by_entry(self, step: Vector) -> Vector | None:
+        """Parts of a field may gain by either sign. The slopes on both sides of zero tell which."""
+        iterate, pulls = self._iterate, []
+        with suppress(Breakdown):
+            for side in (step, -step):
+                there = iterate.model.linearize(iterate.model.box.keep_inside(iterate.x + side))
+                pulls.append(np.maximum(-side * slope_of(iterate, there), 0.0))
+        iterate.model.linearize(iterate.x)  # all linearisations share their matrices
+        if len(pulls) < 2 or not self._space.any(pulls[0] != pulls[1]):
+            return None
+        return self._descent.by_higher_terms(np.sign(pulls[0] - pulls[1]) * step, self._allowed)[0]
+
     def _idle_entries(self) -> Mask:
-        """Those whose slope, column of the Jacobian and row of the Hessian are exactly zero."""
-        linear = self._iterate.linearization
+        """Those whose slope, column of the Jacobian and row of the Hessian are exactly zero.
+
+        Where a whole component is zero, the Hessian of a form such as |u| u proves nothing.
+        """
+        iterate, components = self._iterate, self._space.components
+        linear, probe = iterate.linearization, self._space.random()
         is_idle = self._is_free & (linear.gradient == 0)
-        probe = self._space.random()
         is_idle &= linear.jacobian.apply_transpose(linear.jacobian.apply(probe)) == 0
-        return is_idle & (self._hessian(probe) == 0) if self._space.any(is_idle) else is_idle
+        if not self._space.any(is_idle):
+            return is_idle
+        is_zero = components.spread(components.sizes(iterate.x)) == 0
+        return is_idle & ((self._hessian(probe) == 0) | (is_zero & (iterate.model.states.size > 0)))
 
     def _by_component(self, entries: Mask) -> list[Mask]:
         components = self._space.components

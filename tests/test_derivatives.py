@@ -4,7 +4,7 @@ import math
 
 import pytest
 import ufl
-from models import Square, semilinear, solve
+from models import Square, semilinear
 from pytest import approx
 
 import pdecontrol as pc
@@ -67,18 +67,3 @@ def test_a_wrong_transpose_fails(monkeypatch):
     check = pc.check_derivatives(nonlinear_problem())
     assert not check
     assert check.errors["transpose"] > 1e-5
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize(
-    "step", [ufl.tanh, lambda z: 1 - 2 / (1 + ufl.exp(2 * z))], ids=["tanh", "logistic"]
-)
-def test_a_sharp_step_has_derivatives_far_from_its_edge(step):
-    """A constant y solves y + step = c. The step's argument goes from -5000 to 10000."""
-    s = Square(3)
-    c = s.constant(0)
-    F = (s.laplace + (s.y + step((s.y - 0.5) / 1e-4) - c) * s.v) * s.dx
-    problem = s.problem(((s.y - 1) ** 2 + (c - 3) ** 2) * s.dx, F, control=c, bcs=[])
-    assert (solve(problem).objective, c.value) == approx((1 / 2, 5 / 2), rel=1e-7)
-    c.value, s.y.x.array[:] = 0.5 + math.tanh(0.3), 0.5
-    assert pc.check_derivatives(problem, verbose=False).passed

@@ -67,6 +67,18 @@ def test_a_product_of_four_controls_takes_either_sign(target):
     assert solve(s.problem(J, F, control=c, bcs=[])).objective == approx(1, rel=1e-7)
 
 
+@pytest.mark.parallel
+def test_a_field_leaves_a_kink_at_zero_in_both_directions():
+    """The target's mean is zero, so no constant gains. One of the right signs shows what does."""
+    s = Square(6)
+    target = ufl.cos(ufl.pi * s.x[0])
+    F = (s.laplace + (s.y - abs(s.u) ** 0.5 * s.u) * s.v) * s.dx
+    problem = s.problem(((s.y - target) ** 2 + 0.01 * s.u**2) * s.dx, F, bcs=[])
+    from_zero = solve(problem, "dci").objective
+    s.u.interpolate(lambda x: 1 - 2 * x[0])
+    assert from_zero == approx(solve(problem).objective, rel=1e-6)
+
+
 @pytest.mark.sampled(every=2)
 @every_method
 @pytest.mark.parametrize("start", [30, 1e4])

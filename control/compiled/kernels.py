@@ -20,6 +20,7 @@ from ..forms.calculus import (
     is_weighted_mass,
     with_powers_as_products,
 )
+from ..forms.indeterminate import with_finite_poles
 from ..forms.jit import compile_with_options
 from ..forms.quadrature import with_fewest_points
 from ..unknowns.layout import Layout, Variable
@@ -127,7 +128,9 @@ class Compiler:
         return [
             kernel
             for by in self.layout.unknowns
-            for kernel in self._kernels(_derive(form, by, what), (*rows, by), steps, what)
+            for kernel in self._kernels(
+                with_finite_poles(_derive(form, by, what)), (*rows, by), steps, what
+            )
         ]
 
     def _second(
@@ -140,7 +143,7 @@ class Compiler:
                 hessian = _derive(gradient, column, what)
                 for root in roots:
                     hessian += root.added_hessian(row.function, column.function)
-                kernels += self._kernels(hessian, (row, column), steps, what)
+                kernels += self._kernels(with_finite_poles(hessian), (row, column), steps, what)
         return kernels
 
     def _kernels(

@@ -15,7 +15,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
-from .overflow import with_bounded_logistics, with_bounded_tanh_slopes
+from .indeterminate import with_bounded_logistics, with_bounded_tanh_slopes
 from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
 KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
