@@ -15,7 +15,7 @@ from .branches import lower_branch
 from .descent import Descent
 from .iterate import Iterate
 from .plateaus import Plateaus
-from .quadratic_check import IF_UNSTABLE, QuadraticCheck, Verdict
+from .quadratic_check import QuadraticCheck, Verdict
 from .singularities import Escapes
 from .space import EPSILON, ROUND_OFF, Vector, quotient, quotients
 from .terms import (
@@ -36,7 +36,10 @@ MARGIN = 0.1  # one digit
 NOISE = 100.0  # times the typical round-off: what it does not exceed
 LEAST_ACCURACY = 1e-3  # of the objective's terms: round-off beyond it excuses nothing
 
-SWAMPED = "The equation amplifies round-off until the objective is lost in it. " + IF_UNSTABLE
+SWAMPED = (
+    "The equation amplifies round-off until the objective is lost in it. "
+    "If the state is unstable, shorten the time, or choose PrimalDualOptions(factorize=True)."
+)
 RUNAWAY = "The variables have grown until round-off hides whether the objective falls further."
 SINGULAR = (
     "Entries of the control lie next to a singularity, such as that of ln, sqrt or a power at "
@@ -177,7 +180,6 @@ class Convergence:
             iterate=iterate,
             descent=Descent(iterate, terms, self.objective_scale, allowed, tol),
             magnitude=terms.magnitude,
-            optimality=self._optimality,
             is_vanishing=self.objective_scale > 2 * abs(iterate.values.objective),
             allowed=allowed,
             attainable=attainable,
@@ -225,9 +227,6 @@ class Convergence:
         if not MARGIN * allowed > anew._allowed(tol):
             is_off = anew.measures().infeasibility > tol
             return is_off and objective_at_zero(iterate, entries) > value + allowed
-        to_gain = iterate.decrement + iterate.gap + self._costs_of_rows.of_violations
-        if to_gain < MARGIN * abs(value):
-            return True
         # The objective may tend to zero if it is zero there, or is round-off of its value there.
         at_zero = abs(objective_at_zero(iterate, entries))
         if at_zero == 0 and self._terms.second_order > self._terms.first_order:

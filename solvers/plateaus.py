@@ -46,7 +46,9 @@ class Plateaus:
         gain = self._descent.gain_at(self._scaled(factors**is_flat))
         if abs(gain) <= CLEAR_RISE * self._allowed:
             return None
-        found = (self._beyond_edge(factors**each) for each in self._by_component(is_flat))
+        masks = self._by_component(is_flat)
+        together = [is_flat] if len(masks) > 1 else []  # as the coordinates of a source far away
+        found = (self._beyond_edge(factors**each) for each in together + masks)
         return next((each for each in found if each is not None), None)
 
     def _beyond_edge(self, factors: Vector) -> Vector | None:

@@ -21,7 +21,6 @@ from .iterate import Iterate
 from .space import EPSILON, Vector, quotient, quotients
 
 SHARPER = 0.1  # than the accuracy that the least eigenvalue calls for: that of a second search
-MOSTLY_LEFT = 0.9  # an optimality whose decrement is several times the objective
 WEAK = 1e-3  # of the objective. Beside an inflection, the default tol leaves a tenth of that.
 BLURRED = 1e4  # times a flat curvature: up to here, the solves' errors may hide a smaller one
 FLAT_LINES = 8  # a random one misses a third of the time that a single cubic term is there
@@ -29,10 +28,6 @@ FLAT_LINES = 8  # a random one misses a third of the time that a single cubic te
 # Hessian products in the search for the least curvature: as things are, and with a factorisation.
 FIRST_BUDGET, BUDGET = 100, 300
 EXHAUSTIVE_UP_TO = 2000  # controls, for which the search may span the whole space
-IF_UNSTABLE = (
-    "If the state is unstable, shorten the time, or choose PrimalDualOptions(factorize=True)."
-)
-HIDDEN = "Curvatures differ too widely to tell whether this is a minimum. " + IF_UNSTABLE
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,6 @@ class QuadraticCheck:
     descent: Descent
     magnitude: Vector
     """Of each entry of x."""
-    optimality: float
     is_vanishing: bool
     """Whether the objective counts as zero."""
     allowed: float
@@ -123,8 +117,6 @@ class QuadraticCheck:
     def _without_bound(
         self, model: TangentModel, curvature: Curvature, newton: Vector, *, is_near: bool
     ) -> Verdict:
-        if self.optimality > MOSTLY_LEFT:
-            return Verdict(False, remark=HIDDEN)
         is_level = self._first_order_gain(model, newton) <= self.level
         if curvature.is_settled:
             found = self._search_where_flat(model)
@@ -187,10 +179,10 @@ class QuadraticCheck:
         energy = bend * quotient(1.0, shares.max()) ** 2
         if energy > WEAK * abs(self.iterate.values.objective) and not self.is_vanishing:
             return
-        yield softest, max(bend, curvature.flat)
         if length := model.space.norm(newton):
             step = newton / length
             yield step, max(model.space.dot(step, model.hessian(step)), curvature.flat)
+        yield softest, max(bend, curvature.flat)
         if bend <= curvature.flat:
             budget = self.iterate.model.controls.size
             others = flat_steps(model, softest, budget)

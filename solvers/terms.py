@@ -67,18 +67,22 @@ def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:
 
 
 def objective_at_zero(iterate: Iterate, entries: Mask) -> float:
-    """Where these entries are zero. Infinite if data in the state's equations forbid that, and
-    not a number if the model is none there, as u ln u.
+    """Where these entries are zero. Infinite if a bound or a row forbids that, and not a
+    number if the model is none there, as u ln u.
     """
     model, first = iterate.model, iterate.model.states.local_size
     x = np.where(entries, 0.0, iterate.x)
+    if model.variables.any(entries & (model.box.project(x) != x)):
+        return math.inf
     try:
         values = model.evaluate(x)
     except Breakdown:
         return math.nan
     terms = iterate.linearization.jacobian.apply(model.variables.signs * x)
-    of_residual, of_terms = model.states.components.sizes_of(values.residual[:first], terms[:first])
-    return values.objective if (of_residual <= CONFIRMED * of_terms).all() else math.inf
+    violations = np.append(values.residual[:first], iterate.side_excess(values))
+    of_violations, of_terms = _row_sizes(iterate, violations, terms)
+    is_forbidden = model.variables.any(~(of_violations <= CONFIRMED * of_terms))
+    return math.inf if is_forbidden else values.objective
 
 
 def has_slope_at_zero(iterate: Iterate, entries: Mask, magnitude: Vector) -> bool:

@@ -48,6 +48,27 @@ def test_a_root_or_a_power_of_zero_needs_no_guard(twice):
     assert least(False) == approx(least(True), rel=1e-8)
 
 
+@pytest.mark.sampled(every=2)
+@pytest.mark.parametrize(
+    ("term", "start"),
+    [
+        (lambda s, p: 5 * max_value(s.y, 0) ** p * s.v, 1),
+        (lambda s, p: dot(grad(s.y), grad(s.y)) ** (p / 2) * s.laplace, 0),
+    ],
+    ids=["a reaction's order", "a power law"],
+)
+def test_an_exponent_is_identified_where_its_base_vanishes(term, start):
+    """The state is zero at the start, and in two corner cells throughout."""
+    s = Square(6)
+    p, measured = s.constant(1.7), s.y.copy()
+    F = (s.laplace + term(s, p) - 30 * s.v) * s.dx
+    problem = s.problem((s.y - measured) ** 2 * s.dx, F, control=p)
+    problem.solve_state()
+    measured.x.array[:], s.y.x.array[:], p.value = s.y.x.array, 0, start
+    solve(problem)
+    assert p.value == approx(1.7, rel=1e-7)
+
+
 def test_a_slope_that_is_truly_infinite_is_still_refused():
     s = Square(3)
     problem = s.problem((s.y - 1) ** 2 * s.dx, (s.laplace - sqrt(s.u) * s.v) * s.dx)

@@ -18,6 +18,7 @@ import pdecontrol as pc
     ("coefficients", "start", "least"),
     [
         pytest.param([1, 0, 0, 1, 3 / 4], 1, 3 / 4, id="an inflection on the way"),
+        pytest.param([0, 0, 0, 1, 3 / 4], 1, -1 / 4, id="an inflection where all is zero"),
         pytest.param([2, 0, 0, -2, 0, 0, 1], 0, 1, id="an inflection at the start"),
         pytest.param([1, 0, 0, 0, -3, 0, 2], 0, 0, id="a flat maximum"),
         pytest.param([1, 0, 0, 0, 3, 0, -3, 0, 0.5], 0, 1, id="a flat minimum beside deeper ones"),
@@ -115,6 +116,40 @@ def test_an_inflection_on_a_curved_constraint_is_left(method):
     mean = pc.Constraint(s.y * s.dx, 1, 1)
     problem = s.problem(J * s.dx, F * s.dx, control=c, bcs=[], constraints=[mean])
     assert (solve(problem, method).objective, *c.value) == approx((1, 2, -1), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["trip", "dci"])
+def test_a_valley_of_minima_hides_no_inflection_and_leads_nowhere(method):
+    first, valley = np.eye(3)[0], 2 * np.outer([0, 1, -1], [0, 1, -1])
+    result = pc.minimize(
+        lambda x: 1 + x[0] ** 3 + 3 / 4 * x[0] ** 4 + x @ valley @ x / 2,
+        [1, 1, 2],
+        jac=lambda x: 3 * first * (x**2 + x**3) + valley @ x,
+        hess=lambda x: np.diag(first * (6 * x + 9 * x**2)) + valley,
+        method=method,
+    )
+    assert (result.success, result.x) == (True, approx([-1, 1.5, 1.5], abs=1e-3))
+
+
+def test_a_fifth_power_shows_on_a_circle():
+    """The last term is zero on the circle, and hides that power beside it."""
+
+    def gradient(x):
+        a, b = x
+        return np.array([3 * a**2 + b**2 - 1, 5 * b**4 + 10 * b**5 + 2 * a * b])
+
+    result = pc.minimize(
+        lambda x: 2 + x[1] ** 5 + 5 / 3 * x[1] ** 6 + (x @ x - 1) * x[0],
+        [1, 0],
+        jac=gradient,
+        hess=lambda x: np.array(
+            [[6 * x[0], 2 * x[1]], [2 * x[1], 20 * x[1] ** 3 + 50 * x[1] ** 4 + 2 * x[0]]]
+        ),
+        constraints=NonlinearConstraint(
+            lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda _, w: 2 * w[0] * np.eye(2)
+        ),
+    )
+    assert (result.success, result.fun) == (True, approx(2 - 1 / 192, rel=1e-8))
 
 
 def test_values_do_not_pull_against_a_gradient_by_differences():

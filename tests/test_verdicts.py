@@ -193,6 +193,39 @@ def test_so_may_one_whose_slope_there_is_lost_in_constants(method):
     assert (result.success, result.fun) == (True, approx(-2, rel=1e-8))
 
 
+@pytest.mark.parametrize(
+    "limit",
+    [{"bounds": [(1, None)]}, {"constraints": LinearConstraint([[1]], 1, 1)}],
+    ids=["bound", "equality"],
+)
+def test_a_far_start_does_not_end_at_a_zero_that_is_infeasible(limit):
+    result = pc.minimize(
+        lambda x: x @ x, [1e25], jac=lambda x: 2 * x, hess=lambda x: 2 * np.eye(1), **limit
+    )
+    assert (result.success, result.fun) == (True, approx(1, rel=1e-8))
+
+
+def test_nor_does_it_excuse_a_violation_that_the_objective_ignores():
+    result = pc.minimize(
+        lambda x: 1 + (x[0] - 1) ** 2,
+        [3, 1e17],
+        jac=lambda x: np.array([2 * x[0] - 2, 0]),
+        hess=lambda x: np.diag([2, 0]),
+        constraints=LinearConstraint([[0, 1]], 1, 1),
+    )
+    assert (result.success, result.x) == (True, approx([1, 1], rel=1e-8))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["trip", "primal-dual"])
+def test_a_far_field_comes_down_to_its_lower_bound(method):
+    s = Square(4)
+    s.u.x.array[:] = 1e20
+    F = (s.laplace + (s.y - s.u) * s.v) * s.dx
+    problem = s.problem((s.y**2 + s.u**2) * s.dx, F, bcs=[], bounds=(1, None))
+    assert solve(problem, method).objective == approx(2, rel=1e-8)
+
+
 @pytest.mark.parallel
 def test_an_objective_that_has_no_slope_at_zero_may_end_there():
     s = Square(4)

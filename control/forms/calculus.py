@@ -15,7 +15,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
-from .indeterminate import with_bounded_logistics, with_bounded_tanh_slopes
+from .indeterminate import with_bounded_tanh_slopes, with_guards
 from .quadrature import fix_quadrature, spoils_other_rules, tag_indices
 
 KINKS = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
@@ -27,7 +27,7 @@ def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
     if function not in form.coefficients():
         return ufl.Form([])
     argument = ufl.Argument(function.function_space, len(form.arguments()))
-    form = with_bounded_logistics(form, function)
+    form = with_guards(form, function)
     return with_bounded_tanh_slopes(expand_derivatives(ufl.derivative(form, function, argument)))
 
 

@@ -13,9 +13,9 @@ from ufl.corealg.multifunction import MultiFunction
 POLE = 1e200
 
 
-def with_bounded_logistics(form: ufl.Form, function: ufl.Coefficient) -> ufl.Form:
-    """1 / (a + b exp(z)) is zero where exp overflows, but its derivative is no number."""
-    return map_integrand_dags(_Logistic(function), form)
+def with_guards(form: ufl.Form, function: ufl.Coefficient) -> ufl.Form:
+    """An equal form, with branches that keep its derivative by `function` a number."""
+    return map_integrand_dags(_Guards(function), form)
 
 
 def with_bounded_tanh_slopes(derivative: ufl.Form) -> ufl.Form:
@@ -45,14 +45,24 @@ class _Poles(MultiFunction):
         return numerator / ufl.conditional(ufl.eq(denominator, 0), 1 / POLE, denominator)
 
 
-class _Logistic(MultiFunction):
+class _Guards(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
     def __init__(self, function: ufl.Coefficient) -> None:
         super().__init__()
         self._function = function
 
+    def power(self, power: Expr, base: Expr, exponent: Expr) -> Expr:
+        """An exponent that varies brings in the logarithm of the base, which may be zero."""
+        power = self.reuse_if_untouched(power, base, exponent)
+        if not extract_coefficients(exponent):
+            return power
+        of_positive = ufl.conditional(ufl.eq(exponent, 1), base, 0)
+        at_zero = ufl.conditional(ufl.eq(exponent, 0), 1, of_positive)
+        return ufl.conditional(ufl.eq(base, 0), at_zero, power)
+
     def division(self, division: Expr, numerator: Expr, denominator: Expr) -> Expr:
+        """1 / (a + b exp(z)) is zero where exp overflows."""
         terms = denominator.ufl_operands if isinstance(denominator, ufl.classes.Sum) else ()
         for a, term in permutations(terms, 2):
             if (found := _factor_of(term, ufl.classes.Exp)) is not None:
