@@ -81,6 +81,15 @@ def test_a_wrong_model_is_refused(cause):
         build(s, **CASES[cause](s))
 
 
+def test_a_control_that_only_a_condition_reads_is_named(recwarn):
+    s = Square(4)
+    c = s.constant([1, 0.5])
+    source = ufl.conditional(c[0] * s.y < c[1], c[0], 0)
+    build(s, control=c, equation=(s.laplace - source * s.v) * s.dx)
+    named = [each for each in recwarn if "entry [1] only through a condition" in str(each.message)]
+    assert len(named) == (WORLD.rank == 0)
+
+
 def test_complex_petsc_is_refused(monkeypatch):
     s = Square(4)
     monkeypatch.setattr(PETSc, "ScalarType", np.complex128)

@@ -1,5 +1,6 @@
 """Refusals of models that cannot be right, each naming its cause."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError, refuse_if
-from ..unknowns.field import Source
+from ..forms.dependence import only_in_conditions
+from ..unknowns.field import Field, Source
 from ..unknowns.values import describe, require_double
 
 UNSUPPORTED = {
@@ -110,6 +112,18 @@ def require_finite(comm: MPI.Comm, sources: Iterable[Source], what: str) -> None
         values = source.value if isinstance(source, fem.Constant) else source.x.array
         message = f"{what} reads {describe(source)}, which holds NaN or infinity."
         refuse_if(comm, not np.isfinite(values).all(), message)
+
+
+def warn_of_switch(equations: Sequence[ufl.Form], control: Field) -> None:
+    """No refusal, since bounds may hold that entry, or only the state may be wanted."""
+    if control.comm.rank == 0 and (entries := only_in_conditions(equations, control.function)):
+        which = f" with its entry {list(entries[0])}" if entries[0] else ""
+        warnings.warn(
+            f"A control, {describe(control.source)}, enters the equation{which} only through a "
+            "condition. Its derivative is zero, so no method can find its best value. Smooth the "
+            "step, as in (1 + tanh(z / width)) / 2.",
+            stacklevel=2,
+        )
 
 
 def _require_supported(form: Any, what: str) -> None:

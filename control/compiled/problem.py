@@ -252,12 +252,14 @@ class CompiledProblem:
                     f"The state {state.function.name!r} does not appear in the equation."
                 )
         for control in layout.controls:
-            appears = any(id(control.function) in sources for sources in read.values())
-            if not appears and control not in self.dirichlet.controls + layout.initial_controls:
+            if control in self.dirichlet.controls + layout.initial_controls:
+                continue
+            if not any(id(control.function) in sources for sources in read.values()):
                 raise ModelError(
                     f"A control, {describe(control.field.source)}, appears nowhere: not in the "
                     "objective, the equation or a Dirichlet condition."
                 )
+            checks.warn_of_switch(self._forms["The equation"], control.field)
         for what, sources in read.items():
             if not any(id(unknown.function) in sources for unknown in layout.unknowns):
                 raise ModelError(f"{what} depends on neither the state nor the control.")

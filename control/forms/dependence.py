@@ -1,7 +1,8 @@
-"""How a form depends on the level of one component of a function."""
+"""How a form depends on single components of a function."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
@@ -19,6 +20,27 @@ LINEAR_NODES = (
     classes.Restricted,
     classes.Variable,
 )
+
+
+def only_in_conditions(
+    forms: Iterable[ufl.Form], function: classes.Coefficient
+) -> list[tuple[int, ...]]:
+    """The entries that conditions read and no value does. The forms are steps in those."""
+    read: dict[bool, set[tuple[int, ...]]] = {False: set(), True: set()}
+    pending = {(each.integrand(), False) for form in forms for each in form.integrals()}
+    seen = set(pending)
+    while pending:
+        node, in_condition = pending.pop()
+        if (place := _fixed_entry(node, [function])) is not None:
+            read[in_condition].add(place)
+        elif node == function:
+            read[in_condition].update(np.ndindex(function.ufl_shape))
+        else:
+            in_condition |= isinstance(node, classes.Condition)
+            operands = {(each, in_condition) for each in node.ufl_operands} - seen
+            seen |= operands
+            pending |= operands
+    return sorted(read[True] - read[False])
 
 
 def is_polynomial_in_level(
@@ -58,11 +80,18 @@ def _drops_level(
     places: Collection[tuple[int, ...]],
 ) -> bool:
     """A gradient, or another component."""
+    place = _fixed_entry(node, functions)
+    return isinstance(node, classes.Grad) if place is None else place not in places
+
+
+def _fixed_entry(
+    node: classes.Expr, functions: Collection[classes.FormArgument]
+) -> tuple[int, ...] | None:
     if isinstance(node, classes.Indexed) and node.ufl_operands[0] in functions:
         indices = node.ufl_operands[1].indices()
-        is_fixed = all(isinstance(index, classes.FixedIndex) for index in indices)
-        return is_fixed and tuple(map(int, indices)) not in places
-    return isinstance(node, classes.Grad)
+        if all(isinstance(index, classes.FixedIndex) for index in indices):
+            return tuple(map(int, indices))
+    return None
 
 
 def _stays_polynomial(
