@@ -34,11 +34,12 @@ class Plateaus:
         return self._off_zero() if better is None else better
 
     def _out_of_saturation(self) -> Vector | None:
-        """As of tanh(u) or exp(-u) for a large u: over its own size, an entry seems to have no
-        effect. If values deny that, bisection looks for the plateau's edge.
+        """As of tanh(u) or exp(-u) for a large u: over its component's size, an entry seems to
+        have no effect. If values deny that, bisection looks for the plateau's edge.
         """
         x, slope, space = self._iterate.x, slope_of(self._iterate), self._space
-        terms = np.abs(x) * (np.abs(slope) + np.abs(self._hessian(space.signs * x)))
+        size = np.maximum(np.abs(x), space.components.spread(space.components.sizes(x)))
+        terms = size * (np.abs(slope) + np.abs(self._hessian(space.signs * size)))
         is_flat = self._is_free & (x != 0) & (terms <= self._allowed * shares(space))
         if not space.any(is_flat):
             return None
