@@ -73,6 +73,8 @@ class TripConstants:
     """Of one trial, along a curved valley. Each contracts by a half or more."""
     stiff_modes: int = 6
     """Iterations of conjugate gradients in one bend."""
+    valley_shortening: float = 0.4
+    """A parabola says nothing of a valley's walls, whose cost grows with the fourth power."""
     steep_walls: float = 100.0
     """Of a step's curvature over the regularisation's."""
     small_change: float = 0.02

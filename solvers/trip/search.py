@@ -49,7 +49,7 @@ class Search:
             preconditioner,
             most_contraction,
         )
-        self.has_solved = False
+        self._has_bent = self.has_solved = False
         """Whether it took a forward solve."""
         self.is_curved = False
         """Whether the plain trial has left the side constraints far behind."""
@@ -83,7 +83,8 @@ class Search:
                 fallback = attempt
             if attempt.ratio >= TRIP.satisfying_ratio:
                 break
-            share, trial = shortened(share, self._step.slope, attempt.gain), None
+            least = TRIP.valley_shortening * share * self._has_bent
+            share, trial = max(shortened(share, self._step.slope, attempt.gain), least), None
         return fallback if fallback.is_accepted else attempt
 
     def extended(self, attempt: Attempt) -> Attempt:
@@ -182,6 +183,7 @@ class Search:
             before, length = length, step.states.norm(split(model, correction)[0])
             if not (earlier or valley.cost(correction) <= TRIP.contraction * cost):
                 break
+            self._has_bent = True
             if not length <= TRIP.contraction * before:
                 break
             trial = self._trial(trial.x + correction - point.x, share, trial.sides)
