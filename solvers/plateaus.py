@@ -81,7 +81,9 @@ class Plateaus:
             if better is not None:
                 return better
             together += length * mask
-        for turned in [np.zeros_like(self._is_free), *masks] if len(masks) > 1 else ():
+        if len(masks) < 2 or not self._has_effect(together):
+            return None
+        for turned in [np.zeros_like(self._is_free), *masks]:
             step = np.where(turned, -together, together)
             if (better := self._descent.by_higher_terms(step, self._allowed)[0]) is not None:
                 return better
@@ -89,14 +91,17 @@ class Plateaus:
 
     def _alone(self, step: Vector) -> tuple[Vector | None, float]:
         """A lower point, and the length that changes the Lagrangian."""
-        x, keep_inside = self._iterate.x, self._iterate.model.box.keep_inside
-        gains = (self._descent.gain_at(keep_inside(x + far * step)) for far in (FAR, -FAR))
-        if all(abs(gain) <= self._allowed for gain in gains):
+        if not self._has_effect(step):
             return None, 1.0
         better, length = self._descent.by_higher_terms(step, self._allowed)
         if better is None and self._space.sum(step) > 1:
             better = self._entry_by_entry(length * step)
         return better, length
+
+    def _has_effect(self, step: Vector) -> bool:
+        x, keep_inside = self._iterate.x, self._iterate.model.box.keep_inside
+        gains = (self._descent.gain_at(keep_inside(x + far * step)) for far in (FAR, -FAR))
+        return not all(abs(gain) <= self._allowed for gain in gains)
 
     def _entry_by_entry(self, step: Vector) -> Vector | None:
         """Parts of a field may gain by either sign. The slopes on both sides of zero tell which."""
@@ -116,11 +121,11 @@ class Plateaus:
         Where a whole component is zero, the Hessian of a form such as |u| u proves nothing.
         """
         iterate, components = self._iterate, self._space.components
-        linear, probe = iterate.linearization, self._space.random()
-        is_idle = self._is_free & (linear.gradient == 0)
-        is_idle &= linear.jacobian.apply_transpose(linear.jacobian.apply(probe)) == 0
+        jacobian, probe = iterate.linearization.jacobian, self._space.signs
+        is_idle = self._is_free & (iterate.linearization.gradient == 0)
         if not self._space.any(is_idle):
             return is_idle
+        is_idle &= jacobian.apply_transpose(jacobian.apply(probe)) == 0
         is_zero = components.spread(components.sizes(iterate.x)) == 0
         return is_idle & ((self._hessian(probe) == 0) | (is_zero & (iterate.model.states.size > 0)))
 

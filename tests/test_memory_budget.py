@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from models import solve
 from pytest import approx
 from test_transient import Heat
@@ -54,3 +56,24 @@ def test_the_optimum_is_the_same():
     roomy, tight = solve(radiating(1e9)), solve(radiating(1))
     assert tight.objective == approx(roomy.objective, rel=1e-8)
     assert tight.counts["matrix_assemblies"] > 2 * roomy.counts["matrix_assemblies"]
+
+
+@pytest.mark.parallel
+def test_so_it_is_where_the_steps_share_one_block_preconditioner():
+    """The coupling is not symmetric, so adjoint solves take a copy of the matrix by columns."""
+
+    def least(budget, **options):
+        h = Heat(4)
+        z, z_before = fem.Function(h.V), fem.Function(h.V)
+        diffusion = ufl.dot(ufl.grad(z), ufl.grad(h.v))
+        equations = [
+            (h.rate + h.laplace + (h.y * z - h.u) * h.v) * h.dx,
+            (((z - z_before) / h.dt - h.y) * h.v + diffusion) * h.dx,
+        ]
+        problem = h.problem(
+            equation=equations, state=[h.y, z], previous=[h.before, z_before], memory_budget=budget
+        )
+        return solve(problem, **options).objective
+
+    shared = least(1, petsc_options={"pc_type": "fieldsplit"})
+    assert shared == approx(least(1e9), rel=1e-8)
