@@ -13,7 +13,7 @@ import numpy as np
 
 from .branches import lower_branch
 from .descent import Descent
-from .iterate import Iterate
+from .iterate import Iterate, slope_of
 from .plateaus import Plateaus
 from .quadratic_check import QuadraticCheck, Verdict
 from .singularities import Escapes
@@ -165,11 +165,12 @@ class Convergence:
         """What the derivatives cannot see: singular terms, plateaus, and crossing branches."""
         iterate, attainable, second_order = self.iterate, check.attainable, check.second_order
         hessian = iterate.hessian if second_order else iterate.linearization.objective_hessian
-        better, is_in_doubt = Escapes(iterate, hessian, check.descent, attainable).search()
+        given = iterate, slope_of(iterate), hessian, check.descent, attainable
+        better, is_in_doubt = Escapes(*given).search()
         if better is not None or is_in_doubt:
             return Verdict(False, better, SINGULAR)
         if second_order:
-            better = Plateaus(iterate, hessian, check.descent, attainable).search()
+            better = Plateaus(*given).search()
         if better is None and found.is_minimum:
             better = lower_branch(iterate, self.objective_scale, self.largest)
         return found if better is None else Verdict(False, better)

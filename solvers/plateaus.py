@@ -20,11 +20,11 @@ class Plateaus:
     """Such controls do not move the state, so they take their steps alone."""
 
     def __init__(
-        self, iterate: Iterate, hessian: LinearMap, descent: Descent, allowed: float
+        self, iterate: Iterate, slope: Vector, hessian: LinearMap, descent: Descent, allowed: float
     ) -> None:
         """`allowed` is the gain that does not matter."""
         self._iterate, self._hessian, self._descent = iterate, hessian, descent
-        self._space, self._allowed = iterate.model.variables, allowed
+        self._space, self._slope, self._allowed = iterate.model.variables, slope, allowed
         self._is_free = ~iterate.model.box.fixed
         self._is_free[: iterate.model.states.local_size] = False
 
@@ -37,7 +37,7 @@ class Plateaus:
         """As of tanh(u) or exp(-u) for a large u: over its component's size, an entry seems to
         have no effect. If values deny that, bisection looks for the plateau's edge.
         """
-        x, slope, space = self._iterate.x, slope_of(self._iterate), self._space
+        x, slope, space = self._iterate.x, self._slope, self._space
         size = np.maximum(np.abs(x), space.components.spread(space.components.sizes(x)))
         terms = size * (np.abs(slope) + np.abs(self._hessian(space.signs * size)))
         is_flat = self._is_free & (x != 0) & (terms <= self._allowed * shares(space))

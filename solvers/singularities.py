@@ -11,7 +11,7 @@ import numpy as np
 
 from .box import Box
 from .descent import Descent
-from .iterate import Iterate, slope_of
+from .iterate import Iterate
 from .protocol import Breakdown, LinearMap, Values
 from .space import Mask, Vector, quotients
 from .terms import CONFIRMED
@@ -52,12 +52,12 @@ class Escapes:
     """Steps down the plain gradient, in one component of the control, so units do not matter."""
 
     def __init__(
-        self, iterate: Iterate, hessian: LinearMap, descent: Descent, allowed: float
+        self, iterate: Iterate, slope: Vector, hessian: LinearMap, descent: Descent, allowed: float
     ) -> None:
         """`allowed` is the gain that does not matter."""
         self._iterate, self._hessian, self._allowed = iterate, hessian, allowed
         self._space, self._descent = iterate.model.variables, descent
-        self._slope, x, box = slope_of(iterate), iterate.x, iterate.model.box
+        self._slope, x, box = slope, iterate.x, iterate.model.box
         # Beyond zero, such terms are not defined.
         box = Box(
             np.where(x > 0, np.maximum(box.lower, 0), box.lower),
