@@ -17,7 +17,7 @@ from ..forms.calculus import (
     fills_cells,
     has_kinks,
     inputs,
-    is_weighted_mass,
+    is_symmetric,
     with_powers_as_products,
 )
 from ..forms.indeterminate import with_finite_poles
@@ -158,7 +158,7 @@ class Compiler:
             labels = layout.timeline.steps if varies else layout.timeline.classes(inputs(piece))
             classes = {step: labels[step] for step in steps_with_slots}
             is_kinked = varies and has_kinks(piece, set(iterate))
-            traits = fills_cells(piece), is_kinked, is_weighted_mass(piece)
+            traits = fills_cells(piece), is_kinked, is_symmetric(piece)
             factor, rest = Factor(), piece
             if len(arguments) == 2:
                 factor, rest = factored(with_fewest_points(piece))

@@ -10,7 +10,7 @@ from operator import mul
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
@@ -122,15 +122,29 @@ def fills_cells(form: ufl.Form) -> bool:
     return everywhere and one_mesh and not form.integrals_by_type("interior_facet")
 
 
-def is_weighted_mass(form: ufl.Form) -> bool:
-    """Whether it is c * v * w in one scalar space, and so symmetric."""
+def is_symmetric(form: ufl.Form) -> bool:
+    """Whether each of its terms proves that, as c v w and c grad v . grad w do."""
     if len(arguments := form.arguments()) != 2 or form.integrals_by_type("interior_facet"):
         return False
     test, trial = arguments
-    if test.ufl_shape or test.ufl_function_space() is not trial.ufl_function_space():
+    if test.ufl_function_space() is not trial.ufl_function_space():
         return False
-    derivatives = ufl.algorithms.extract_type(form, ufl.classes.Derivative)
-    return not any(map(ufl.algorithms.extract_arguments, derivatives))
+    return all(_is_symmetric(each.integrand(), test, trial) for each in form.integrals())
+
+
+def _is_symmetric(term: Expr, test: ufl.Argument, trial: ufl.Argument) -> bool:
+    derivatives = ufl.algorithms.extract_type(term, ufl.classes.Derivative)
+    if not (test.ufl_shape or any(map(extract_arguments, derivatives))):
+        return True
+    if isinstance(term, ufl.classes.Sum | ufl.classes.IndexSum):
+        parts = filter(extract_arguments, term.ufl_operands)
+        return all(_is_symmetric(part, test, trial) for part in parts)
+    match [base for base, _ in _powers(term) if extract_arguments(base)]:
+        case [one, other]:
+            return bool(ufl.replace(one, {test: trial, trial: test}) == other)
+        case [only]:
+            return only is not term and _is_symmetric(only, test, trial)
+    return False
 
 
 def has_kinks(form: ufl.Form, function_ids: set[int]) -> bool:
