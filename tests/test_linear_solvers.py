@@ -34,6 +34,19 @@ def test_a_linear_equation_is_assembled_and_factorised_once():
     assert result.counts["krylov_iterations"] == 0
 
 
+@pytest.mark.serial
+def test_a_lasting_unsymmetric_matrix_and_its_transpose_are_factorised_once_each():
+    s = Square(32)
+    J = ((s.y - 1) ** 2 + 1e-3 * s.u**2) * s.dx
+    F = (s.laplace + (10 * s.y.dx(0) - s.u) * s.v) * s.dx
+    result = solve(s.problem(J, F, bounds=(0, 12)))
+    assert result.counts["factorizations"] == 2
+    s.y.x.array[:] = s.u.x.array[:] = 0.0
+    exact = solve(s.problem(J, F, bounds=(0, 12)), petsc_options={"pc_type": "lu"})
+    assert exact.counts["factorizations"] == 1
+    assert result.objective == approx(exact.objective, rel=1e-10)
+
+
 def test_a_factorisation_lives_on_as_a_preconditioner():
     counts = solve(semilinear(48), petsc_options={"pc_type": "lu"}).counts
     assert 0 < counts["factorizations"] < counts["linearizations"] - 1

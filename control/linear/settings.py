@@ -46,6 +46,7 @@ class Recipe:
     schur: Schur = Schur.MASS
     given: tuple[str, ...] = ()
     """The options that are the user's."""
+    avoids_transpose: bool = False
 
     @cached_property
     def is_rough(self) -> bool:
@@ -70,7 +71,8 @@ class Recipe:
         if not self.is_direct:
             return not self.given
         package = self.options.get("pc_factor_mat_solver_type", "petsc")
-        return self.options["pc_type"] in ("lu", "cholesky") and package in ("petsc", "mumps")
+        can = self.options["pc_type"] in ("lu", "cholesky") and package in ("petsc", "mumps")
+        return can and not self.avoids_transpose
 
     @property
     def splits_fields(self) -> bool:
@@ -162,12 +164,22 @@ def _direct(traits: Traits, factorization: str) -> list[Recipe]:
     if not traits.structure.is_elliptic:
         return [pivoting]
     if traits.ranks == 1 and traits.size <= NATIVE_LIMIT[traits.dimension]:
-        native: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
-        is_cheap = traits.size < 1000 or traits.dimension == 1
-        return [Recipe("native", native, 0 if is_cheap else 20), pivoting]
+        return [_native(traits, factorization), pivoting]
     if traits.changes and traits.size > ROUGH_FROM[traits.dimension] and _has_single_precision():
         return [Recipe("single", pivoting.options | {"pc_precision": "single"}, cost, 3), pivoting]
     return [pivoting]
+
+
+def _native(traits: Traits, factorization: str) -> Recipe:
+    """PETSc's own. A plain solve with LU takes half the time of one with Cholesky's factor, and a
+    third of a transposed one. For a matrix that lasts, that is worth larger and further factors.
+    """
+    options: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": "nd"}
+    if traits.size < 1000 or traits.dimension == 1:
+        return Recipe("native", options, 0)
+    if traits.changes:
+        return Recipe("native", options, 20)
+    return Recipe("native", options | {"pc_type": "lu"}, 20, avoids_transpose=True)
 
 
 @cache

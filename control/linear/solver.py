@@ -73,13 +73,14 @@ class LinearSolver:
     def bytes(self) -> float:
         """The memory that this solver holds on the fullest rank, roughly."""
         matrix = 12 * self._mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+        copies = 1 if self._recipe.has_transpose or self._working.is_symmetric() else 2
         if self._ksp is None or (pc := self._ksp.getPC()).getType() not in ("lu", "cholesky"):
             is_mirrored = self._recipe.splits_fields and not self._working.is_symmetric()
-            return (5 + is_mirrored) * matrix * (1 if self._recipe.has_transpose else 2)
+            return (5 + is_mirrored) * matrix * copies
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
             return matrix + 1e6 * max(factor.getMumpsInfog(mumps.NEEDED_MEGABYTES), 1)
-        return matrix + 12 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        return (matrix + 12 * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]) * copies
 
     @property
     def most_instances(self) -> float:
