@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from hypothesis import given
 from hypothesis import strategies as st
 from models import WORLD, Square, distance, semilinear, solve
@@ -13,6 +16,7 @@ from pdecontrol.linear import pool, settings
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import lattice
 from pdecontrol.linear.multigrid.geometric import LatticeMultigrid
+from pdecontrol.linear.sparser import partly_lumped
 
 pytestmark = pytest.mark.parallel
 
@@ -50,6 +54,32 @@ def test_interpolations_keep_constants_and_leave_out_fixed_values(dimension, com
             ones = scratch.own(mat @ ones)
         assert ones.array == approx(1.0 * free.ravel(), abs=1e-4)
         assert mats[0].getSize()[1] < mats[0].getSize()[0] / 2
+
+
+def test_a_lattice_passes_through_the_points_of_a_uniform_mesh():
+    V = Square(31).V
+    points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :2]
+    with Resources() as scratch:
+        free = np.ones((len(points), 1), dtype=bool)
+        finest, *_ = map(scratch.own, lattice.interpolations(WORLD, points, free))
+        assert np.isin(finest.getValuesCSR()[2].round(9), [0.25, 0.5, 1]).all()
+
+
+@pytest.mark.parametrize(("reaction", "is_sparser"), [(0.1, True), (1e3, False)])
+def test_a_slight_reaction_is_lumped_where_the_laplacian_has_zeros(reaction, is_sparser):
+    s = Square(domain=mesh.create_unit_cube(WORLD, 6, 6, 6))
+    form = ufl.derivative((s.laplace + s.constant(reaction) * s.y * s.v) * s.dx, s.y)
+    with Resources() as scratch:
+        mat = scratch.own(petsc.assemble_matrix(fem.form(form)))
+        mat.assemble()
+        near = partly_lumped(mat, scratch)
+        assert (near.getInfo()["nz_used"] < mat.getInfo()["nz_used"] / 2) == is_sparser
+        vector = scratch.own(mat.createVecRight())
+        vector.set(1.0)
+        assert scratch.own(near @ vector).array == approx(scratch.own(mat @ vector).array)
+        vector.setRandom()
+        energy, exact = (scratch.own(each @ vector).dot(vector) for each in (near, mat))
+        assert exact <= energy < 1.01 * exact
 
 
 def distorted(n=32):

@@ -120,20 +120,6 @@ class TransposedPattern(InsertedPattern):
         return is_finite
 
 
-def without_zeros(mat: PETSc.Mat, negligible: float = 0.0) -> PETSc.Mat:
-    sizes = mat.getSizes()
-    pointers, indices, values = mat.getValuesCSR()
-    kept = ~(np.abs(values) <= negligible)
-    if sizes[0][1] == sizes[1][1]:  # factorisations and Dirichlet rows need the diagonal
-        own = np.arange(*mat.getOwnershipRange(), dtype=indices.dtype)
-        kept |= indices == np.repeat(own, np.diff(pointers))
-    places = np.flatnonzero(kept)
-    pointers = np.searchsorted(places, pointers).astype(PETSc.IntType)
-    csr, comm = (pointers, indices[places], values[places]), mat.comm
-    del indices, values, places
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
-
-
 class Patterns:
     """Kernels that cover every cell, and no interior facet, share a pattern."""
 

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 
 from ..linear.context import Family, Split
 from ..linear.matrices import Resources
+from ..linear.sparser import without_entries
 from ..solvers.space import Vector
 from ..unknowns.field import Field
-from .pattern import without_zeros
 
 NEGLIGIBLE_WEIGHT = 1e-12  # round-off in an interpolation
 
@@ -100,5 +100,5 @@ def _from_linear_elements(space: fem.FunctionSpace) -> tuple[PETSc.Mat, Split]:
     with Resources() as scratch:
         whole = scratch.own(petsc.interpolation_matrix(linear, space))
         whole.assemble()
-        mat = without_zeros(whole, NEGLIGIBLE_WEIGHT)
+        mat = without_entries(whole, -NEGLIGIBLE_WEIGHT, NEGLIGIBLE_WEIGHT)
     return mat, _split("", linear, np.arange(mat.getLocalSize()[1], dtype=np.int32))

@@ -11,11 +11,10 @@ from petsc4py import PETSc
 
 from ..compiled.kernels import Kernel
 from ..linear.matrices import Matrix
+from ..linear.sparser import SPARSE_ENOUGH, without_entries
 from ..solvers.space import Vector, reduced
-from .pattern import Pattern, without_zeros
+from .pattern import Pattern
 from .workspace import Workspace
-
-SPARSE_ENOUGH = 0.75  # the share of nonzero entries below which a copy without zeros pays
 
 type StepMatrix = Stored | Reassembled
 
@@ -89,7 +88,7 @@ class Stored(Matrix):
         """From the step that is loaded. Returns whether this rank's values are finite."""
         is_finite = self.assemble(fem.pack_constants(self.kernel.form), self.kernel.factor.value)
         if self._is_final and self._has_many_zeros():
-            sparser = without_zeros(self._mat)
+            sparser = without_entries(self._mat)
             self._mat.destroy()
             self._mat, self._values = self._workspace.resources.own(sparser), []
         return is_finite

@@ -12,6 +12,7 @@ from .matrices import Resources
 from .multigrid.cycles import Cycles, describe_to_gamg, preconditioner, self_adjoint
 from .options import PREFIX, Options, installed
 from .settings import Recipe
+from .sparser import partly_lumped
 from .structure import Structure
 from .working_matrix import WorkingMatrix
 
@@ -109,11 +110,11 @@ class Preconditioners:
         matrix = self._matrix
         if split not in self._cycles:
             self._cycles[split] = Cycles(split, matrix.comm, matrix.free, self._resources)
-        is_symmetric = matrix.is_symmetric()
-        cycle = self._cycles[split].for_matrix(mat, self._units(split), is_symmetric, resources)
-        if not is_symmetric and matrix.has_symmetric_block(split):
-            return self_adjoint(cycle, mat, resources)
-        return cycle
+        cycles, units, is_symmetric = self._cycles[split], self._units(split), matrix.is_symmetric()
+        if len(matrix.splits) == 1 or not (is_symmetric or matrix.has_symmetric_block(split)):
+            return cycles.for_matrix(mat, units, is_symmetric, resources)
+        near = partly_lumped(mat, resources) if len(units) == 1 else mat
+        return self_adjoint(cycles.for_matrix(near, units, is_symmetric, resources), mat, resources)
 
     def _index_set(
         self, rows: np.ndarray, group: Sequence[Split], resources: Resources

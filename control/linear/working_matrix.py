@@ -120,8 +120,6 @@ class WorkingMatrix:
         return self._symmetric and self._is_mutual
 
     def has_symmetric_block(self, split: Split) -> bool:
-        if len(self.splits) == 1:
-            return self.is_symmetric()
         entries = np.zeros(len(self.components.labels), dtype=bool)
         entries[split.entries] = True
         return self._is_symmetric_on(entries)

@@ -18,6 +18,7 @@ from ...solvers.space import Mask, Vector, first_index, reduced
 COARSEST = {2: 5000, 3: 1000}  # unknowns that every rank factorises, by dimension
 
 LEAST_WEIGHT = 1e-6  # a point that lies on a lattice's plane takes nothing from the next
+MOST_STRETCH = 1.3  # of a lattice's spacing, to meet the mesh's. Coarser, it would miss errors.
 SPARSEST_TABLE = 4  # entries for each key
 
 type Keys = NDArray[np.int64]
@@ -76,7 +77,11 @@ def _in_lattice_units(comm: MPI.Comm, points: Vector) -> tuple[Vector, Keys]:
     holding = np.ravel_multi_index((relative * cells[:, None]).astype(int), cells, mode="clip")
     filled = min(comm.allreduce(len(_renumbered(holding)[0])) / cells.prod(), 1.0)
     cells = cells_for(filled * extent.prod())
-    return relative * cells[:, None], cells
+    # Through the points of a uniform mesh, interpolations and coarse matrices are far sparser.
+    first_gap = relative.min(axis=1, initial=1.0, where=relative > LEAST_WEIGHT)
+    aligned = 0.5 / reduced(comm, first_gap, MPI.MIN)
+    spanned = np.where(np.abs(np.log(aligned / cells)) < np.log(MOST_STRETCH), aligned, cells)
+    return relative * spanned[:, None], np.ceil(spanned - LEAST_WEIGHT).astype(np.int64)
 
 
 def _weights(
