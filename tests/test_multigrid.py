@@ -65,15 +65,15 @@ def test_a_lattice_passes_through_the_points_of_a_uniform_mesh():
         assert np.isin(finest.getValuesCSR()[2].round(9), [0.25, 0.5, 1]).all()
 
 
-@pytest.mark.parametrize(("reaction", "is_sparser"), [(0.1, True), (1e3, False)])
-def test_a_slight_reaction_is_lumped_where_the_laplacian_has_zeros(reaction, is_sparser):
+@pytest.mark.parametrize(("reaction", "stencil"), [(0.1, 7), (1e3, 15)])
+def test_a_slight_reaction_is_lumped_where_the_laplacian_has_zeros(reaction, stencil):
     s = Square(domain=mesh.create_unit_cube(WORLD, 6, 6, 6))
     form = ufl.derivative((s.laplace + s.constant(reaction) * s.y * s.v) * s.dx, s.y)
     with Resources() as scratch:
         mat = scratch.own(petsc.assemble_matrix(fem.form(form)))
         mat.assemble()
         near = partly_lumped(mat, scratch)
-        assert (near.getInfo()["nz_used"] < mat.getInfo()["nz_used"] / 2) == is_sparser
+        assert WORLD.allreduce(np.diff(near.getValuesCSR()[0]).max(), max) == stencil
         vector = scratch.own(mat.createVecRight())
         vector.set(1.0)
         assert scratch.own(near @ vector).array == approx(scratch.own(mat @ vector).array)
