@@ -9,6 +9,7 @@ from .space import EPSILON, ROUND_OFF, Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
+CACHED_COLUMNS = 2048  # of the products, which are weighted a block at a time
 
 
 class LowRankCurvature:
@@ -72,24 +73,55 @@ class LowRankCurvature:
         """
         if self.is_empty:
             return inverse
-        comm, mix = self._space.comm, self._mix
-        if inverse is not self._inverse:
-            self._inverse, self._solved = inverse, np.empty((0, self._space.local_size))
-            self._gram = np.empty((0, 0))
-        old, count = len(self._gram), len(mix)
+        old, count = self._known_lines(inverse), len(self._mix)
         self._solved = with_room(self._solved, count, self._capacity)
         products, solved = self._products[:count], self._solved[:count]
         for index in range(old, count):
             solved[index] = inverse(products[index])
-        self._gram = _enlarged(self._gram, count)
-        self._gram[old:] = reduced(comm, solved[old:] @ products.T)
+        core = self._core(solved[old:] @ products.T)
+        return lambda rhs: inverse(rhs) - core(solved @ rhs) @ solved
+
+    def balanced_with(self, inverse: LinearMap, near: Vector) -> LinearMap:
+        """The same without solves, for an `inverse` that is like the diagonal `near` on U.
+
+        Woodbury's formula takes that diagonal, and `inverse` acts on what it leaves, as in
+        Mandel's balancing preconditioner.
+        """
+        if self.is_empty:
+            return inverse
+        old, products = self._known_lines(inverse), self._products[: len(self._mix)]
+        lines = np.zeros((len(products) - old, len(products)))
+        for first in range(0, len(near), CACHED_COLUMNS):
+            part = slice(first, first + CACHED_COLUMNS)
+            lines += products[old:, part] * near[part] @ products[:, part].T
+        core = self._core(lines)
+
+        def balanced(rhs: Vector) -> Vector:
+            left = rhs - core(products @ (near * rhs)) @ products
+            step = inverse(left)
+            return step - near * (core(products @ (step - near * left)) @ products)
+
+        return balanced
+
+    def _known_lines(self, inverse: LinearMap) -> int:
+        """Of the products' Gram matrix in this inverse."""
+        if inverse is not self._inverse:
+            self._inverse, self._solved = inverse, np.empty((0, self._space.local_size))
+            self._gram = np.empty((0, 0))
+        return len(self._gram)
+
+    def _core(self, new_lines: Vector) -> LinearMap:
+        """The small inverse in Woodbury's formula. It sums its argument over the ranks."""
+        comm, mix, old = self._space.comm, self._mix, len(self._gram)
+        self._gram = _enlarged(self._gram, len(mix))
+        self._gram[old:] = reduced(comm, new_lines)
         self._gram[:old, old:] = self._gram[old:, :old].T
         values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
-        # Their round-off, if it is added, keeps the difference below positive definite.
+        # Their round-off, if it is added, keeps Woodbury's difference positive definite.
         values = np.maximum(values, 0.0) + ROUND_OFF * values.max()
         # As a product, this factor's square would lose the small eigenvalues and the symmetry.
         factor = mix.T @ basis / np.sqrt(1 + values)
-        return lambda rhs: inverse(rhs) - factor @ (reduced(comm, solved @ rhs) @ factor) @ solved
+        return lambda own: factor @ (reduced(comm, own) @ factor)
 
     def _combined(self, coordinates: Vector) -> Vector:
         return coordinates @ self._mix @ self._products[: len(self._mix)]

@@ -1,8 +1,10 @@
 """Approximate inverses of the reduced Hessian plus a diagonal."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..protocol import Breakdown, ControlModel, LinearMap
+from ..protocol import Breakdown, ControlBlock, ControlModel, LinearMap
 from ..recycling import LowRankCurvature
 from ..scaling import STIFFNESS_LIMIT
 from ..space import Space, Vector, pseudo_inverse, reduced
@@ -10,6 +12,16 @@ from .point import ReducedPoint
 
 STIFFEST = 1e14  # in units of the metric: the bound term of an entry on its bound
 FLATTEST = 1e-6  # of the least known curvature: what is assumed where there is no regularisation
+
+
+class _Shifted(NamedTuple):
+    """The regularisation plus a diagonal."""
+
+    lumped: Vector
+    shift: Vector
+    solve: LinearMap
+    near: Vector | None
+    """A diagonal that is much like `solve`."""
 
 
 class Preconditioner:
@@ -26,7 +38,7 @@ class Preconditioner:
         self._products = self._factorizations = 0  # in this step
         self._wasted = 0  # products for which a factorisation was no help
         self._pause = 0  # products until it is tried again
-        self._last: tuple[Vector, Vector, LinearMap] | None = None
+        self._last: _Shifted | None = None
 
     @property
     def helpful_factorizations(self) -> int:
@@ -56,7 +68,10 @@ class Preconditioner:
         is_needed = factorize or self.factorizes or is_stiff or self._products > self._affordable
         if self._may_factorize and is_needed and (exact := self._factorized(point, shift)):
             return exact
-        return self.learnt.inverse_with(self.regularization_inverse(point, shift))
+        regularization = self._regularization_at(point, shift)
+        if regularization.near is None:
+            return self.learnt.inverse_with(regularization.solve)
+        return self.learnt.balanced_with(regularization.solve, regularization.near)
 
     def _count_product(self) -> None:
         if self._pause:
@@ -78,18 +93,31 @@ class Preconditioner:
         return exact
 
     def regularization_inverse(self, point: ReducedPoint, shift: Vector) -> LinearMap:
+        return self._regularization_at(point, shift).solve
+
+    def _regularization_at(self, point: ReducedPoint, shift: Vector) -> _Shifted:
         """The last one serves while it is right within a factor of two."""
-        block, fixed = point.linearization.control_block, point.box.fixed
+        block, free, last = point.linearization.control_block, ~point.box.fixed, self._last
         least = point.softest.weights
         least = np.minimum(least, np.where(block.softest > 0, block.softest, least))
-        shift = np.where(fixed, STIFFEST * point.metric.weights, shift + FLATTEST * least)
-        if self._last is not None and self._last[0] is block.lumped:
-            _, old, inverse = self._last
-            if not point.metric.any(np.abs(shift - old) > np.minimum(shift, old) + block.softest):
-                return inverse
+        shift = np.where(free, shift + FLATTEST * least, STIFFEST * point.metric.weights)
+        if last is not None and last.lumped is block.lumped:
+            allowed = np.minimum(shift, last.shift) + block.softest
+            if not point.metric.any(np.abs(shift - last.shift) > allowed):
+                return last
+            is_mass_like = last.near is not None
+        else:
+            is_mass_like = _is_mass_like(block, point.model.controls)
         solve = block.preconditioner(shift)
-        self._last = block.lumped, shift, lambda rhs: ~fixed * solve(~fixed * rhs)
-        return self._last[2]
+        near = free / (block.softest + shift) if is_mass_like else None
+        self._last = _Shifted(block.lumped, shift, lambda rhs: free * solve(free * rhs), near)
+        return self._last
+
+
+def _is_mass_like(block: ControlBlock, controls: Space) -> bool:
+    """Whether rough controls find it no stiffer than smooth ones do."""
+    signs, sums = controls.signs, controls.components.sums
+    return bool((sums(signs * (block.apply(signs) - 2 * block.softest * signs)) <= 0).all())
 
 
 class AlongRows:
