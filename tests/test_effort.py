@@ -285,6 +285,22 @@ def test_no_pivot_waits_for_its_partner(monkeypatch):
     assert max(delayed) < 33**2 / 10
 
 
+def test_phase_one_takes_no_step_for_the_state_equation_alone(monkeypatch):
+    """Once the violation is small, a step is an ill-posed fit of its last digits."""
+    violations, step = [], trip.Trip.step
+
+    def recording(method):
+        violations.append(method.measures.objective)
+        return step(method)
+
+    monkeypatch.setattr(trip.Trip, "step", recording)
+    s = Square(24)
+    s.u.x.array[:] = 1.0
+    J, F = (s.y - s.wave()) ** 2 + 1e-4 * s.u**2, s.laplace + (s.u * s.y - 20) * s.v
+    solve(s.problem(J * s.dx, F * s.dx, state_bounds=(None, 0.8), bounds=(0, None)))
+    assert min(violations) > 1e-5 * max(violations)
+
+
 @pytest.mark.serial
 def test_phase_one_gives_a_verdict_on_a_violation_that_creeps(monkeypatch):
     """As if its other tests never held."""

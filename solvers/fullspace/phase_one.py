@@ -118,6 +118,12 @@ def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restora
             )
             if (is_level and not _are_growing(lengths)) or verdict.is_minimum:
                 return Restoration(trip.x, iteration, violation.culprit(trip.x))
+        elif values and measures.objective <= enough * values[0]:
+            # Only the state equation is left. A step would also seek the fit's costly last digits.
+            with suppress(Breakdown):
+                x = violation.solved(trip.x, CONSTANTS.nearly_feasible)
+                if violation.evaluate(x).objective <= enough * values[0]:
+                    return Restoration(x, iteration)
         report = trip.step() if verdict.better is None else trip.jump(verdict.better)
         lengths.append(report.accepted * report.length)
     if not values:
