@@ -15,7 +15,8 @@ from test_transient import Heat
 from ufl import dot, grad, inner
 
 import pdecontrol as pc
-from pdecontrol.linear.augmented import krylov, ldl, matrix, multigrid
+from pdecontrol.linear.augmented import iterative, krylov, ldl, matrix
+from pdecontrol.linear.multigrid import lattice
 from pdecontrol.solvers.lanczos import krylov_spaces
 from pdecontrol.solvers.space import Space
 
@@ -26,7 +27,7 @@ OPTIMUM = 0.1118341704899  # of semilinear(32, state_upper=0.02)
 @pytest.fixture
 def log(monkeypatch):
     """Lists each Krylov solve's method and iterations, and each factorisation."""
-    monkeypatch.setattr(multigrid, "COARSEST", 100)
+    monkeypatch.setitem(lattice.COARSEST, 2, 100)
     entries, renew = [], ldl.Ldl.renew
 
     def recording(method):
@@ -134,6 +135,7 @@ def test_multigrid_takes_a_system_alike_in_any_units(log, monkeypatch):
 def test_they_agree_with_a_factorisation(build, limits, method, log, monkeypatch):
     exact = solve(build())
     log.clear()
+    monkeypatch.setattr(iterative, "FACTORIZATION", np.inf)
     for dimension in (2, 3):
         monkeypatch.setitem(limits, dimension, 0)
     assert solve(build()).objective == approx(exact.objective, rel=1e-7)
@@ -146,6 +148,24 @@ def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
     monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 3)
     assert solve(semilinear(16, state_bounds=(None, 0.02))).objective == approx(exact.objective)
+    assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
+
+
+@pytest.mark.parallel
+def test_a_factorisation_takes_over_from_a_method_that_is_slower(log, monkeypatch):
+    """The lattices miss the stiff inclusions."""
+
+    def build():
+        s = Square(32)
+        conductivity = ufl.conditional(s.wave(4) > 0.3, 1e3, 1.0)
+        J, F = (s.y - s.wave()) ** 2 + 1e-6 * s.u**2, conductivity * s.laplace - s.u * s.v
+        return s.problem(J * s.dx, F * s.dx, state_bounds=(None, 0.3))
+
+    exact = solve(build())
+    log.clear()
+    monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
+    monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 1000)
+    assert solve(build()).objective == approx(exact.objective, rel=1e-7)
     assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
 
 

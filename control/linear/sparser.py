@@ -26,10 +26,10 @@ def without_entries(mat: PETSc.Mat, low: float = 0.0, high: float = 0.0) -> PETS
 
 
 def partly_lumped(mat: PETSc.Mat, resources: Resources) -> PETSc.Mat:
-    """A symmetric matrix with its slight positive entries moved to the diagonal, if they are many.
+    """A matrix with its slight positive entries moved to the diagonal, if they are many.
 
     Opposite right angles a Laplacian has zeros, which only a reaction's mass matrix fills.
-    The change is positive semidefinite, and keeps the row sums.
+    The change keeps the row sums, and if it is symmetric it is positive semidefinite.
     """
     with Resources() as scratch:
         ones, sums = map(scratch.own, mat.createVecs())

@@ -104,6 +104,7 @@ class Barrier:
         self._signs = np.concatenate([np.ones(lower.size), -np.ones(upper.size)])
         self._weights = program.barrier_weights[self._entries]
         self.total_weight = self._space.sum(self._weights)
+        self._last: tuple[Vector, Vector] | None = None
         self.aim_at_centre()
 
     @property
@@ -193,7 +194,10 @@ class Barrier:
         return np.maximum(self.memory.parameter * self._weights, self._least_targets)
 
     def _distances(self, x: Vector) -> Vector:
-        return np.maximum(self._signs * (x[self._entries] - self._bounds), CONSTANTS.least_distance)
+        if self._last is None or self._last[0] is not x:
+            distances = self._signs * (x[self._entries] - self._bounds)
+            self._last = x, np.maximum(distances, CONSTANTS.least_distance)
+        return self._last[1]
 
     def _scatter(self, values: Vector) -> Vector:
         return np.bincount(self._entries, values, self._space.local_size).astype(float)

@@ -39,6 +39,11 @@ class KktBlocks:
     of_constraints: list[ConstraintHessian]
     """Only the whole matrix holds them."""
 
+    def row_length(self) -> float:
+        """Of the Jacobian, on average."""
+        entries = sum(block.matrix.mat.getInfo()["nz_used"] for block in self.jacobian)
+        return float(entries / self.comm.allreduce(self.shape[0]))
+
     def control_hessian(self, curved: bool) -> BlockOperator:
         """Each control's own block, or nothing."""
         states, variables = self.shape

@@ -14,12 +14,16 @@ from ...solvers.space import Space, Vector
 from ..matrices import BlockOperator, Matrix
 from .blocks import KktBlocks
 from .krylov import Krylov
+from .matrix import is_affordable
 
 ACCURACY = 1e-3  # of the step, in the norm of G. The outer methods take no more steps for it.
 CANCELLING = 10.0  # by how much the step may be shorter than what its error is measured against
 # Richardson's factors after a first of 1. They leave an eighth of the error on [1/5, 1].
 RELAXATIONS = 1.55, 3.9
 MOST_ROUNDS = 3
+# What the direct solver costs in 2D, in Krylov iterations. In 3D it is never the quicker.
+FACTORIZATION = 4  # for each entry in a row of the Jacobian
+SUBSTITUTION = 2
 
 
 class Compliance:
@@ -62,6 +66,10 @@ class CondensedSystem:
     """G_u^-1."""
     softness: Vector
 
+    def product(self, state: Vector, multiplier: Vector) -> Vector:
+        upper = self.curvature * state + self.by_state.apply_transpose(multiplier)
+        return np.concatenate([upper, self.by_state.apply(state) - self.control_term(multiplier)])
+
     def control_term(self, multiplier: Vector) -> Vector:
         pull = self.compliance(self.by_control.apply_transpose(multiplier))
         return self.by_control.apply(pull) + self.softness * multiplier
@@ -89,15 +97,20 @@ class IterativeMatrix:
         """`jacobians` are those by the state and by the control."""
         self._kkt, self._jacobians, self._method = kkt, jacobians, method
         self._space = Space(kkt.comm, np.ones(kkt.shape[0]))
-        self._krylov = Krylov(self._space, counts)
+        self._krylov, self._counts = Krylov(self._space, counts), counts
+        has_rival = kkt.dimension == 2 and is_affordable(self._space.size, kkt.dimension)
+        self._factorization = FACTORIZATION * kkt.row_length() if has_rival else math.inf
+        self._saved = 0.0
+        """So far, against the direct solver."""
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
         """None, if another solver must take over. The one returned may raise `NotConverged`."""
         states, (by_state, by_control) = self._kkt.shape[0], self._jacobians
         space = self._space
         lumped = self._kkt.lumped_hessian() if curved else np.zeros_like(diagonal)
-        if lumped is None or space.any(np.isinf(diagonal[:states])):
+        if lumped is None or self._saved < 0 or space.any(np.isinf(diagonal[:states])):
             return None
+        self._saved += self._factorization
         curvature = (diagonal + lumped)[:states]
         compliance = Compliance(self._kkt.control_hessian(curved), diagonal[states:])
         system = CondensedSystem(
@@ -111,7 +124,9 @@ class IterativeMatrix:
             control, left = compliance(a[states:]), a[:states]
             for _ in range(MOST_ROUNDS):
                 missing = b - by_control.apply(control) - by_state.apply(state)
+                before = self._counts["krylov_iterations"]
                 y, p, size = solve_condensed(left, missing + softness * multiplier, rtol)
+                self._saved -= self._counts["krylov_iterations"] - before - SUBSTITUTION
                 state, multiplier = state + y, multiplier + p
                 pull = a[states:] - by_control.apply_transpose(multiplier)
                 control = compliance(pull)

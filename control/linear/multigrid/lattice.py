@@ -26,13 +26,12 @@ type Rows = NDArray[np.int32]
 
 
 def interpolations(
-    comm: MPI.Comm, points: Vector, free: Mask, coarsest: int = 0, rows: Rows | None = None
+    comm: MPI.Comm, points: Vector, free: Mask, rows: Rows | None = None
 ) -> Iterator[PETSc.Mat]:
     """From each lattice to the next finer grid, finest first.
 
-    `free` has a row for each point and a column for each component of the values there. The last
-    lattice has at most `coarsest` unknowns, by default those of `COARSEST`. `rows` is shaped
-    like `free`, and numbers the values if they do not follow each other point by point.
+    `free` has a row for each point and a column for each component of the values there. `rows` is
+    shaped like `free`, and numbers the values if they do not follow each other point by point.
     """
     dimension, components = points.shape[1], free.shape[1]
     positions, cells = _in_lattice_units(comm, points)
@@ -54,7 +53,7 @@ def interpolations(
             comm=comm,
         )
         yield mat
-        if mat.getSize()[1] <= (coarsest or COARSEST[dimension]) or (cells == 1).all():
+        if mat.getSize()[1] <= COARSEST[dimension] or (cells == 1).all():
             return
         *nodes, component = np.unravel_index(keys[owned], shape)
         positions, cells, is_free = np.array(nodes) / 2, (cells + 1) // 2, np.ones(count, bool)
