@@ -142,6 +142,24 @@ def test_they_agree_with_a_factorisation(build, limits, method, log, monkeypatch
     assert methods_in(log) == {method}
 
 
+@pytest.mark.parallel
+def test_multigrid_stays_good_where_only_the_barrier_curves_the_state(log, monkeypatch):
+    """The least cooling that keeps a limit. Both bounds hold at the hot spot."""
+
+    def build():
+        s = Square(32)
+        source = 200 * ufl.exp(-30 * ((s.x[0] - 0.4) ** 2 + (s.x[1] - 0.5) ** 2))
+        F = (s.laplace + (s.y**3 + s.u - source) * s.v) * s.dx
+        return s.problem(s.u**2 * s.dx, F, state_bounds=(None, 1), bounds=(0, 60))
+
+    exact = solve(build())
+    log.clear()
+    monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
+    monkeypatch.setattr(iterative, "FACTORIZATION", np.inf)
+    assert solve(build()).objective == approx(exact.objective, rel=1e-7)
+    assert methods_in(log) == {"gmres"}
+
+
 def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
     exact = solve(semilinear(16, state_bounds=(None, 0.02)))
     log.clear()

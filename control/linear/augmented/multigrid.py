@@ -114,10 +114,12 @@ class CollectiveMultigrid:
         )
         # Where bounds hold both state and control, coarse grids would find the multiplier free.
         # So C gets the least eigenvalue that the barrier took from A G^-1 A^T.
-        free_curvature = np.where(system.of_objective > 0, system.of_objective, system.curvature)
-        floor = least * (1 / free_curvature - 1 / system.curvature)
+        floor = np.zeros_like(lumped)
         for field in self._fields:
-            floor[field] = np.minimum(floor[field], FLOOR * system.space.max(lumped[field]))
+            curvature = system.curvature[field]
+            unbarred = np.maximum(system.of_objective[field], system.space.min(curvature))
+            taken = least[field] * (1 / unbarred - 1 / curvature)
+            floor[field] = np.minimum(taken, FLOOR * system.space.max(lumped[field]))
         diagonal = np.abs(system.by_control.apply(rest)) + system.softness + floor
         c = diagonal_matrix(diagonal, system.space.comm)
         c.axpy(1.0, own(part.matMult(own(part.transpose(PETSc.Mat())))))
