@@ -85,7 +85,7 @@ class LowRankCurvature:
         """The same without solves, for an `inverse` that is like the diagonal `near` on U.
 
         Woodbury's formula takes that diagonal, and `inverse` acts on what it leaves, as in
-        Mandel's balancing preconditioner.
+        Mandel, "Balancing domain decomposition".
         """
         if self.is_empty:
             return inverse

@@ -82,9 +82,22 @@ def test_a_vast_learnt_curvature_leaves_the_preconditioner_symmetric_and_positiv
     K, learnt = np.diag([1e20, 1e14, 1e3, *[0] * (SIZE - 3)]), LowRankCurvature(SPACE)
     for step in rng.standard_normal((3, SIZE)):
         learnt.learn(step, K @ step, step)
-    inverse = np.array([learnt.inverse_with(np.copy)(unit) for unit in np.eye(SIZE)])
-    assert inverse == approx(inverse.T, rel=0, abs=1e-7)
-    assert np.linalg.eigvalsh(inverse + inverse.T).min() > 0
+    balanced = learnt.balanced_with(lambda rhs: 2 * rhs, np.ones(SIZE))
+    for apply in (balanced, learnt.inverse_with(np.copy)):
+        inverse = np.array([apply(unit) for unit in np.eye(SIZE)])
+        assert inverse == approx(inverse.T, rel=0, abs=1e-7)
+        assert np.linalg.eigvalsh(inverse + inverse.T).min() > 0
+
+
+@given(generators)
+def test_balancing_is_exact_where_the_diagonal_is_right_on_what_was_learnt(rng):
+    diagonal = rng.uniform(1, 9, SIZE)
+    own = diagonal * np.append(np.ones(3), rng.uniform(0.2, 1, SIZE - 3))
+    learnt, inverse = LowRankCurvature(SPACE), lambda rhs: rhs / own
+    for step in rng.standard_normal((3, SIZE)) * (np.arange(SIZE) < 3):
+        learnt.learn(step, 1e4 * step, own * step)
+        balanced, rhs = learnt.balanced_with(inverse, 1 / diagonal), rng.standard_normal(SIZE)
+        assert balanced(own * rhs + learnt.apply(rhs)) == approx(rhs, abs=1e-6)
 
 
 @given(generators, st.sampled_from([1e-14, 1e-2]), st.sampled_from([1e-9, 1, 1e9]))
