@@ -23,7 +23,7 @@ from .krylov import NotConverged
 # counts as one.
 AFFORDABLE = {1: math.inf, 2: 1_200_000, 3: 40_000, 4: 10_000}
 # State unknowns from which collective multigrid beats it.
-MULTIGRID_FROM = {1: math.inf, 2: 40_000, 3: 5_000}
+MULTIGRID_FROM = {1: math.inf, 2: 50_000, 3: 5_000}
 CONDENSED_FROM = 3_000  # state unknowns
 
 
