@@ -171,7 +171,7 @@ def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
 
 @pytest.mark.parallel
 def test_a_factorisation_takes_over_from_a_method_that_is_slower(log, monkeypatch):
-    """The lattices miss the stiff inclusions."""
+    """Stiff inclusions cost the cycle many iterations."""
 
     def build():
         s = Square(32)

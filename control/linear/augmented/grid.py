@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.space import Mask, Vector
+from ..block_matrix import merged
 from ..matrices import Matrix, Resources, through
 from ..multigrid.cycles import preconditioner
 from ..multigrid.hierarchy import DEPENDENT
@@ -50,7 +51,7 @@ class Grid:
                 return
             coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
             self._smoother = _inverses_at_nodes(g, a, c, free, fields)
-            self._whole = Matrix(_joined(*blocks), resources)
+            self._whole = Matrix(_joined(g, a, c), resources)
         fields = list(lattices[0].restricted(np.array(fields, dtype=float)) > 0)
         self._coarser = Grid(coarse, lattices[1:], True, fields, resources)
 
@@ -89,7 +90,7 @@ class _Factors:
             each.vectors[0].array_w[:] = (1 + DEPENDENT) * each.diagonal()
             each.mat.setDiagonal(each.vectors[0])
         with Resources() as scratch:
-            whole = scratch.own(_joined(g.mat, a.mat, c.mat))
+            whole = scratch.own(_joined(g, a, c))
             scale = scratch.own(whole.createVecLeft())
             scale.array_w[:] = self._scale.ravel()
             whole.diagonalScale(scale, scale)
@@ -106,12 +107,11 @@ class _Factors:
         return (self._scale * solution.reshape(-1, 2).T).ravel()
 
 
-def _joined(g: PETSc.Mat, a: PETSc.Mat, c: PETSc.Mat) -> PETSc.Mat:
+def _joined(g: Matrix, a: Matrix, c: Matrix) -> PETSc.Mat:
     """A product with it takes half the time of those with its blocks. It negates `c`."""
-    c.scale(-1.0)
-    with Resources() as scratch:
-        grid = [[g, scratch.own(a.transpose(PETSc.Mat()))], [a, c]]
-        return scratch.own(PETSc.Mat().createNest(grid, comm=a.comm)).convert("aij", PETSc.Mat())
+    c.mat.scale(-1.0)
+    sizes, terms = g.mat.getLocalSize(), [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
+    return merged(g.mat.comm.tompi4py(), sizes, sizes, terms)
 
 
 def _inverses_at_nodes(
