@@ -116,7 +116,7 @@ def test_a_dropped_mesh_is_freed_with_the_next_problem():
     def free_after(problems):
         for _ in range(problems):
             semilinear(2)
-        gc.collect()
+            gc.collect()  # or the number of meshes that wait would depend on its timing
         return free_communicators()
 
     assert free_after(2) <= free_after(10)
