@@ -26,6 +26,8 @@ from .working_matrix import WorkingMatrix
 CHECKED_SOLVES = 4
 MOST_ITERATIONS = 1000  # in one run of the KSP
 TRUE_RESIDUAL_METHODS = ("cg", "gmres", "bcgs")  # PETSc's default is the preconditioned one
+REASONS = PETSc.KSP.ConvergedReason
+INDEFINITE = REASONS.DIVERGED_INDEFINITE_MAT, REASONS.DIVERGED_INDEFINITE_PC
 
 
 class LinearSolver:
@@ -42,6 +44,8 @@ class LinearSolver:
         self._failed: set[str] = set()
         self._renewal, self._exact_solves = Renewal(self._recipe), 0
         self._room: int | None = None
+        self._is_definite = True
+        """Whether CG has yet to meet a matrix or a preconditioner that is not."""
 
     def solve(
         self,
@@ -187,7 +191,7 @@ class LinearSolver:
             pass
         elif recipe.is_direct:
             method = "fgmres" if self._renewal.is_stale or recipe.is_rough else "preonly"
-        elif recipe.keeps_symmetry and self._working.is_symmetric():
+        elif recipe.keeps_symmetry and self._is_definite and self._working.is_symmetric():
             method = "cg"
         else:  # a fieldsplit or a cycle may hold Krylov methods
             method = "fgmres" if recipe.options["pc_type"] in ("fieldsplit", "mg") else "gmres"
@@ -261,7 +265,11 @@ class LinearSolver:
         if not (recipe.is_exact and ksp.getType() == "preonly"):
             self._context.counts["krylov_iterations"] += iterations
         self._renewal.record(iterations, digits)
-        is_restart = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and limit < patience
+        if reason in INDEFINITE and self._is_definite:
+            self._is_definite = False
+            self._choose_krylov_method()
+            return self._correct(residual, reduction, transpose)
+        is_restart = reason == REASONS.DIVERGED_MAX_IT and limit < patience
         return x.array_r.copy() if reason > 0 or is_restart else None
 
 

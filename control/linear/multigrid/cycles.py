@@ -1,5 +1,8 @@
 """The multigrid cycle for one field: on lattices where they work, and otherwise algebraic."""
 
+import math
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,13 +24,22 @@ CHEBYSHEV: Options = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
-# Convection makes those diverge on coarse grids.
+# It follows convection and strong couplings, but may be unstable. Undamped, it more often is.
+INCOMPLETE: Options = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_ksp_richardson_scale": "0.7",
+    "mg_levels_pc_type": "bjacobi",
+}
+# For convection that makes both diverge on coarse grids.
 GMRES: Options = {
     "mg_levels_ksp_type": "gmres",
     "mg_levels_ksp_max_it": "4",
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
+QUICK = 4  # cycles of a probe. Another smoother would save less than trying it costs.
+WORSENING = 1.5  # of the best smoother, before a later matrix tries the others again
 # The threshold keeps aggregates from crossing a jump in the coefficient.
 GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": "0.01", "pc_gamg_coarse_eq_limit": "500"}
 # GAMG's estimate of the largest eigenvalue falls short at high contrast. Row sums bound it.
@@ -35,6 +47,16 @@ BOUNDED_SMOOTHER = CHEBYSHEV | {
     "mg_levels_ksp_chebyshev_eigenvalues": "0.1,1.0",
     "pc_gamg_use_sa_esteig": "false",
 }
+
+
+class Smoother(NamedTuple):
+    options: Options
+    cost: float
+    """Of its cycle."""
+    is_linear: bool = True
+
+
+SMOOTHERS = Smoother(CHEBYSHEV, 1.0), Smoother(INCOMPLETE, 1.2), Smoother(GMRES, 2.2, False)
 
 
 class Cycles:
@@ -47,19 +69,18 @@ class Cycles:
             mats = interpolations(comm, split.points(), free[split.entries])
             self._lattices = list(map(resources.own, mats))
         self._linear: tuple[PETSc.Mat, Split] | None = None
+        self._best, self._quick = SMOOTHERS[0], float(QUICK)
+        """The last matrix' smoother, and the cost up to which no other is tried."""
 
     def for_matrix(
         self, mat: PETSc.Mat, units: Vector, is_symmetric: bool, resources: Resources
     ) -> PETSc.PC:
         """`units` are the factors by which equilibration multiplied the components' columns."""
         split = self._split
-        smoothers = [CHEBYSHEV] if is_symmetric else [CHEBYSHEV, GMRES]
-        for smoother in smoothers if self._lattices else []:
+        if self._lattices:
             trial = resources.enter_context(Resources())
-            hierarchy = Hierarchy(mat, self._lattices, trial)
-            hierarchy.set_up(smoother)
-            if _passes_probe(hierarchy):
-                return hierarchy.pc
+            if pc := self._quickest(Hierarchy(mat, self._lattices, trial), is_symmetric, trial):
+                return pc
             trial.close()
         self._lattices = []
         if split.linear is None:
@@ -72,8 +93,26 @@ class Cycles:
         hierarchy = Hierarchy(mat, [interpolation], resources)
         describe_to_gamg(hierarchy.levels[-1], linear, units)
         coarse = {f"mg_coarse_{key}": value for key, value in (GAMG | BOUNDED_SMOOTHER).items()}
-        hierarchy.set_up(smoothers[-1] | coarse)
-        return hierarchy.pc
+        return hierarchy.cycle((CHEBYSHEV if is_symmetric else GMRES) | coarse, resources)
+
+    def _quickest(
+        self, hierarchy: Hierarchy, is_symmetric: bool, resources: Resources
+    ) -> PETSc.PC | None:
+        """The cycle whose smoother does best in a probe, if any passes."""
+        best, least, owned = None, math.inf, Resources()
+        for smoother in sorted(SMOOTHERS, key=lambda each: each is not self._best):
+            if is_symmetric and not smoother.is_linear:
+                continue
+            trial = resources.enter_context(Resources())
+            pc = hierarchy.cycle(smoother.options, trial)
+            limit = int(min(least / smoother.cost, PROBE_CYCLES))
+            if (cost := smoother.cost * _probe(hierarchy, pc, limit)) < least:
+                best, least, self._best, owned, trial = pc, cost, smoother, trial, owned
+            trial.close()
+            if least <= self._quick:
+                return best
+        self._quick = WORSENING * least
+        return best
 
 
 def algebraic_cycle(mat: PETSc.Mat, resources: Resources) -> PETSc.PC:
@@ -129,14 +168,15 @@ def describe_to_gamg(mat: PETSc.Mat, split: Split, units: Vector) -> None:
         mat.setNearNullSpace(scratch.own(PETSc.NullSpace().create(vectors=vectors, comm=mat.comm)))
 
 
-def _passes_probe(hierarchy: Hierarchy) -> bool:
+def _probe(hierarchy: Hierarchy, cycle: PETSc.PC, limit: int) -> float:
+    """The iterations for a smooth load, or infinity if they are more than `limit`."""
     mat = hierarchy.levels[0]
     with Resources() as scratch:
         x, b = map(scratch.own, mat.createVecs())
         hierarchy.smooth_load(b)
         ksp = scratch.own(PETSc.KSP().create(mat.comm))
         ksp.setType("fgmres")
-        ksp.setPC(hierarchy.pc)
-        ksp.setTolerances(rtol=PROBE_TOLERANCE, atol=0.0, max_it=PROBE_CYCLES)
+        ksp.setPC(cycle)
+        ksp.setTolerances(rtol=PROBE_TOLERANCE, atol=0.0, max_it=limit)
         ksp.solve(b, x)
-        return bool(ksp.getConvergedReason() > 0)
+        return ksp.getIterationNumber() if ksp.getConvergedReason() > 0 else math.inf

@@ -81,7 +81,7 @@ class LatticeMultigrid:
         return ALGEBRAIC_DIGIT * (1 - math.log10(rtol))
 
     def _cycle(self, rhs: Vector, guess: Vector | None, transpose: bool) -> Vector:
-        pc, working = self._hierarchy.pc, self._working
+        pc, working = self._pc, self._working
         cycle = pc.applyTranspose if transpose else pc.apply
         if guess is None:
             return through(cycle, rhs, working.vectors)
@@ -132,6 +132,7 @@ class LatticeMultigrid:
             return self._passes_probe(probe_cycles or PROBE_CYCLES)
         self._wasted += REFRESH
         self._hierarchy.refresh()
+        self._pc.setUp()
         return not probe_cycles or self._passes_probe(probe_cycles)
 
     def _build(self) -> None:
@@ -139,7 +140,7 @@ class LatticeMultigrid:
         assert split.points is not None
         mats = interpolations(working.comm, split.points(), working.free[:, None])
         self._hierarchy = Hierarchy(working.mat, list(map(own, mats)), self._resources)
-        self._hierarchy.set_up(JACOBI)
+        self._pc = self._hierarchy.cycle(JACOBI, self._resources)
         self._is_built = True
 
     def _passes_probe(self, cycles: int) -> bool:

@@ -37,22 +37,25 @@ class Hierarchy:
         for interpolation in interpolations:
             self.levels.append(own(self.levels[-1].ptap(interpolation)))
         self._shift_coarsest()
-        pc = self.pc = own(PETSc.PC().create(mat.comm))
+        # A product with the transpose takes twice as long as one with its copy.
+        self._restrictions = [own(each.transpose(PETSc.Mat())) for each in interpolations]
+
+    def cycle(self, options: Options, resources: Resources) -> PETSc.PC:
+        pc = resources.own(PETSc.PC().create(self.levels[0].comm))
         pc.setOptionsPrefix(PREFIX)
-        pc.setOperators(mat)
+        pc.setOperators(self.levels[0])
         pc.setType("mg")
         pc.setMGLevels(len(self.levels))
-        for level, operator in enumerate(reversed(self.levels)):
-            own(pc.getMGSmoother(level)).setOperators(operator)
-        for level, interpolation in enumerate(reversed(interpolations), start=1):
-            pc.setMGInterpolation(level, interpolation)
-            # A product with the transpose takes twice as long as one with its copy.
-            pc.setMGRestriction(level, own(interpolation.transpose(PETSc.Mat())))
-
-    def set_up(self, options: Options) -> None:
+        smoothers = [resources.own(pc.getMGSmoother(k)) for k in range(len(self.levels))]
+        for smoother, operator in zip(smoothers, reversed(self.levels), strict=True):
+            smoother.setOperators(operator)
+        for level in range(1, len(self.levels)):
+            pc.setMGInterpolation(level, self._interpolations[-level])
+            pc.setMGRestriction(level, self._restrictions[-level])
         with installed(COARSE_SOLVER | options, PREFIX):
-            self.pc.setFromOptions()
-            self.pc.setUp()
+            pc.setFromOptions()
+            pc.setUp()
+        return pc
 
     def refresh(self) -> None:
         """After the finest matrix has changed."""
@@ -61,7 +64,6 @@ class Hierarchy:
         ):
             fine.ptap(interpolation, result=coarse)
         self._shift_coarsest()
-        self.pc.setUp()
 
     def smooth_load(self, load: PETSc.Vec) -> None:
         """It shows a singular matrix, and what the coarse grids miss: slits, fine layers."""
