@@ -53,6 +53,12 @@ class KrylovSpace:
         )
         return replace(self, basis=np.vstack([self.basis, step]), matrix=matrix)
 
+    def inverse(self, space: Space, gradient: Vector) -> Vector:
+        """Of the Hessian, within this space. It takes no solve."""
+        values, vectors = self.matrix.eigenpairs()
+        slopes = reduced(space.comm, self.basis @ gradient) @ vectors
+        return vectors @ (slopes / values) @ self.basis
+
     def solve(self, shift: float) -> tuple[Vector, float]:
         """What conjugate gradients reach with the shifted Hessian, for the start's unit vector:
         the solution's coordinates, and the residual's norm.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class LanczosStep:
     on_boundary: bool
     curvatures: tuple[float, float] = 1.0, 1.0
     """The least and the largest that were seen, against the preconditioner's."""
+    inverse: LinearMap = np.zeros_like
+    """Of the Hessian, within the Krylov space that the step came from."""
 
     @property
     def is_concave(self) -> bool:
@@ -66,7 +69,8 @@ def gltr(
         coordinates, on_boundary, curvatures = _minimiser(krylov, radius, spread)
         length = float(np.linalg.norm(coordinates))
         step = coordinates @ krylov.basis
-        return LanczosStep(step, length, len(coordinates), on_boundary, curvatures)
+        inverse = partial(krylov.inverse, point.space)
+        return LanczosStep(step, length, len(coordinates), on_boundary, curvatures, inverse)
 
     return within
 

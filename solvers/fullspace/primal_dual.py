@@ -205,9 +205,12 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             return worth * point.reduction(step) - cost
 
         def bend(push: Vector) -> Vector:
-            downhill = -point.project(push)
-            curvature = point.space.dot(downhill, hessian(downhill))
-            return downhill * (-point.space.dot(push, downhill) / curvature if curvature > 0 else 0)
+            """The step's Krylov space holds the stiff modes that the preconditioner misses."""
+            known = tangential.inverse(push)
+            new = point.project(push - hessian(known))
+            new -= tangential.inverse(hessian(new))
+            slope, curvature = point.space.dots((push, new), (new, hessian(new)))
+            return -known - new * (slope / curvature if curvature > 0 else 0)
 
         gradient = point.lagrangian_gradient(point.multiplier)
         normal_cost = abs(point.space.dot(gradient + hessian(step), step))
