@@ -301,6 +301,28 @@ def test_phase_one_takes_no_step_for_the_state_equation_alone(monkeypatch):
     assert min(violations) > 1e-5 * max(violations)
 
 
+@pytest.mark.parallel
+def test_a_source_that_breaks_both_state_bounds_costs_no_more_iterations():
+    """Where phase 1 ends just on the bounds, it takes over twenty."""
+    s = Square(48)
+    J = (s.y - s.wave()) ** 2 + 1e-3 * s.u**2
+    F = s.laplace + (s.y**3 - s.u - 80 * ufl.sin(2 * np.pi * s.x[0])) * s.v
+    assert solve(s.problem(J * s.dx, F * s.dx, state_bounds=(-0.1, 0.3))).iterations <= 16
+
+
+@pytest.mark.parallel
+def test_correctors_serve_where_the_preconditioner_does_not_see_the_states_barrier():
+    def solved(factorize):
+        s = Square(24)
+        J = (s.y - 1) ** 2 + 1e-4 * s.u**2 + 1e-5 * ufl.dot(ufl.grad(s.u), ufl.grad(s.u))
+        problem = s.problem(J * s.dx, (s.laplace - s.u * s.v) * s.dx, state_bounds=(None, 0.5))
+        return solve(problem, pc.PrimalDualOptions(factorize=factorize))
+
+    hidden, seen = solved(False), solved(True)
+    assert hidden.objective == approx(seen.objective, rel=1e-8)
+    assert hidden.iterations <= seen.iterations + 6
+
+
 @pytest.mark.serial
 def test_phase_one_gives_a_verdict_on_a_violation_that_creeps(monkeypatch):
     """As if its other tests never held."""

@@ -51,9 +51,11 @@ class Restoration:
     """Then also the point to report, if its user would weigh the rows otherwise."""
 
 
-def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> Restoration:
+def phase_one(
+    program: Program, x: Vector, enough: float = CONSTANTS.enough, inset: Vector | float = 0.0
+) -> Restoration:
     """A violation that no step lowers proves nothing, if the user's start is feasible."""
-    found = _least_violation(program, x, enough)
+    found = _least_violation(program, x, enough, inset)
     if found.culprit and (feasible := _feasible_start(program)) is not None:
         return Restoration(feasible, found.iterations)
     if found.culprit:
@@ -63,14 +65,17 @@ def phase_one(program: Program, x: Vector, enough: float = CONSTANTS.enough) -> 
     return found
 
 
-def _least_violation(program: Program, x: Vector, enough: float) -> Restoration:
+def _least_violation(
+    program: Program, x: Vector, enough: float, inset: Vector | float
+) -> Restoration:
     """TRIP on the violation. It keeps the state equation, unless that is what fails."""
     model = program.model
     can_keep = model.states.size > 0 and not (program.units.singular or program.units.is_unstable)
     can_break = not can_keep or model.factorization_is_cheap
     for keep_equation in [True] * can_keep + [False] * can_break:
         with suppress(Breakdown, Halt):
-            return _minimise(Violation(program, x, keep_equation, program.units.rows), enough)
+            violation = Violation(program, x, keep_equation, program.units.rows, inset)
+            return _minimise(violation, enough)
     return Restoration(x, 0)
 
 
@@ -103,14 +108,16 @@ def _is_better(violation: Violation, x: Vector, other: Vector) -> bool:
 def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restoration:
     trip = Trip(violation, TripOptions(), CONSTANTS.stationary)
     values: list[float] = []  # at the iterates that meet the equations kept
-    lengths = deque([0.0], CONSTANTS.growing_steps)
+    lengths, target = deque([0.0], CONSTANTS.growing_steps), 0.0
     for iteration in range(CONSTANTS.iterations):
         measures = trip.measures
         is_stationary = measures.error <= CONSTANTS.stationary
         verdict = trip.verdict(at_floor=False) if is_stationary else Verdict(False)
+        left = violation.without_inset(trip.x)
         if measures.infeasibility < CONSTANTS.nearly_feasible:
+            target = target if values else enough * left
             values.append(measures.objective)
-            if values[-1] <= enough * values[0]:
+            if left <= target:
                 return Restoration(trip.x, iteration)
             is_level = (
                 len(values) > CONSTANTS.patience
@@ -118,11 +125,11 @@ def _minimise(violation: Violation, enough: float = CONSTANTS.enough) -> Restora
             )
             if (is_level and not _are_growing(lengths)) or verdict.is_minimum:
                 return Restoration(trip.x, iteration, violation.culprit(trip.x))
-        elif values and measures.objective <= enough * values[0]:
+        elif values and left <= target:
             # Only the state equation is left. A step would also seek the fit's costly last digits.
             with suppress(Breakdown):
                 x = violation.solved(trip.x, CONSTANTS.nearly_feasible)
-                if violation.evaluate(x).objective <= enough * values[0]:
+                if violation.without_inset(x) <= target:
                     return Restoration(x, iteration)
         report = trip.step() if verdict.better is None else trip.jump(verdict.better)
         lengths.append(report.accepted * report.length)

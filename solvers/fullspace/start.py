@@ -9,6 +9,9 @@ from ..standard.units import Units, units_of
 from .phase_one import phase_one
 
 MARGIN = 1e-2  # the share of its natural size by which a start keeps from a bound, as in Ipopt
+# Of the excess: how far inside a broken bound phase 1 aims. To end just on it is an ill-posed fit,
+# which takes many steps and leaves a wild control.
+INSET = 0.3
 FORWARD_TOL = 1e-4  # the next step squares it
 SPURIOUS = 1e6  # a state that changes a natural size by so much is no solution
 
@@ -27,11 +30,12 @@ def solved_start(program: Program, x: Vector, factorize: bool | None) -> tuple[V
     shrinkage = (program.units.sizes / units.sizes)[model.states.components.count :]
     if units.singular or not shrinkage.max(initial=0.0) < SPURIOUS:
         raise Breakdown("the state equation has no regular solution")
-    if model.variables.any(
-        np.abs(solved - x) > MARGIN * components.spread(components.sizes(solved))
-    ):
+    excess = np.abs(solved - x)
+    if model.variables.any(excess > MARGIN * components.spread(components.sizes(solved))):
         # The start keeps that margin from its bounds, so a smaller violation is lost anyway.
-        restored = phase_one(Program(model, units, factorize), solved, enough=MARGIN**2)
+        room = np.minimum(components.spread(components.sizes(x)), model.box.upper - model.box.lower)
+        inset = INSET * np.minimum(excess, room)
+        restored = phase_one(Program(model, units, factorize), solved, MARGIN**2, inset)
         x = model.box.keep_inside(restored.x)
         units = units_of(model, x, factorize=factorize)
     return x, units

@@ -21,8 +21,14 @@ class Violation:
     factorization_is_cheap, reduced_inverse_cost = False, math.inf
 
     def __init__(
-        self, program: Program, start: Vector, keep_equation: bool, row_weights: Vector
+        self,
+        program: Program,
+        start: Vector,
+        keep_equation: bool,
+        row_weights: Vector,
+        inset: Vector | float = 0.0,
     ) -> None:
+        """The state's bounds count as narrower by `inset`."""
         model = self.model = program.model
         self.start, self.variables = start, model.variables
         self.kept = model.states.local_size if keep_equation else 0
@@ -34,6 +40,7 @@ class Violation:
         self.box = Box(
             np.where(soft, -np.inf, model.box.lower), np.where(soft, np.inf, model.box.upper)
         )
+        self._aim = Box(model.box.lower + soft * inset, model.box.upper - soft * inset)
         self.bound_weights = soft * program.without_slacks(program.variables.weights)
         self.row_weights = row_weights.copy()
         self.row_weights[: self.kept] = 0.0
@@ -45,10 +52,10 @@ class Violation:
         self._last: tuple[Vector, Vector] | None = None
 
     def evaluate(self, x: Vector) -> Values:
-        beyond, broken = self.excess(x)
-        total = self.variables.dot(self.bound_weights, beyond**2)
-        total += self.variables.dot(self.row_weights, broken**2)
-        return Values(total / 2, self._residual(x)[: self.kept])
+        return Values(self._half_square(*self.excess(x)), self._residual(x)[: self.kept])
+
+    def without_inset(self, x: Vector) -> float:
+        return self._half_square(x - self.model.box.project(x), self.excess(x)[1])
 
     def linearize(self, x: Vector) -> "_Linearization":
         return _Linearization(self, x)
@@ -59,12 +66,16 @@ class Violation:
     def excess(self, x: Vector) -> tuple[Vector, Vector]:
         """How far the variables and the rows are beyond their bounds."""
         residual = self._residual(x)
-        return x - self.model.box.project(x), residual - self.row_box.project(residual)
+        return x - self._aim.project(x), residual - self.row_box.project(residual)
 
     def culprit(self, x: Vector) -> str:
         """The name of the constraint that is broken most."""
         beyond, broken = self.excess(x)
         return self.model.name_worst(self.bound_weights * beyond**2, self.row_weights * broken**2)
+
+    def _half_square(self, beyond: Vector, broken: Vector) -> float:
+        squares = (self.bound_weights, beyond**2), (self.row_weights, broken**2)
+        return sum(self.variables.dots(*squares)) / 2
 
     def _residual(self, x: Vector) -> Vector:
         if self._last is None or self._last[0] is not x:
