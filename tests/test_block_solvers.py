@@ -236,3 +236,31 @@ def test_adjoints_follow_a_changing_system_of_which_one_block_is_symmetric(built
     assert set(built) == {"blocks"} and wrapped and all(wrapped)
     assert WORLD.allreduce((result.control.x.array > 1.499).any())
     assert result.objective == approx(solve(build(), petsc_options=DIRECT).objective, rel=1e-8)
+
+
+def transport(n):
+    """Streamline diffusion in a vortex."""
+    s = Square(n)
+    wind = ufl.as_vector([s.wave().dx(1), -s.wave().dx(0)])
+    upwind = s.v + ufl.CellDiameter(s.mesh) / 6 * dot(wind, grad(s.v))
+    F = 1e-3 * s.laplace + (dot(wind, grad(s.y)) - s.u) * upwind
+    return s.problem((s.y - 1) ** 2 * s.dx, F * s.dx)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("build", [transport, lambda n: flow(n, viscosity=0.005, wind=1.0)])
+def test_incomplete_factors_smooth_where_convection_rules(build, monkeypatch):
+    problem = build(32)
+    found, iterations = responses(problem, {}, 1e-8)
+    assert_close(found, responses(problem, DIRECT, 1e-12)[0], 1e-6)
+    monkeypatch.setattr(cycles, "SMOOTHERS", cycles.SMOOTHERS[:1])
+    assert iterations < 0.7 * responses(problem, {}, 1e-8)[1]
+
+
+@pytest.mark.parallel
+def test_multigrid_goes_on_without_cg_where_a_symmetric_matrix_is_indefinite(built):
+    s = Square(32)
+    problem = s.problem((s.y - 1) ** 2 * s.dx, (s.laplace - (60 * s.y + s.u) * s.v) * s.dx)
+    found, _ = responses(problem, {}, 1e-8)
+    assert built == ["multigrid"]
+    assert_close(found, responses(problem, DIRECT, 1e-12)[0], 1e-6)
