@@ -117,6 +117,33 @@ def test_dirichlet_data_may_lie_on_a_state_bound():
     assert largest(s.y) > 0.3
 
 
+@parallel
+@pytest.mark.parametrize("inexact", ["bound", "data"])
+def test_dirichlet_data_may_break_a_state_bound_by_round_off(inexact):
+    def optimum(wave):
+        s = Square(12)
+        g = fem.Function(s.V)
+        g.interpolate(lambda x: -wave(x) * (inexact == "data"))
+        J, F = (s.y - s.wave(2)) ** 2 + 1e-4 * s.u**2, s.laplace - s.u * s.v
+        lower = fem.Function(s.V)
+        lower.interpolate(lambda x: 0.3 * wave(x) * (inexact == "bound"))
+        bcs = [fem.dirichletbc(g, s.boundary_dofs())]
+        return solve(s.problem(J * s.dx, F * s.dx, bcs=bcs, state_bounds=(lower, None))).objective
+
+    def wave(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    assert optimum(wave) == approx(optimum(lambda x: wave(x).round(14)), rel=1e-8)
+
+
+@parallel
+@pytest.mark.parametrize("lower", [1e-9, 0.1])
+def test_dirichlet_data_that_break_a_state_bound_end_the_solve_at_once(lower):
+    result = pc.solve(Heating(8)(state_bounds=(lower, None)), verbose=False)
+    assert (result.status, result.iterations) == ("infeasible", 0)
+    assert f"break the state_bounds of the Function 'y' by up to {lower}" in result.message
+
+
 def test_a_start_far_beyond_the_state_bound():
     s = Heating()
     s.u.x.array[:] = 500
@@ -133,7 +160,6 @@ IMPOSSIBLE = {
         bounds=(1, 2), constraints=[pc.Constraint(s.u * s.dx, upper=0.5, name="budget")]
     ),
     "constraint 1": lambda s: s(constraints=[(s.u * s.dx, 0, 9), (s.y**2 * s.dx, None, -1)]),
-    "state_bounds of": lambda s: s(state_bounds=(0.1, None)),  # against y = 0 on the walls
     "state equation": lambda s: bratu(12, lam=8, lower=0, upper=1),
 }
 

@@ -22,13 +22,17 @@ class Condition:
     def __init__(self, bc: fem.DirichletBC) -> None:
         if not isinstance(bc, fem.DirichletBC):
             raise ModelError(f"bcs must hold the results of fem.dirichletbc, not {bc!r:.80}.")
-        values = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
-        if values.dtype != np.float64:
+        self.bc = bc
+        if self.source.dtype != np.float64:
             raise ModelError(
-                f"A Dirichlet value holds {values.dtype}; it must be real float64. "
+                f"A Dirichlet value holds {self.source.dtype}; it must be real float64. "
                 "Build it from Python floats or np.float64."
             )
-        self.bc = bc
+
+    @property
+    def source(self) -> Vector:
+        """All that its Function or Constant holds, also off the boundary."""
+        return np.ravel(self.bc.g.x.array if hasattr(self.bc.g, "x") else self.bc.g.value)
 
     def states(self, layout: Layout) -> list[Variable]:
         """All those in its space, as in DOLFINx."""

@@ -197,12 +197,6 @@ class CompiledProblem:
         dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
         # Random entries do not cancel, whatever signs the matrices hold.
         on_boundary = dirichlet.apply_transpose(space.random()[: layout.state_size]) != 0
-        # Data that meet a state bound may lie on it, where a barrier would have no room.
-        rows, data = self.dirichlet.rows, self.dirichlet.data()
-        slack = 1e-12 * space.max(np.abs(data))
-        met = (box.lower[rows] - slack <= data) & (data <= box.upper[rows] + slack)
-        met &= dirichlet.apply(space.random())[rows] == 0
-        box.lower[rows[met]], box.upper[rows[met]] = -np.inf, np.inf
         for part in layout.control_parts:
             entries = slice(layout.state_size + part.start, layout.state_size + part.stop)
             missing = weights[entries] == 0

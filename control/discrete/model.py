@@ -32,7 +32,7 @@ from .forward import ForwardSolver, by_chords
 from .functional import Functional
 from .levelled import LevelledJacobian
 from .misfit import Misfit
-from .preparation import prepare
+from .preparation import lift_met_bounds, prepare
 from .regularization import Regularization
 from .sweeps import largest_product
 from .workspace import Workspace
@@ -55,6 +55,7 @@ class DiscreteModel:
         self.counts = workspace.counts
         self.residual = Residual(compiled, resources)
         weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
+        self.contradiction = lift_met_bounds(compiled, self.box, self.residual.imposed)
         first = layout.state_size
         memory = BASIS_SHARE * compiled.memory_budget
         of_states, of_controls = component_labels(layout)

@@ -1,10 +1,16 @@
 """What a solve does first."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..compiled.problem import CompiledProblem
-from ..solvers.space import Vector
+from ..linear.matrices import Block, BlockOperator
+from ..solvers.box import Box
+from ..solvers.space import Space, Vector
 from .free_levels import free_levels
+
+TOUCHING = 1e-12  # of the largest bound or Dirichlet value: round-off, as in sin(pi x) at 1
 
 
 def prepare(compiled: CompiledProblem) -> tuple[CompiledProblem, Vector]:
@@ -19,3 +25,31 @@ def prepare(compiled: CompiledProblem) -> tuple[CompiledProblem, Vector]:
     pinned = compiled.with_levels(levels)
     x = np.concatenate([start, np.zeros(pinned.layout.size - len(start))])
     return pinned, pinned.levels.pinned(x)
+
+
+def lift_met_bounds(compiled: CompiledProblem, box: Box, imposed: Sequence[Block]) -> str:
+    """Dirichlet data may lie on a state bound, where a barrier would have no room.
+
+    Returns a sentence on the first bound that they break, or nothing.
+    """
+    if not compiled.state_bounds:
+        return ""
+    layout, rows, conditions = (
+        compiled.layout,
+        compiled.dirichlet.rows,
+        compiled.dirichlet.conditions,
+    )
+    space, data = Space(layout.comm, np.ones(layout.size)), np.full(layout.size, np.nan)
+    by_control = BlockOperator((layout.state_size, layout.size), imposed).apply(space.random())
+    data[rows] = np.where(by_control[rows] == 0, compiled.dirichlet.data(), np.nan)
+    for bound in compiled.state_bounds:
+        own = np.r_[*bound.variable.slots.values()]
+        lower, upper, given = box.lower[own], box.upper[own], data[own]
+        sources = (c.source for c in conditions if bound.variable in c.states(layout))
+        numbers = np.concatenate([lower, upper, given, *sources])
+        is_given, largest = ~np.isnan(given), space.max(np.abs(numbers[np.isfinite(numbers)]))
+        excess = space.max(np.maximum(lower - given, given - upper)[is_given])
+        if excess > TOUCHING * largest:
+            return f"the Dirichlet data break the {bound.name} by up to {excess:.2g}"
+        box.lower[own[is_given]], box.upper[own[is_given]] = -np.inf, np.inf
+    return ""

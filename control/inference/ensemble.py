@@ -62,6 +62,8 @@ class Ensemble:
         self.box = stack.box([model.box for model in models])
         message = "No control meets the bounds of all scenarios."
         refuse_if(groups.comm, (self.box.lower > self.box.upper).any(), message)
+        found = enumerate(groups.joined([model.contradiction for model in models]))
+        self.contradiction = next((f"{each} in scenario {k}" for k, each in found if each), "")
         self.side_box = Box(
             stack.side_rows([model.side_box.lower for model in models]),
             stack.side_rows([model.side_box.upper for model in models]),

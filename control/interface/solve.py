@@ -86,6 +86,9 @@ def solve(
             model.publish(running.x)
             with together(comm), model.as_written():
                 answer = callback(history[-1])
+        if model.contradiction:
+            advice = "Give a bound that allows them on that boundary."
+            raise Halt(Status.INFEASIBLE, f"No control helps: {model.contradiction}. {advice}")
         stop_requests.check(by_callback=answer is True or answer is np.True_)
         model.review(running, tol, accepted=row.accepted)
 
