@@ -309,7 +309,7 @@ def test_a_feasible_start_rules_out_the_verdict_infeasible(method, monkeypatch):
     """Phase 1 is called at once, and made to end at a local minimum of the violation."""
     calls = []
 
-    def lost(*_):
+    def lost(program, x, *_):
         calls.append(x)
         return phase_one.Restoration(np.array([-3.0]), 1, "constraint 0")
 
