@@ -111,11 +111,8 @@ class Trip:
         )
         if memory.convexity and self.measures.error < TRIP.nearly_stationary:
             attempt = search.extended(attempt)
-        if search.has_solved:
-            memory.solved_steps += 1
-            memory.most_contraction = min(
-                memory.most_contraction, TRIP.contraction * TRIP.tightening
-            )
+        memory.solved_steps += search.has_solved
+        memory.most_contraction = search.most_contraction
         is_poor = attempt.share < 1 or attempt.ratio < TRIP.satisfying_ratio
         memory.curved_steps += search.is_curved and is_poor
         if self._is_exact and memory.choose_model(old, step, attempt):

@@ -44,7 +44,7 @@ class Search:
     ) -> None:
         """Up to `most_contraction`, the linearised equation counts as a good guide."""
         self._point, self._step, self._merit = quadratic.point, step, merit
-        self._accuracy, self._preconditioner, self._most_contraction = (
+        self._accuracy, self._preconditioner, self.most_contraction = (
             accuracy,
             preconditioner,
             most_contraction,
@@ -66,7 +66,7 @@ class Search:
         plain = self.plain()
         of_sides = 0.0 if plain.trial is None else self._side_correction(plain.trial)[1]
         self.is_curved = of_sides > TRIP.curved
-        if plain.trial is None or max(plain.trial.contraction, of_sides) > self._most_contraction:
+        if plain.trial is None or max(plain.trial.contraction, of_sides) > self.most_contraction:
             fallback = Attempt()
         elif plain.ratio >= TRIP.satisfying_ratio:
             return plain
@@ -147,7 +147,7 @@ class Search:
         point, before = self._point, 1 / TRIP.contraction
         try:
             trial = self._on_equation(self._first_guess(change, share, trial), share)
-            while (found := self._side_correction(trial))[1] > self._most_contraction:
+            while (found := self._side_correction(trial))[1] > self.most_contraction:
                 if not found[1] <= TRIP.contraction * before:
                     return Attempt(share=share)
                 correction, before = found
@@ -193,10 +193,11 @@ class Search:
         """By the known correction if that is small, and otherwise by a forward solve."""
         model, x = self._point.model, trial.x.copy()
         state = split(model, x)[0]
-        if trial.contraction <= self._most_contraction:
+        if trial.contraction <= self.most_contraction:
             state += trial.newton
         else:
             self.has_solved = True
+            self.most_contraction = min(self.most_contraction, TRIP.contraction * TRIP.tightening)
             if not trial.contraction < 1:
                 state[:] = self._point.state
             x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
