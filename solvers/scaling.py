@@ -99,9 +99,8 @@ def _equilibrated(space: Space, product: LinearMap) -> Vector:
     for sweep in range(SWEEPS):
         root = np.sqrt(space.weights * components.spread(found))
         probes = (np.sign(space.random(PROBES * sweep + k)) for k in range(PROBES))
-        norms = np.sqrt(
-            sum(components.sizes(product(p / root) / root) ** 2 for p in probes) / PROBES
-        )
+        squares = [components.sizes(product(p / root) / root) ** 2 for p in probes]
+        norms = np.sqrt(np.sum(squares, axis=0) / PROBES)
         is_curved = norms > 0
         found[is_curved] *= norms[is_curved]
         if (np.abs(np.log(norms[is_curved])) <= np.log(SETTLED)).all():

@@ -133,7 +133,7 @@ class Dirichlet:
         self.step_rows = np.flatnonzero(last >= 0).astype(np.int32)
         """The fixed rows of one step."""
         starts = layout.step_size * np.array(layout.timeline.steps)
-        self.rows = np.add.outer(starts, self.step_rows).ravel()
+        self.rows = np.add.outer(starts, self.step_rows).ravel().astype(np.intp)
         self.exists = bool(layout.comm.allreduce(len(self.step_rows)))
 
     def data(self) -> Vector:

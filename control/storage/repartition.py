@@ -81,4 +81,4 @@ def _places_of_bounds(model: ConstrainedModel, pieces: Pieces, with_slacks: Indi
 def _finite_bounds(model: ConstrainedModel) -> Mask:
     lower = np.concatenate([model.box.lower, model.side_box.lower])
     upper = np.concatenate([model.box.upper, model.side_box.upper])
-    return np.isfinite([lower, upper]) & (lower != upper)
+    return np.isfinite(np.stack([lower, upper])) & (lower != upper)

@@ -40,7 +40,7 @@ def null_space_solver(
     with a barrier on the state, and the objective's Hessian if that is convex along the equation.
     """
     space, zeros, movable = model.variables, model.controls.zeros(), np.isfinite(diagonal)
-    units = (split(model, movable)[1] * unit for unit in model.controls.unit_vectors())
+    units = (movable[model.states.local_size :] * unit for unit in model.controls.unit_vectors())
     basis = np.array([lift(linear, unit, TIGHT) for unit in units])
     diagonal = np.where(movable, diagonal, 0.0)
     bends = reduced(space.comm, [basis @ linear.objective_hessian(each) for each in basis])

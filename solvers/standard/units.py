@@ -280,8 +280,8 @@ class _Estimate:
         """Of a matrix's rows. Nothing is asked of one that is empty, with a `count` of zero."""
         if not count:
             return 0 * product(space.zeros())
-        squares = sum(product(space.random(seed)) ** 2 for seed in range(CONSTANTS.probes))
-        return np.sqrt(squares / CONSTANTS.probes)
+        squares = [product(space.random(seed)) ** 2 for seed in range(CONSTANTS.probes)]
+        return np.sqrt(np.mean(squares, axis=0))
 
     def _solve(self, rhs: Vector) -> Vector:
         return self.linear.solve_state(rhs, CONSTANTS.roughly)
