@@ -144,6 +144,15 @@ def test_dirichlet_data_that_break_a_state_bound_end_the_solve_at_once(lower):
     assert f"break the state_bounds of the Function 'y' by up to {lower}" in result.message
 
 
+@parallel
+@pytest.mark.parametrize("where", ["other side", "half of the domain"])
+def test_a_huge_bound_does_not_make_round_off_of_a_contradiction(where):
+    s = Heating(8)
+    partly = ufl.conditional(s.x[0] < 0.4, 0.1, -1e20)
+    problem = s(state_bounds=(0.1, 1e20) if where == "other side" else (partly, None))
+    assert pc.solve(problem, verbose=False).status == "infeasible"
+
+
 def test_a_start_far_beyond_the_state_bound():
     s = Heating()
     s.u.x.array[:] = 500

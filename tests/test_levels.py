@@ -32,6 +32,13 @@ def levels(problem):
     return [level.matters for level in prepare(problem._compiled)[0].levels.free]
 
 
+def test_a_state_bound_holds_a_level_back():
+    s = tomography(state_bounds=(2.9, None))
+    s.height.value = 2
+    solve(s.task)
+    assert smallest(s.y) == approx(2.9)
+
+
 def test_the_objective_chooses_the_level_of_a_potential():
     s = tomography()
     s.height.value = 3

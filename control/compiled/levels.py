@@ -44,6 +44,10 @@ class Pin(Condition):
     def __init__(self, level: Level, control: Variable | None) -> None:
         self._level, self._control = level, control
 
+    @property
+    def source(self) -> Vector:
+        return np.empty(0)
+
     def states(self, layout: Layout) -> list[Variable]:
         return [self._level.state]
 

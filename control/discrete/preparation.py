@@ -34,22 +34,19 @@ def lift_met_bounds(compiled: CompiledProblem, box: Box, imposed: Sequence[Block
     """
     if not compiled.state_bounds:
         return ""
-    layout, rows, conditions = (
-        compiled.layout,
-        compiled.dirichlet.rows,
-        compiled.dirichlet.conditions,
-    )
+    layout, dirichlet = compiled.layout, compiled.dirichlet
     space, data = Space(layout.comm, np.ones(layout.size)), np.full(layout.size, np.nan)
     by_control = BlockOperator((layout.state_size, layout.size), imposed).apply(space.random())
-    data[rows] = np.where(by_control[rows] == 0, compiled.dirichlet.data(), np.nan)
+    data[dirichlet.rows] = np.where(by_control[dirichlet.rows] == 0, dirichlet.data(), np.nan)
     for bound in compiled.state_bounds:
-        own = np.r_[*bound.variable.slots.values()]
-        lower, upper, given = box.lower[own], box.upper[own], data[own]
-        sources = (c.source for c in conditions if bound.variable in c.states(layout))
-        numbers = np.concatenate([lower, upper, given, *sources])
-        is_given, largest = ~np.isnan(given), space.max(np.abs(numbers[np.isfinite(numbers)]))
-        excess = space.max(np.maximum(lower - given, given - upper)[is_given])
-        if excess > TOUCHING * largest:
-            return f"the Dirichlet data break the {bound.name} by up to {excess:.2g}"
-        box.lower[own[is_given]], box.upper[own[is_given]] = -np.inf, np.inf
+        own = np.concatenate([np.arange(s.start, s.stop) for s in bound.variable.slots.values()])
+        given = own[~np.isnan(data[own])]
+        sources = [c.source for c in dirichlet.conditions if bound.variable in c.states(layout)]
+        for sign, side in ((-1, box.lower), (1, box.upper)):
+            # The loosest value may stand for no bound, as 1e20 does.
+            limits = side[own][sign * side[own] < space.max(sign * side[own], -np.inf)]
+            largest = space.max(np.abs(np.concatenate([limits, data[given], *sources])))
+            if (excess := space.max(sign * (data[given] - side[given]))) > TOUCHING * largest:
+                return f"the Dirichlet data break the {bound.name} by up to {excess:.2g}"
+        box.lower[given], box.upper[given] = -np.inf, np.inf
     return ""
