@@ -7,8 +7,8 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from models import Square, largest, semilinear, solve
+from dolfinx import fem, mesh
+from models import WORLD, Square, largest, semilinear, solve
 from pytest import approx
 
 import pdecontrol as pc
@@ -357,3 +357,19 @@ def test_the_factorization_holds_the_curvature_of_the_equation():
     problem = s.problem((load * s.y + 0.03 * s.u) * s.dx, equation, bounds=(0.1, 3))
     result = solve(problem, "trip")
     assert sum(row.inner_iterations for row in result.history) < 400
+
+
+def test_a_linearised_state_is_distrusted_once_a_trial_needs_a_forward_solve():
+    """A beam turns, which its linearisation takes for a stretch."""
+    beam = mesh.create_rectangle(WORLD, [[0, 0], [4, 1]], [16, 4], mesh.CellType.quadrilateral)
+    s = Square(state=("Lagrange", 1, (2,)), control=("Lagrange", 1, (2,)), domain=beam)
+    F = ufl.Identity(2) + ufl.grad(s.y)
+    swelling = ufl.ln(ufl.det(F))
+    energy = ((ufl.inner(F, F) - 2) / 2 - swelling + 2 * swelling**2) * ufl.dx(degree=2)
+    top = mesh.locate_entities_boundary(beam, 1, lambda x: np.isclose(x[1], 1))
+    ds = ufl.ds(beam, subdomain_data=mesh.meshtags(beam, 1, np.sort(top), 1))(1)
+    clamped = fem.dirichletbc(np.zeros(2), s.boundary_dofs(lambda x: np.isclose(x[0], 0)), s.V)
+    J = (s.y[1] + 0.03 * s.x[0] ** 2) ** 2 * ufl.dx(degree=2) + 0.1 * ufl.dot(s.u, s.u) * ds
+    equation = ufl.derivative(energy, s.y, s.v) - ufl.dot(s.u, s.v) * ds
+    problem = pc.Problem(objective=J, equation=equation, state=s.y, control=s.u, bcs=[clamped])
+    assert solve(problem, "trip").iterations <= 8
