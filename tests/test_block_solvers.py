@@ -11,7 +11,7 @@ from ufl import div, dot, grad, inner
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
-from pdecontrol.linear import preconditioners, settings
+from pdecontrol.linear import costs, preconditioners, settings
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import cycles, lattice
 from pdecontrol.linear.solver import LinearSolver
@@ -24,6 +24,7 @@ def built(monkeypatch):
     """Small systems count as large, and the recipes that are built are listed."""
     for limits in (settings.COUPLED_FROM, settings.SADDLE_FROM, settings.DIRECT_LIMIT):
         monkeypatch.setitem(limits, 2, 10)
+    monkeypatch.setattr(costs, "CAUTION", np.inf)
     monkeypatch.setitem(lattice.COARSEST, 2, 400)
     monkeypatch.setitem(cycles.GAMG, "pc_gamg_coarse_eq_limit", "50")
     names, build = [], LinearSolver._build

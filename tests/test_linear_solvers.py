@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pytest import approx
 
 import pdecontrol as pc
-from pdecontrol.linear import mumps, settings
+from pdecontrol.linear import costs, mumps, settings
 
 pytestmark = pytest.mark.parallel
 
@@ -54,6 +54,7 @@ def test_a_factorisation_lives_on_as_a_preconditioner():
 
 @pytest.mark.parametrize("build", [semilinear, convection])
 def test_large_systems_go_to_multigrid(build, monkeypatch):
+    monkeypatch.setattr(costs, "CAUTION", np.inf)
     direct = solve(build(16))
     monkeypatch.setitem(settings.DIRECT_LIMIT, 2, 10)
     iterative = solve(build(16))

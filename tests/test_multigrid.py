@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import WORLD, Square, distance, semilinear, solve
 from pytest import approx
+from test_transient import Heat
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
-from pdecontrol.linear import pool, settings
+from pdecontrol.linear import costs, pool, settings
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import lattice
 from pdecontrol.linear.multigrid.geometric import LatticeMultigrid
@@ -29,6 +30,7 @@ def served(monkeypatch):
     for dimension in (2, 3):
         monkeypatch.setitem(settings.LATTICE_FROM, dimension, 10)
         monkeypatch.setitem(lattice.COARSEST, dimension, 100)
+    monkeypatch.setattr(costs, "CAUTION", np.inf)
     outcomes, original = [], LatticeMultigrid.solve
 
     def recording(*arguments):
@@ -145,6 +147,21 @@ def test_it_steps_aside_for_many_tight_solves(served):
     result = solve(semilinear(32), pc.TripOptions(inexact=False))
     assert served[0] and not served[-1]
     assert result.objective == approx(solve(semilinear(32)).objective, rel=1e-8)
+
+
+def test_each_time_step_keeps_its_coarse_matrices_while_the_budget_lasts(served, monkeypatch):
+    monkeypatch.setattr(costs, "FRONTS", 1e4)  # as on a large mesh, substitutions are no quicker
+
+    def result(budget, **options):
+        h = Heat(24)
+        F = (h.rate + (1 + h.y**2) * h.laplace - h.u * h.v) * h.dx
+        return solve(h.problem(equation=F, memory_budget=budget), **options)
+
+    roomy, tight = result(1e9), result(1)
+    assert served and all(served)
+    assert 5 * roomy.counts["factorizations"] < tight.counts["factorizations"]
+    exact = result(1e9, petsc_options=DIRECT).objective
+    assert [roomy.objective, tight.objective] == approx([exact, exact], rel=1e-8)
 
 
 def test_a_singular_matrix_is_still_noticed(served):

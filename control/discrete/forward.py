@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..compiled.problem import CompiledProblem
 from ..errors import ConvergenceError
 from ..linear.matrices import Resources
+from ..linear.memory import Budget
 from ..linear.options import Options
 from ..solvers.protocol import Breakdown
 from ..solvers.space import Space, Vector
@@ -27,7 +28,8 @@ def solve_forward(
     """The user's start with its states solved for, and the objective there."""
     compiled, start = prepare(compiled)
     layout = compiled.layout
-    residual, workspace = Residual(compiled, resources), Workspace(resources)
+    residual = Residual(compiled, resources)
+    workspace = Workspace(resources, Budget(compiled.memory_budget))
     solver = ForwardSolver(compiled, residual, workspace, overrides)
     try:
         x = compiled.levels.aligned(solver.solved(start, tol, persistent=True), start)

@@ -34,6 +34,12 @@ class Family(Enum):
     OTHER = auto()
 
 
+class Factorization(Enum):
+    NATIVE = auto()
+    """PETSc's own: on one rank, without pivoting. It takes longer to make, and solves sooner."""
+    MUMPS = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Split:
     """One field among the unknowns: a state, or a part of a mixed element."""
@@ -62,5 +68,7 @@ class SolverContext:
     """Owned rows and columns to leave out. Right-hand sides are zero there."""
     counts: Counter[str] = field(default_factory=Counter)
     changes: bool = False
+    factorization: Factorization | None = None
+    """To be taken at any size, since it has proved the quickest solver."""
     given_up: set[str] = field(default_factory=set)
     """The recipes that failed on a matrix which a later one solved."""

@@ -1,32 +1,40 @@
 """The solvers for a series of matrices, such as those of all time steps."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 from ..solvers.space import Vector
-from .context import SolverContext, Source
+from .context import Factorization, SolverContext, Source
+from .costs import Losses
 from .matrices import Resources
-from .memory import Budget
-from .multigrid.geometric import LatticeMultigrid
+from .memory import Budget, free_megabytes
+from .multigrid.geometric import LatticeMultigrid, Lattices
 from .settings import LATTICE_FROM, NOT_THE_USERS
 from .solver import LinearSolver
 
 AS_GOOD_AS_LINEAR = 1e-8  # a low-rank update of the inverse may cancel six of its digits
+FREE_SHARE = 0.25  # of the free memory: the most for a factorisation that only saves time
+
+type Solver = LatticeMultigrid | LinearSolver
 
 
 class SolverPool:
-    """Multigrid on lattices goes first, where it applies, and one instance serves all matrices.
+    """Each matrix has its own solver. If memory is short, neighbours share one.
 
-    After that each matrix has its own solver. If memory is short, neighbours share one.
+    Multigrid on lattices goes first, where it applies.
     """
 
     def __init__(self, context: SolverContext, sources: list[Source], budget: Budget) -> None:
-        self._context, self._sources = context, sources
-        self._budget = budget
+        self._owned = context.resources.enter_context(Resources())
+        self._context, self._sources = replace(context, resources=self._owned), sources
+        self._budget, self._claimed = budget, 0.0
         order = {source: index for index, source in enumerate(dict.fromkeys(sources))}
         self._order, self._distinct = [order[source] for source in sources], len(order)
-        self._solvers = [LinearSolver(context)]
-        self._sized = self._distinct == 1
-        self._lattices = context.resources.enter_context(Resources())
-        applies = _lattices_suit(context)
-        self._multigrid = LatticeMultigrid(context, self._lattices) if applies else None
+        self._seats: list[Seat] = []
+        self._make: Callable[[SolverContext], Solver] = LinearSolver
+        if _lattices_suit(context):
+            self._make = partial(LatticeMultigrid, lattices=Lattices(self._owned))
 
     def solve(
         self,
@@ -37,36 +45,85 @@ class SolverPool:
         transpose: bool = False,
     ) -> Vector:
         task = self._sources[index], rhs, rtol, guess, transpose
-        if self._multigrid is not None:
-            if (solution := self._multigrid.solve(*task)) is not None:
-                return solution
+        while (solution := self._seat(index).solve(*task)) is None:
             self._give_up_lattices()
-        if not self._sized:
-            self._fill()
-        return self._solvers[self._order[index] * len(self._solvers) // self._distinct].solve(*task)
+        return solution
 
     def precondition(self, index: int, rhs: Vector) -> Vector:
         """A rough solution that is linear in `rhs`, as that of a Krylov method is not."""
-        if self._multigrid is not None:
-            if (solution := self._multigrid.precondition(self._sources[index], rhs)) is not None:
+        if isinstance(solver := self._seat(index).solver, LatticeMultigrid):
+            if (solution := solver.precondition(self._sources[index], rhs)) is not None:
                 return solution
             self._give_up_lattices()
         return self.solve(index, rhs, AS_GOOD_AS_LINEAR)
 
-    def _give_up_lattices(self) -> None:
-        self._multigrid = None
-        self._lattices.close()
+    def _seat(self, index: int) -> "Seat":
+        if not self._seats:
+            self._fill()
+        return self._seats[self._order[index] * len(self._seats) // self._distinct]
 
     def _fill(self) -> None:
-        first = self._solvers[0]
-        first.prepare(self._sources[0])
-        more = self._budget.claim(int(min(self._distinct, first.most_instances)) - 1, first.bytes)
-        self._solvers += [LinearSolver(self._context) for _ in range(more)]
-        self._sized = True
+        new = partial(Seat, self._context, self._make, self._budget)
+        first, more = new(), 0
+        if self._distinct > 1:
+            first.solver.prepare(self._sources[0])
+            most, size = int(min(self._distinct, first.solver.most_instances)), first.solver.bytes
+            more = self._budget.claim(most - 1, size)
+            self._claimed = more * size
+        self._seats = [first, *(new() for _ in range(more))]
+
+    def _give_up_lattices(self) -> None:
+        self._owned.close()
+        self._budget.left += self._claimed
+        self._make, self._seats, self._claimed = LinearSolver, [], 0.0
+
+
+class Seat:
+    """One solver. A factorisation takes its place once that would have been much the quicker."""
+
+    def __init__(
+        self, context: SolverContext, make: Callable[[SolverContext], Solver], budget: Budget
+    ) -> None:
+        self._owned = context.resources.enter_context(Resources())
+        self._context, self._budget = replace(context, resources=self._owned), budget
+        self.solver = make(self._context)
+        self._losses: Losses | None = None
+        self._is_final = context.dimension == 1 or _has_users_solver(context)
+
+    def solve(
+        self, source: Source, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
+    ) -> Vector | None:
+        before = self._context.counts["krylov_iterations"]
+        solution = self.solver.solve(source, rhs, rtol, guess, transpose)
+        if solution is not None and not self._is_final:
+            self._review(self._context.counts["krylov_iterations"] - before)
+        return solution
+
+    def _review(self, iterations: int) -> None:
+        solver, present = self.solver, self.solver.factorization
+        if present is Factorization.NATIVE or (present and solver.matrix.comm.size > 1):
+            return
+        losses = self._losses = self._losses or Losses(solver.matrix, self._context.dimension)
+        spent = losses.costs[present].substitution if present else iterations
+        for kind in losses.record(spent):
+            if kind is Factorization.NATIVE and not solver.is_elliptic:  # it does not pivot
+                continue
+            size = losses.costs[kind].bytes
+            is_free = size < FREE_SHARE * 1e6 * free_megabytes(solver.matrix.comm)
+            if is_free and self._budget.claim(1, size):
+                self._owned.close()
+                self.solver = LinearSolver(replace(self._context, factorization=kind))
+                self._losses = None
+                return
+            losses.rule_out(kind)
+
+
+def _has_users_solver(context: SolverContext) -> bool:
+    return bool(context.overrides.keys() - NOT_THE_USERS)
 
 
 def _lattices_suit(context: SolverContext) -> bool:
-    if len(context.splits) != 1 or context.overrides.keys() - NOT_THE_USERS:
+    if len(context.splits) != 1 or _has_users_solver(context):
         return False
     (split,) = context.splits
     is_large = split.nodes > LATTICE_FROM[context.dimension]

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 from petsc4py import PETSc
 
 from . import mumps
-from .context import Family
+from .context import Factorization, Family
 from .fieldsplit import Schur, with_split_names
 from .matrices import Resources
 from .options import PREFIX, Options, installed
@@ -32,6 +32,7 @@ ROUGH_FROM = {1: math.inf, 2: 100_000, 3: 10_000}
 # cost per unknown then grows about as their number does. The second is as good as divergence.
 EVEN_PACE, SLOWEST_PACE = 15, 200
 CHECK = 0.3  # what a true residual adds to a substitution with old factors, as a share
+MOST_INSTANCES = 256  # of a solver that takes communicators, of which MPI has about two thousand
 VISCOUS_PACE = 10  # beyond it, viscosity does not rule the flow
 
 
@@ -94,6 +95,7 @@ class Traits:
     structure: Structure
     changes: bool
     """Whether its factorisation will mostly serve for other matrices."""
+    factorization: Factorization | None = None
     room: int | None = None
     """For MUMPS' delayed pivots, once the usual room has proved too small."""
 
@@ -101,7 +103,8 @@ class Traits:
 def recipes(traits: Traits, overrides: Options) -> list[Recipe]:
     """Solvers in the order to try them. The last one pivots, and is never the user's."""
     direct = _direct(traits, "cholesky" if traits.symmetric else "lu")
-    defaults = [*_iterative(traits), *direct] if _largeness(traits) > 1 else direct
+    iterates = _largeness(traits) > 1 and traits.factorization is None
+    defaults = [*_iterative(traits), *direct] if iterates else direct
     given = {key: value for key, value in overrides.items() if key not in NOT_THE_USERS}
     if not given:
         return defaults
@@ -163,6 +166,10 @@ def _direct(traits: Traits, factorization: str) -> list[Recipe]:
     pivoting = Recipe("pivoting", _pivoting(factorization, traits), cost)
     if not traits.structure.is_elliptic:
         return [pivoting]
+    if traits.factorization is Factorization.NATIVE:
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        options: Options = {"pc_type": factorization, "pc_factor_mat_ordering_type": ordering}
+        return [Recipe("native", options, 100, avoids_transpose=True), pivoting]
     if traits.ranks == 1 and traits.size <= NATIVE_LIMIT[traits.dimension]:
         return [_native(traits, factorization), pivoting]
     if traits.changes and traits.size > ROUGH_FROM[traits.dimension] and _has_single_precision():

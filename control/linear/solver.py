@@ -12,13 +12,13 @@ from ..solvers.protocol import SingularJacobian
 from ..solvers.space import Vector
 from . import mumps
 from .block_matrix import copy_values
-from .context import SolverContext, Source
+from .context import Factorization, SolverContext, Source
 from .matrices import Resources, through
 from .options import PREFIX, installed, refuse_misspelt_types, unused
 from .preconditioners import Preconditioners
 from .refinement import Refinement
 from .renewal import Renewal
-from .settings import Recipe, Traits, recipes
+from .settings import MOST_INSTANCES, Recipe, Traits, recipes
 from .structure import structure_of
 from .working_matrix import WorkingMatrix
 
@@ -35,9 +35,9 @@ class LinearSolver:
 
     def __init__(self, context: SolverContext) -> None:
         self._context = context
-        self._working = WorkingMatrix(context, context.resources)
+        self.matrix = WorkingMatrix(context, context.resources)
         self._owned = context.resources.enter_context(Resources())
-        self._preconditioners = Preconditioners(self._working, context.resources)
+        self._preconditioners = Preconditioners(self.matrix, context.resources)
         self._ksp: PETSc.KSP = None
         """None also if PETSc could not set the recipe up."""
         self._recipe = Recipe("none", {"pc_type": "none"}, 0)
@@ -58,7 +58,7 @@ class LinearSolver:
         self.prepare(source)
         while True:
             if transpose and not (self._recipe.is_direct and self._recipe.has_transpose):
-                transpose = not self._working.is_symmetric()
+                transpose = not self.matrix.is_symmetric()
             if transpose and not self._recipe.has_transpose:
                 return self._of_transpose.solve(Transposed(source), rhs, rtol, guess)
             if (solution := self._attempt(rhs, rtol, guess, transpose)) is not None:
@@ -67,7 +67,7 @@ class LinearSolver:
             self._recover()
 
     def prepare(self, source: Source) -> None:
-        is_new = self._working.load(source)
+        is_new = self.matrix.load(source)
         if self._renewal.is_due(is_new) or self._ksp is None:
             self._rebuild()
         elif is_new:
@@ -77,9 +77,9 @@ class LinearSolver:
     def bytes(self) -> float:
         """The memory that this solver holds on the fullest rank, roughly."""
         matrix = 12 * self._mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
-        copies = 1 if self._recipe.has_transpose or self._working.is_symmetric() else 2
+        copies = 1 if self._recipe.has_transpose or self.matrix.is_symmetric() else 2
         if self._ksp is None or (pc := self._ksp.getPC()).getType() not in ("lu", "cholesky"):
-            is_mirrored = self._recipe.splits_fields and not self._working.is_symmetric()
+            is_mirrored = self._recipe.splits_fields and not self.matrix.is_symmetric()
             return (5 + is_mirrored) * matrix * copies
         factor = pc.getFactorMatrix()
         if pc.getFactorSolverType() == "mumps":
@@ -88,12 +88,21 @@ class LinearSolver:
 
     @property
     def most_instances(self) -> float:
-        """External factorisations take communicators, of which MPI has about two thousand."""
-        return math.inf if self._recipe.name == "native" else 256
+        return math.inf if self.factorization is Factorization.NATIVE else MOST_INSTANCES
+
+    @property
+    def factorization(self) -> Factorization | None:
+        if self._recipe.name == "native":
+            return Factorization.NATIVE
+        return Factorization.MUMPS if self._recipe.is_direct else None
+
+    @property
+    def is_elliptic(self) -> bool:
+        return self._structure.is_elliptic
 
     @property
     def _mat(self) -> PETSc.Mat:
-        return self._working.mat
+        return self.matrix.mat
 
     @cached_property
     def _of_transpose(self) -> "LinearSolver":
@@ -123,7 +132,7 @@ class LinearSolver:
         self._rebuild()
 
     def _rebuild(self) -> None:
-        context, working = self._context, self._working
+        context, working = self._context, self.matrix
         working.equilibrate()
         self._structure = structure_of(working)
         traits = Traits(
@@ -133,6 +142,7 @@ class LinearSolver:
             symmetric=working.is_symmetric(),
             structure=self._structure,
             changes=context.changes,
+            factorization=context.factorization,
             room=self._room,
         )
         *earlier, last = recipes(traits, context.overrides)
@@ -176,7 +186,7 @@ class LinearSolver:
             self._discard()
             return False
         if ignored and self._mat.comm.rank == 0:
-            names = [split.name for split in self._working.splits]
+            names = [split.name for split in self.matrix.splits]
             hint = f" The fields are {names}." if "fieldsplit" in "".join(ignored) else ""
             warnings.warn(f"PETSc did not use the options {ignored}.{hint}", stacklevel=2)
         return True
@@ -191,7 +201,7 @@ class LinearSolver:
             pass
         elif recipe.is_direct:
             method = "fgmres" if self._renewal.is_stale or recipe.is_rough else "preonly"
-        elif recipe.keeps_symmetry and self._is_definite and self._working.is_symmetric():
+        elif recipe.keeps_symmetry and self._is_definite and self.matrix.is_symmetric():
             method = "cg"
         else:  # a fieldsplit or a cycle may hold Krylov methods
             method = "fgmres" if recipe.options["pc_type"] in ("fieldsplit", "mg") else "gmres"
@@ -207,9 +217,9 @@ class LinearSolver:
     ) -> Vector | None:
         if self._ksp is None:
             return None
-        if self._working.factors is None:
+        if self.matrix.factors is None:
             return self._attempt_scaled(rhs, rtol, guess, transpose)
-        rows, columns = self._working.scaling(transpose)
+        rows, columns = self.matrix.scaling(transpose)
         guess = None if guess is None else guess / columns
         solution = self._attempt_scaled(rows * rhs, rtol, guess, transpose)
         return None if solution is None else columns * solution
@@ -220,7 +230,7 @@ class LinearSolver:
         is_fresh = self._recipe.is_exact and not self._renewal.is_stale
         if is_fresh and self._exact_solves >= CHECKED_SOLVES:
             return self._substitute(rhs, transpose)
-        system = Refinement(self._working, rhs, transpose)
+        system = Refinement(self.matrix, rhs, transpose)
         if not 0 < system.size < math.inf:
             return None if system.size else np.zeros_like(rhs)
         correct = partial(self._correct, transpose=transpose)
@@ -239,24 +249,24 @@ class LinearSolver:
 
     def _substitute(self, rhs: Vector, transpose: bool) -> Vector:
         pc = self._ksp.getPC()
-        return through(pc.applyTranspose if transpose else pc.apply, rhs, self._working.vectors)
+        return through(pc.applyTranspose if transpose else pc.apply, rhs, self.matrix.vectors)
 
     def _correct(self, residual: Vector, reduction: float, transpose: bool) -> Vector | None:
         """One run of the KSP."""
-        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self._working.vectors
+        ksp, recipe, (b, x, _) = self._ksp, self._recipe, self.matrix.vectors
         digits = -math.log10(reduction)
         patience = self._renewal.patience(digits)
         limit = int(recipe.options.get("ksp_max_it") or MOST_ITERATIONS)
         ksp.setTolerances(rtol=reduction, atol=0.0, divtol=1e30, max_it=int(min(limit, patience)))
         b.array_w[:] = residual
         if is_mirrored := transpose and recipe.splits_fields:
-            ksp.setOperators(self._working.for_transposed_products(), self._mat)
+            ksp.setOperators(self.matrix.for_transposed_products(), self._mat)
         try:
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)
         except PETSc.Error:
             if recipe.name != "user":
                 raise
-            self._working.renew_vectors()
+            self.matrix.renew_vectors()
             return None
         finally:
             if is_mirrored:

@@ -18,6 +18,7 @@ class WorkingMatrix:
     def __init__(self, context: SolverContext, resources: Resources) -> None:
         self._context, self._resources = context, resources
         self._loaded: tuple[Source, object] | None = None
+        self.loads = 0
         self._symmetric: bool | None = None
         self._is_mutual = True
         self.mat: PETSc.Mat = None
@@ -39,7 +40,7 @@ class WorkingMatrix:
         if self.factors is not None:
             self._scale(self.factors)
         self._fix_rows()
-        self._loaded, self._symmetric = loaded, None
+        self._loaded, self._symmetric, self.loads = loaded, None, self.loads + 1
         return True
 
     def equilibrate(self) -> None:
@@ -77,6 +78,11 @@ class WorkingMatrix:
     def products_by_component(self, vector: Vector, transpose: bool = False) -> Iterator[Vector]:
         for label in range(self.components.count):
             yield self.product(vector * (self.components.labels == label), transpose)
+
+    @property
+    def entries(self) -> float:
+        """On all ranks."""
+        return float(self.mat.getInfo()["nz_used"])
 
     @property
     def free(self) -> np.ndarray:

@@ -4,11 +4,13 @@ import math
 from itertools import product
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...solvers.space import Space, Vector, pseudo_inverse, quotient
-from ..context import SolverContext, Source
+from ..context import Factorization, SolverContext, Source
+from ..costs import costs_of
 from ..matrices import Resources, through
-from ..settings import DIRECT_LIMIT
+from ..settings import DIRECT_LIMIT, MOST_INSTANCES
 from ..working_matrix import WorkingMatrix
 from .hierarchy import JACOBI, PROBE_CYCLES, PROBE_TOLERANCE, Hierarchy
 from .lattice import interpolations
@@ -20,9 +22,24 @@ RESOLVED = 1e-8  # by normal equations, which square the condition number
 
 # What things cost, in cycles.
 REFRESH = 5
-BACK_SUBSTITUTION = {2: 4, 3: 8}
-FACTORIZATION = {2: 80, 3: 200}
 ALGEBRAIC_DIGIT = 4
+STALE_DIGIT = 0.5  # in substitutions with the factors of an earlier matrix
+
+
+class Lattices:
+    """The interpolations, which the matrices of all time steps share."""
+
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self._mats: list[PETSc.Mat] = []
+
+    def under(self, matrix: WorkingMatrix) -> list[PETSc.Mat]:
+        if not self._mats:
+            (split,) = matrix.splits
+            assert split.points is not None
+            mats = interpolations(matrix.comm, split.points(), matrix.free[:, None])
+            self._mats = list(map(self._resources.own, mats))
+        return self._mats
 
 
 class LatticeMultigrid:
@@ -32,10 +49,12 @@ class LatticeMultigrid:
     loose solve. Here a cycle leaves an error that is rough, so the residual tells its energy.
     """
 
-    def __init__(self, context: SolverContext, resources: Resources) -> None:
-        self._context, self._resources = context, resources
-        self._working = WorkingMatrix(context, resources)
-        self._is_built = False
+    factorization, is_elliptic, most_instances = None, True, MOST_INSTANCES
+
+    def __init__(self, context: SolverContext, lattices: Lattices) -> None:
+        self._context, self._lattices = context, lattices
+        self.matrix = WorkingMatrix(context, context.resources)
+        self._is_built = self._is_usable = False
         self._safety = 2.0  # the most by which an error was seen to exceed its estimate
         self._wasted = 0.0
 
@@ -43,13 +62,14 @@ class LatticeMultigrid:
         self, source: Source, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
         """To a relative error of rtol in energy. None, if another solver must take over."""
-        if self._wasted > FACTORIZATION[self._context.dimension]:
+        if self._is_built and self._wasted > self._direct.factorization:
             return None
-        if self._working.load(source) and not self._refresh():
+        loads = self.matrix.loads
+        if not self.prepare(source):
             return None
         transpose = transpose and not self._symmetric
         solution = self._cycle(rhs, guess, transpose)
-        left = rhs - self._working.product(solution, transpose)
+        left = rhs - self.matrix.product(solution, transpose)
         squares = (rhs, rhs), (solution, rhs), (left, left / self._space.weights)
         size, energy, estimate = np.sqrt(np.abs(self._space.dots(*squares)))
         if not 0 < size < math.inf:
@@ -61,12 +81,13 @@ class LatticeMultigrid:
                 return None
             solution, cycles = solution + found[0], 1 + found[1]
         self._context.counts["krylov_iterations"] += cycles
-        self._wasted = max(self._wasted + cycles - self._cost_of_next_solver(rtol), 0.0)
+        next_cost = self._cost_of_next_solver(rtol, is_new=self.matrix.loads > loads)
+        self._wasted = max(self._wasted + cycles - next_cost, 0.0)
         return solution
 
     def precondition(self, source: Source, rhs: Vector) -> Vector | None:
         """A fixed number of cycles. None, if another solver must take over."""
-        if self._working.load(source) and not self._refresh(QUICK_PROBE):
+        if not self.prepare(source, QUICK_PROBE):
             return None
         solution = None
         for _ in range(FIXED_CYCLES):
@@ -74,14 +95,25 @@ class LatticeMultigrid:
         self._context.counts["krylov_iterations"] += FIXED_CYCLES
         return solution
 
-    def _cost_of_next_solver(self, rtol: float) -> float:
-        dimension = self._context.dimension
-        if self._working.mat.getSize()[0] <= DIRECT_LIMIT[dimension]:
-            return BACK_SUBSTITUTION[dimension]
-        return ALGEBRAIC_DIGIT * (1 - math.log10(rtol))
+    def prepare(self, source: Source, probe_cycles: int = 0) -> bool:
+        """Returns whether the method can be used."""
+        if self.matrix.load(source):
+            self._is_usable = self._refresh(probe_cycles)
+        return self._is_usable
+
+    @property
+    def bytes(self) -> float:
+        """The memory that this solver holds on the fullest rank, roughly."""
+        return self._hierarchy.bytes if self._is_built else 0.0
+
+    def _cost_of_next_solver(self, rtol: float, is_new: bool) -> float:
+        digits = -math.log10(rtol)
+        if self.matrix.mat.getSize()[0] <= DIRECT_LIMIT[self._context.dimension]:
+            return self._direct.substitution * (1 + is_new * STALE_DIGIT * digits)
+        return ALGEBRAIC_DIGIT * (1 + digits)
 
     def _cycle(self, rhs: Vector, guess: Vector | None, transpose: bool) -> Vector:
-        pc, working = self._pc, self._working
+        pc, working = self._pc, self.matrix
         cycle = pc.applyTranspose if transpose else pc.apply
         if guess is None:
             return through(cycle, rhs, working.vectors)
@@ -99,7 +131,7 @@ class LatticeMultigrid:
         gram, (mix, works) = np.zeros((limit, limit)), np.zeros((2, limit))
         for k in range(limit if 0 < reduction < 1 else 0):
             steps.append(self._cycle(left, None, transpose))
-            products.append(self._working.product(steps[k], transpose))
+            products.append(self.matrix.product(steps[k], transpose))
             new, rest = products[k] / self._space.weights, left / self._space.weights
             *sums, works[k], square = self._space.dots(
                 *product(products, (new, rest)), (residual, steps[k]), (left, rest)
@@ -116,16 +148,16 @@ class LatticeMultigrid:
             left = left - _combination(change, products)
         return None
 
-    def _refresh(self, probe_cycles: int = 0) -> bool:
-        """Make Galerkin's coarse matrices. Returns whether the method can be used.
+    def _refresh(self, probe_cycles: int) -> bool:
+        """Make Galerkin's coarse matrices. Returns whether they will do.
 
         The first matrix is always probed, and later ones if `probe_cycles` are given.
         """
-        mat = self._working.mat
-        self._space = Space(mat.comm.tompi4py(), self._working.diagonal().array_r.copy())
+        mat = self.matrix.mat
+        self._space = Space(mat.comm.tompi4py(), self.matrix.diagonal().array_r.copy())
         if not self._space.min(self._space.weights) > 0:
             return False
-        self._symmetric = self._working.is_symmetric()
+        self._symmetric = self.matrix.is_symmetric()
         self._context.counts["factorizations"] += 1
         if not self._is_built:
             self._build()
@@ -136,17 +168,16 @@ class LatticeMultigrid:
         return not probe_cycles or self._passes_probe(probe_cycles)
 
     def _build(self) -> None:
-        own, working, (split,) = self._resources.own, self._working, self._context.splits
-        assert split.points is not None
-        mats = interpolations(working.comm, split.points(), working.free[:, None])
-        self._hierarchy = Hierarchy(working.mat, list(map(own, mats)), self._resources)
-        self._pc = self._hierarchy.cycle(JACOBI, self._resources)
+        matrix, resources = self.matrix, self._context.resources
+        self._hierarchy = Hierarchy(matrix.mat, self._lattices.under(matrix), resources)
+        self._pc = self._hierarchy.cycle(JACOBI, resources)
+        self._direct = costs_of(Factorization.MUMPS, matrix, self._context.dimension)
         self._is_built = True
 
     def _passes_probe(self, cycles: int) -> bool:
-        norm, times = self._space.dual_norm, self._working.product
-        self._hierarchy.smooth_load(self._working.vectors[0])
-        load = self._working.vectors[0].array_r.copy()
+        norm, times = self._space.dual_norm, self.matrix.product
+        self._hierarchy.smooth_load(self.matrix.vectors[0])
+        load = self.matrix.vectors[0].array_r.copy()
         left = load - times(self._cycle(load, None, transpose=False))
         target, estimate = PROBE_TOLERANCE * norm(load), norm(left)
         reduction = min(quotient(target, estimate), PROBE_TOLERANCE)

@@ -24,6 +24,8 @@ COARSE_SOLVER: Options = {
     for key, value in {"type": "richardson", "max_it": "1", "norm_type": "none"}.items()
 }
 PROBE_TOLERANCE, PROBE_CYCLES = 1e-3, 25  # at that pace, algebraic multigrid is the quicker
+LEVEL_COPIES = 2  # of each matrix' memory: Galerkin's product and the restriction take as much
+COARSE_FILL = 8  # of the coarsest matrix, which each rank factorises
 DEPENDENT = 1e-11  # the relative shift of the coarsest matrix: nodes at a boundary may be dependent
 
 
@@ -39,6 +41,13 @@ class Hierarchy:
         self._shift_coarsest()
         # A product with the transpose takes twice as long as one with its copy.
         self._restrictions = [own(each.transpose(PETSc.Mat())) for each in interpolations]
+
+    @property
+    def bytes(self) -> float:
+        """On the fullest rank, with the finest matrix and a cycle."""
+        own = sum(mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"] for mat in self.levels)
+        coarsest = self.levels[-1].getInfo()["nz_used"]
+        return 12.0 * (LEVEL_COPIES * own + COARSE_FILL * coarsest)
 
     def cycle(self, options: Options, resources: Resources) -> PETSc.PC:
         pc = resources.own(PETSc.PC().create(self.levels[0].comm))
