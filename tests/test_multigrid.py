@@ -31,6 +31,7 @@ def served(monkeypatch):
         monkeypatch.setitem(settings.LATTICE_FROM, dimension, 10)
         monkeypatch.setitem(lattice.COARSEST, dimension, 100)
     monkeypatch.setattr(costs, "CAUTION", np.inf)
+    monkeypatch.setattr(costs, "CALLS", 0)
     outcomes, original = [], LatticeMultigrid.solve
 
     def recording(*arguments):
@@ -162,6 +163,23 @@ def test_each_time_step_keeps_its_coarse_matrices_while_the_budget_lasts(served,
     assert 5 * roomy.counts["factorizations"] < tight.counts["factorizations"]
     exact = result(1e9, petsc_options=DIRECT).objective
     assert [roomy.objective, tight.objective] == approx([exact, exact], rel=1e-8)
+
+
+def test_a_sweep_starts_each_step_from_those_before(served, monkeypatch):
+    monkeypatch.setattr(costs, "FRONTS", 1e4)
+    compiled = Heat(24).problem(times=np.linspace(0, 1, 21))._compiled
+
+    def cycles_and_solutions(options):
+        with Resources() as resources:
+            model = DiscreteModel(compiled, resources, options)
+            linear, rhs = model.linearize(model.start), model.states.weights
+            found = [linear.solve_state(rhs, 1e-5), linear.solve_adjoint(rhs, 1e-5)]
+            return model.counts["krylov_iterations"], np.concatenate(found)
+
+    (cycles, found), (_, exact) = cycles_and_solutions({}), cycles_and_solutions(DIRECT)
+    assert found == approx(exact, abs=1e-5 * exact.max())
+    monkeypatch.setattr(pool.SolverPool, "iterates", False)
+    assert all(served) and 1.5 * cycles < cycles_and_solutions({})[0]
 
 
 def test_a_singular_matrix_is_still_noticed(served):

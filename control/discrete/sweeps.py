@@ -8,6 +8,7 @@ import numpy as np
 from ..compiled.problem import CompiledProblem
 from ..linear.block_matrix import BlockMatrix
 from ..linear.context import SolverContext
+from ..linear.guesses import Guesses
 from ..linear.matrices import Block
 from ..linear.memory import Budget
 from ..linear.pool import SolverPool
@@ -73,6 +74,7 @@ class Sweeps:
         layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
         boundary = solution[self._dirichlet.rows] = rhs[self._dirichlet.rows]
         must_lift = self._dirichlet.exists and reduced(layout.comm, boundary.any())
+        guesses = self._guesses() if guess is None else None
         for step in layout.timeline.steps:
             rows, known = layout.rows(step), self._coupling[step]
             for block in known:
@@ -80,16 +82,19 @@ class Sweeps:
                 block.matrix.add_product(before, remaining[block.rows])
             for block in self._own[step] if must_lift else ():
                 block.matrix.add_product(-solution[block.columns], remaining[block.rows])
-            solution[rows] += self._solve_step(step, remaining[rows], rtol, guess)
+            solution[rows] += self._solve_step(step, remaining[rows], rtol, guess, guesses=guesses)
         return solution
 
     def solve_transpose(self, rhs: Vector, rtol: float) -> Vector:
         """A backward sweep. The Dirichlet rows' multipliers follow from the others."""
         self._counts["adjoint_solves"] += 1
         layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
+        guesses = self._guesses()
         for step in reversed(layout.timeline.steps):
             rows, known = layout.rows(step), self._coupling[step]
-            solution[rows] = self._solve_step(step, remaining[rows].copy(), rtol, transpose=True)
+            solution[rows] = self._solve_step(
+                step, remaining[rows].copy(), rtol, transpose=True, guesses=guesses
+            )
             for block in self._own[step] if self._dirichlet.exists else ():
                 block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
             for block in known:
@@ -98,6 +103,10 @@ class Sweeps:
         solution[self._dirichlet.rows] = remaining[self._dirichlet.rows]
         return solution
 
+    def _guesses(self) -> Guesses | None:
+        pays = len(self._squares) > 1 and self._pool.iterates
+        return Guesses(self._layout.comm, self._layout.step_size) if pays else None
+
     def _solve_step(
         self,
         step: int,
@@ -105,16 +114,21 @@ class Sweeps:
         rtol: float,
         guess: Vector | None = None,
         transpose: bool = False,
+        guesses: Guesses | None = None,
     ) -> Vector:
         fixed = self._dirichlet.step_rows
         rhs[fixed] = 0.0
         if guess is not None:
             guess = guess[self._layout.rows(step)].copy()
             guess[fixed] = 0.0
+        elif guesses:
+            guess = guesses.for_load(rhs)
         # The steps' errors add up (thesis, 6.5.1).
         rtol = max(rtol / len(self._squares), TIGHTEST)
         solution = self._pool.solve(step, rhs, rtol, guess, transpose)
         solution[fixed] = 0.0
+        if guesses:
+            guesses.add(solution)
         return solution
 
 

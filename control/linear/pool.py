@@ -57,6 +57,11 @@ class SolverPool:
             self._give_up_lattices()
         return self.solve(index, rhs, AS_GOOD_AS_LINEAR)
 
+    @property
+    def iterates(self) -> bool:
+        """Whether a guess saves time."""
+        return self._seat(0).solver.factorization is None
+
     def _seat(self, index: int) -> "Seat":
         if not self._seats:
             self._fill()

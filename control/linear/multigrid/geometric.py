@@ -81,8 +81,9 @@ class LatticeMultigrid:
                 return None
             solution, cycles = solution + found[0], 1 + found[1]
         self._context.counts["krylov_iterations"] += cycles
-        next_cost = self._cost_of_next_solver(rtol, is_new=self.matrix.loads > loads)
-        self._wasted = max(self._wasted + cycles - next_cost, 0.0)
+        is_new = self.matrix.loads > loads
+        excess = cycles + is_new * REFRESH - self._cost_of_next_solver(rtol, is_new)
+        self._wasted = max(self._wasted + excess, 0.0)
         return solution
 
     def precondition(self, source: Source, rhs: Vector) -> Vector | None:
@@ -162,7 +163,6 @@ class LatticeMultigrid:
         if not self._is_built:
             self._build()
             return self._passes_probe(probe_cycles or PROBE_CYCLES)
-        self._wasted += REFRESH
         self._hierarchy.refresh()
         self._pc.setUp()
         return not probe_cycles or self._passes_probe(probe_cycles)
