@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from models import WORLD, Square, largest, semilinear, solve
 from pytest import approx
+from test_transient import Heat
 
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel, Linearization
@@ -169,6 +170,39 @@ def test_a_few_controls_under_a_state_bound_need_no_optimality_system(options):
     assert lifted.objective == approx(whole.objective, rel=1e-8)
     assert largest(lifted.state.x.array) == approx(0.5)
     assert max(row.inner_iterations for row in lifted.history) <= 4
+
+
+def moving_torch(radiation, **rest):
+    """Its power in each of 60 steps is a control, and the bound holds in most of them."""
+    h = Heat(6)
+    power = h.constant(0)
+    source = power * ufl.exp(-20 * ((h.x[0] - h.t) ** 2 + (h.x[1] - 0.5) ** 2))
+    losses = 0.05 * h.laplace + (h.y**3 * h.v if radiation else 0)
+    return h.problem(
+        objective=((h.y - 1) ** 2 + 1e-5 * power**2) * h.dx,
+        equation=(h.rate + losses - source * h.v) * h.dx,
+        control=power,
+        times=np.linspace(0, 1, 61),
+        bounds=(0, None),
+        state_bounds=(None, 1.2),
+        **rest,
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("radiation", "budget"),
+    [(False, 1e9), (False, 1e6), pytest.param(True, 1e9, marks=pytest.mark.slow_on_ranks)],
+)
+def test_many_controls_are_lifted_once_the_barrier_proves_stiff(radiation, budget):
+    """In the smaller budget, the controls' states do not fit."""
+    whole = solve(moving_torch(radiation), pc.PrimalDualOptions(factorize=True))
+    problem = moving_torch(radiation, memory_budget=budget)
+    lifted = solve(problem, pc.PrimalDualOptions(factorize=False))
+    assert lifted.objective == approx(whole.objective, rel=1e-8)
+    assert lifted.iterations <= whole.iterations + 4
+    solves_each_anew = lifted.counts["state_solves"] > 5 * 60
+    assert solves_each_anew == (radiation or budget < 1e9)
 
 
 @pytest.mark.slow_on_ranks

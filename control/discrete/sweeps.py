@@ -75,7 +75,7 @@ class Sweeps:
         boundary = solution[self._dirichlet.rows] = rhs[self._dirichlet.rows]
         must_lift = self._dirichlet.exists and reduced(layout.comm, boundary.any())
         guesses = self._guesses() if guess is None else None
-        for step in layout.timeline.steps:
+        for step in layout.timeline.steps[self._first_loaded(rhs) :]:
             rows, known = layout.rows(step), self._coupling[step]
             for block in known:
                 before = -self.discounts[step] * solution[block.columns]
@@ -102,6 +102,12 @@ class Sweeps:
                 block.matrix.add_product(after, remaining[block.columns], True)
         solution[self._dirichlet.rows] = remaining[self._dirichlet.rows]
         return solution
+
+    def _first_loaded(self, rhs: Vector) -> int:
+        """Before that step, the solution is zero."""
+        if len(self._squares) == 1:
+            return 0
+        return int(np.argmax(reduced(self._layout.comm, self._layout.by_step(rhs).any(axis=1)) > 0))
 
     def _guesses(self) -> Guesses | None:
         pays = len(self._squares) > 1 and self._pool.iterates

@@ -176,6 +176,9 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         may_choose = self._options.factorize is None and self._model.factorization_is_cheap
         if report.inner_iterations >= FACTORIZED_STEP and self.program.eliminates and may_choose:
             self.factorize()
+        elif self.program.should_lift_each(report.inner_iterations):
+            memory.units.lifts_each = True
+            self._linearize_at(self.point.x, self.point.values)
         return report
 
     def factorize(self) -> None:
@@ -240,7 +243,7 @@ class InteriorMethod[Options: InteriorOptions, Own](ABC):
         memory, old = self.memory, self.program.units
         memory.units = units_of(self._model, self.x, factorize=self._options.factorize)
         memory.units.singular |= old.singular
-        memory.units.flatness = old.flatness
+        memory.units.flatness, memory.units.lifts_each = old.flatness, old.lifts_each
         self._use(memory.units, memory.barrier, memory.factorizes)
         ratio = old.objective / memory.units.objective
         memory.barrier.duals = ratio * memory.barrier.duals

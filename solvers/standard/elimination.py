@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..protocol import AugmentedSolver, ConstrainedLinearization, ConstrainedModel, lift, split
-from ..space import ROUND_OFF, Vector, pseudo_inverse, reduced
+from ..protocol import AugmentedSolver, ConstrainedLinearization, ConstrainedModel, split
+from ..space import Vector, pseudo_inverse, reduced
 
 TIGHT = 1e-9  # a projection must not drift off the linearised equation
 RIGID = 1e14  # stands for the infinite curvature of a fixed entry, over the largest finite one
@@ -31,37 +31,6 @@ def eliminating_solver(
         return np.concatenate([state, control]), adjoint
 
     return with_side_rows(model, linear, solve, softness)
-
-
-def null_space_solver(
-    model: ConstrainedModel, linear: ConstrainedLinearization, diagonal: Vector, softness: Vector
-) -> AugmentedSolver:
-    """For a few controls, each of which takes a state solve. In return, G holds all of `diagonal`,
-    with a barrier on the state, and the objective's Hessian if that is convex along the equation.
-    """
-    space, zeros, movable = model.variables, model.controls.zeros(), np.isfinite(diagonal)
-    units = (movable[model.states.local_size :] * unit for unit in model.controls.unit_vectors())
-    basis = np.array([lift(linear, unit, TIGHT) for unit in units])
-    diagonal = np.where(movable, diagonal, 0.0)
-    bends = reduced(space.comm, [basis @ linear.objective_hessian(each) for each in basis])
-    gram = reduced(space.comm, [basis @ (diagonal * each) for each in basis])
-    is_convex = is_semidefinite(gram + bends)
-    core = pseudo_inverse(gram + is_convex * bends)
-
-    def times_g(step: Vector) -> Vector:
-        return diagonal * step + (linear.objective_hessian(step) if is_convex else 0.0)
-
-    def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
-        step = np.concatenate([linear.solve_state(b, TIGHT) if space.any(b != 0) else b, zeros])
-        step += core @ reduced(space.comm, basis @ (a - times_g(step))) @ basis
-        return step, linear.solve_adjoint(split(model, a - times_g(step))[0], TIGHT)
-
-    return with_side_rows(model, linear, solve, softness)
-
-
-def is_semidefinite(matrix: Vector) -> bool:
-    scale = np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0) ** -0.5
-    return bool(np.linalg.eigvalsh(np.outer(scale, scale) * matrix)[0] >= -len(matrix) * ROUND_OFF)
 
 
 def with_side_rows(

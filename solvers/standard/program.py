@@ -20,7 +20,8 @@ from ..protocol import (
     Values,
 )
 from ..space import EPSILON, Space, Vector
-from .elimination import eliminating_solver, null_space_solver
+from .elimination import eliminating_solver
+from .null_space import NullSpace
 from .units import Units, shares
 
 
@@ -28,6 +29,10 @@ from .units import Units, shares
 class Constants:
     few_controls: int = 50
     """A state solve for each costs about as much as the Krylov iterations that it spares."""
+    most_controls: int = 2000
+    """For which that may still pay. Their dense matrix takes a few seconds."""
+    hidden_share: float = 0.125
+    """Of the controls. A hidden barrier that takes so many iterations soon takes one for each."""
     few_states: int = 10_000
     """A factorisation of this size, other than in 3D, costs next to nothing."""
     flattest: float = 1e-3
@@ -72,7 +77,8 @@ class Program:
         # One state and one adjoint solve know nothing of a barrier on the state.
         is_bounded, count = has_state_bounds(model), model.controls.size
         are_few = count <= CONSTANTS.few_controls
-        self._lifts_each = is_bounded and are_few and count <= basis_size(space, count)
+        self.null_space = NullSpace(model)
+        self._lifts_each = is_bounded and are_few and self.null_space.fits
         if factorize is None:
             is_small = model.states.size < CONSTANTS.few_states
             pays = not are_few or (is_small and model.reduced_inverse_cost <= FACTORIZED_STEP)
@@ -89,7 +95,14 @@ class Program:
     @property
     def sees_state(self) -> bool:
         """Whether the augmented matrix has the state's curvature, and so its barrier."""
-        return self._lifts_each or not self.eliminates
+        return self._lifts_each or self.units.lifts_each or not self.eliminates
+
+    def should_lift_each(self, iterations: int) -> bool:
+        """Whether a step's Krylov iterations show that a state solve for each control would pay."""
+        count = self.model.controls.size
+        most = basis_size(self.variables, int(CONSTANTS.hidden_share * count))
+        is_slow = count <= CONSTANTS.most_controls and iterations >= most
+        return is_slow and not self.sees_state and has_state_bounds(self.model)
 
     def adapt_preconditioner(self, least: float, largest: float) -> None:
         """To the extreme curvatures that a Krylov method has seen against it.
@@ -191,9 +204,10 @@ class ProgramLinearization:
 
     def _model_solver(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
         program = self._program
+        if program.eliminates and program.sees_state:
+            return program.null_space.solver(self.of_model, diagonal, softness)
         if program.eliminates:
-            solver = null_space_solver if program.sees_state else eliminating_solver
-            return solver(program.model, self.of_model, diagonal, softness)
+            return eliminating_solver(program.model, self.of_model, diagonal, softness)
         try:
             return self.of_model.factorize(diagonal, softness, curved=True)
         except SingularJacobian:  # the rows are dependent

@@ -62,6 +62,8 @@ class Units:
     """Whether the state Jacobian was found singular."""
     flatness: float = 1.0
     """The factor by which Krylov spaces have shown a preconditioner's diagonal to be too large."""
+    lifts_each: bool = False
+    """Whether they have shown that it must see a barrier on the state."""
     is_unstable: bool = False
     """Whether the time steps amplify too much for state and adjoint solves, and a factorisation
     is to stand in.
