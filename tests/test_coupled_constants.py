@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx.fem import petsc
 from models import Square, integral, solve
+from petsc4py import PETSc
 from pytest import approx
 from scipy.optimize import lsq_linear
 
@@ -76,3 +78,27 @@ def test_two_heaters_that_are_tied_in_each_step_act_as_one():
     one, two = (solve(heated(count)) for count in (1, 2))
     assert two.objective == approx(one.objective, rel=1e-7)
     assert two.counts["state_solves"] <= 2.5 * one.counts["state_solves"]
+
+
+def many_heaters(count, total):
+    s = Square(6)
+    q = s.constant(np.zeros(count))
+    source = total(q, [s.x[0] + k / count for k in range(count)])
+    J = (s.y - 0.1) ** 2 + 1e-3 * ufl.dot(q, q)
+    return s.problem(J * s.dx, (s.laplace - source * s.v) * s.dx, control=q)
+
+
+@pytest.mark.serial
+def test_a_long_constants_matrices_are_assembled_once(monkeypatch):
+    calls, assemble = [], petsc.assemble_matrix
+    monkeypatch.setattr(
+        petsc, "assemble_matrix", lambda *a, **k: calls.append(a) or assemble(*a, **k)
+    )
+    problem = many_heaters(12, lambda q, shapes: ufl.dot(q, ufl.as_vector(shapes)))
+    assert np.diff(solve(problem).control, 2) == approx(0, abs=1e-7)  # like the shapes
+    assert sum(isinstance(first, PETSc.Mat) for first, *_ in calls) == 2
+
+
+def test_a_sum_that_is_too_long_for_ufl_is_named():
+    with pytest.raises(pc.ModelError, match="nested too deeply"):
+        many_heaters(400, lambda q, shapes: sum(q[k] * each for k, each in enumerate(shapes)))

@@ -1,7 +1,8 @@
 """Refusals of models that cannot be right, each naming its cause."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -168,3 +169,14 @@ def _terms(form: ufl.Form) -> list[ufl.core.expr.Expr]:
 def _arguments(form: ufl.Form) -> list[ufl.Argument]:
     """Unlike `form.arguments()`, this also works on forms that are inconsistent."""
     return list(ufl.algorithms.extract_type(form, ufl.classes.Argument))
+
+
+@contextmanager
+def within_recursion_limit() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ModelError(
+            "A form is nested too deeply for UFL, as a sum of hundreds of terms is. Write that as "
+            "ufl.dot of two ufl.as_vector, or raise sys.setrecursionlimit."
+        ) from None

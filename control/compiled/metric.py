@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from ..forms.assembly import owned_vector
+from ..forms.assembly import global_value, owned_vector
 from ..forms.calculus import compilable_pieces
 from ..solvers.space import Vector
 from ..unknowns.field import Field
@@ -19,7 +19,10 @@ from .kernels import Compiler
 
 
 def cell_weights(compiler: Compiler, field: Field) -> Vector:
-    return _mass_diagonal(compiler, field, _square(field) * ufl.dx(field.space.mesh))
+    dx = ufl.dx(field.space.mesh)
+    if field.is_uniform:  # UFL takes minutes to split a mass matrix of many numbers into blocks
+        return np.full(field.size, global_value(compiler.compile(1 * dx, "The volume")))
+    return _mass_diagonal(compiler, field, _square(field) * dx)
 
 
 def control_weights(compiler: Compiler, field: Field, forms: Sequence[ufl.Form]) -> Vector:

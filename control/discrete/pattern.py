@@ -82,19 +82,28 @@ class InsertedPattern:
     """PETSc's own assembly, for the unequal block sizes that DOLFINx's matrix does not take."""
 
     def __init__(self, kernel: Kernel) -> None:
-        self._form = kernel.form
+        self._kernel = kernel
+        self._untouched: dict[int, PETSc.Mat] = {}
+        """The new matrices that still hold that kernel's values, by their handles."""
 
     def new_matrix(self) -> tuple[PETSc.Mat, list[Vector]]:
-        mat = petsc.assemble_matrix(self._form)
-        mat.assemble()
+        """Only an assembly gives it its entries. The values may serve too."""
+        if self._untouched:
+            mat = next(iter(self._untouched.values())).copy()
+        else:
+            mat = petsc.assemble_matrix(self._kernel.form)
+            mat.assemble()
+        self._untouched[mat.handle] = mat
         return mat, []
 
     def assemble(
         self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float
     ) -> bool:
-        mat.zeroEntries()
-        petsc.assemble_matrix(mat, kernel.form, constants=constants)
-        mat.assemble()
+        is_untouched = self._untouched.pop(mat.handle, None) is not None
+        if not is_untouched or kernel.content is None or kernel.content != self._kernel.content:
+            mat.zeroEntries()
+            petsc.assemble_matrix(mat, kernel.form, constants=constants)
+            mat.assemble()
         mat.scale(factor)
         return math.isfinite(mat.norm())
 
@@ -103,10 +112,11 @@ class TransposedPattern(InsertedPattern):
     """For kernels whose form gives the transpose."""
 
     def new_matrix(self) -> tuple[PETSc.Mat, list[Vector]]:
-        transpose, values = super().new_matrix()
+        transpose = petsc.assemble_matrix(self._kernel.form)
+        transpose.assemble()
         mat = transpose.transpose(PETSc.Mat())
         transpose.destroy()
-        return mat, values
+        return mat, []
 
     def assemble(
         self, kernel: Kernel, mat: PETSc.Mat, values: list[Vector], constants: Vector, factor: float

@@ -54,16 +54,18 @@ class BaseProblem:
         scenarios: Scenarios | None,
         prior: OptionalPriors,
     ) -> None:
-        self._layers = layers_for(statement)
-        statement = self._layers[-1].statement if self._layers else statement
-        self._layers += inference_layers(statement, scenarios, prior)
-        self._statement = self._layers[-1].statement if self._layers else statement
-        self._compiled = compile_statement(self._statement)
+        with checks.within_recursion_limit():
+            self._layers = layers_for(statement)
+            statement = self._layers[-1].statement if self._layers else statement
+            self._layers += inference_layers(statement, scenarios, prior)
+            self._statement = self._layers[-1].statement if self._layers else statement
+            self._compiled = compile_statement(self._statement)
         self._unknowns = Unknowns(self._compiled)
         self._comm = self._compiled.layout.comm
         for layer in self._layers:
             self._comm = layer.comm or self._comm
 
+    @checks.within_recursion_limit()
     def _statement_of(
         self,
         *,
