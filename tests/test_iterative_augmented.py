@@ -15,7 +15,7 @@ from test_transient import Heat
 from ufl import dot, grad, inner
 
 import pdecontrol as pc
-from pdecontrol.linear.augmented import iterative, krylov, ldl, matrix
+from pdecontrol.linear.augmented import conjugate, gmres, iterative, ldl, matrix
 from pdecontrol.linear.multigrid import lattice
 from pdecontrol.solvers.lanczos import krylov_spaces
 from pdecontrol.solvers.space import Space
@@ -30,17 +30,21 @@ def log(monkeypatch):
     monkeypatch.setitem(lattice.COARSEST, 2, 100)
     entries, renew = [], ldl.Ldl.renew
 
-    def recording(method):
+    def recording(name, method):
         def run(self, *arguments):
-            before = self._counts["krylov_iterations"]
-            solution = method(self, *arguments)
-            entries.append((method.__name__, self._counts["krylov_iterations"] - before))
-            return solution
+            entries.append([name, 0])
+            return method(self, *arguments)
 
         return run
 
-    for method in (krylov.Krylov.cg, krylov.Krylov.gmres):
-        monkeypatch.setattr(krylov.Krylov, method.__name__, recording(method))
+    def counting(self):
+        entries[-1][1] += 1
+        count(self)
+
+    count = iterative.IterativeMatrix._count
+    monkeypatch.setattr(iterative.IterativeMatrix, "_count", counting)
+    for name, kind in (("cg", conjugate.ConjugateGradients), ("gmres", gmres.Gmres)):
+        monkeypatch.setattr(kind, "solve", recording(name, kind.solve))
     monkeypatch.setattr(ldl.Ldl, "renew", lambda self: entries.append(("ldl", 0)) or renew(self))
     return entries
 
@@ -160,11 +164,55 @@ def test_multigrid_stays_good_where_only_the_barrier_curves_the_state(log, monke
     assert methods_in(log) == {"gmres"}
 
 
+def heated_from_one_side():
+    """The control lives on a submesh, and the bound also holds where it does not act."""
+    h = Heat(8)
+    side = mesh.locate_entities_boundary(h.mesh, 1, lambda x: x[0] == 0)
+    edge, entities = mesh.create_submesh(h.mesh, 1, side)[:2]
+    u = fem.Function(fem.functionspace(edge, ("Lagrange", 1)))
+    ds = ufl.ds(h.mesh, subdomain_data=mesh.meshtags(h.mesh, 1, np.sort(side), 1))(1)
+    return h.problem(
+        objective=(h.y - 1) ** 2 * h.dx + 1e-3 * u**2 * ds,
+        equation=(h.rate + h.laplace) * h.dx + (h.y - u) * h.v * ds,
+        control=u,
+        times=np.linspace(0, 1, 7),
+        state_bounds=(None, 1.3 - h.x[0]),
+        entity_maps=[entities],
+    )
+
+
+@pytest.mark.parallel
+def test_matching_serves_a_boundary_control_in_time_and_keeps_its_directions(log, monkeypatch):
+    """Without them, a solve takes up to 200 iterations."""
+    exact = solve(heated_from_one_side())
+    log.clear()
+    monkeypatch.setitem(matrix.AFFORDABLE, 3, 0)
+    result = solve(heated_from_one_side())
+    assert result.objective == approx(exact.objective, rel=1e-7)
+    assert result.iterations <= exact.iterations + 2
+    assert methods_in(log) == {"cg"}
+    assert max(iterations for _, iterations in log) <= 30
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("room", [2, 40])
+def test_conjugate_gradients_meet_their_tolerance_beside_stiff_modes(room, monkeypatch):
+    monkeypatch.setattr(conjugate, "basis_size", lambda *_: room)
+    space = Space(WORLD, np.ones(100))
+    curvatures = 1 + np.linspace(0, 3, 100)
+    curvatures[:2] = 1e5, 1e10
+    solver = conjugate.ConjugateGradients(space, partial(np.multiply, curvatures), np.copy, int)
+    for seed in range(6):
+        rhs = curvatures ** (seed % 2) * space.random(seed)
+        exact, error = rhs / curvatures, solver.solve(rhs, 1e-6) - rhs / curvatures
+        assert space.dot(error, curvatures * error) <= 1e-12 * space.dot(exact, rhs)
+
+
 def test_a_factorisation_takes_over_from_a_method_that_fails(log, monkeypatch):
     exact = solve(semilinear(16, state_bounds=(None, 0.02)))
     log.clear()
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
-    monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 3)
+    monkeypatch.setattr(gmres, "MOST_ITERATIONS", 3)
     assert solve(semilinear(16, state_bounds=(None, 0.02))).objective == approx(exact.objective)
     assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
 
@@ -182,7 +230,7 @@ def test_a_factorisation_takes_over_from_a_method_that_is_slower(log, monkeypatc
     exact = solve(build())
     log.clear()
     monkeypatch.setitem(matrix.MULTIGRID_FROM, 2, 0)
-    monkeypatch.setitem(krylov.MOST_ITERATIONS, "gmres", 1000)
+    monkeypatch.setattr(gmres, "MOST_ITERATIONS", 1000)
     assert solve(build()).objective == approx(exact.objective, rel=1e-7)
     assert (log[0][0], log[-1][0]) == ("gmres", "ldl")
 

@@ -11,12 +11,13 @@ from petsc4py import PETSc
 from ..compiled.problem import CompiledProblem
 from ..linear.augmented.blocks import ConstraintHessian, KktBlocks
 from ..linear.augmented.full import FullMatrix
-from ..linear.augmented.iterative import IterativeMatrix, Preconditioning
+from ..linear.augmented.iterative import IterativeMatrix, Preconditioning, factorization_cost
 from ..linear.augmented.matching import Matching
 from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
 from ..linear.augmented.multigrid import CollectiveMultigrid, Nodes, common_nodes
 from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
+from ..linear.memory import BASIS_SHARE
 from ..solvers.protocol import FACTORIZED_STEP
 from ..solvers.space import Vector
 from .equation import Jacobian, mesh_dimension, step_matrices
@@ -26,6 +27,7 @@ from .workspace import Workspace
 
 # Of control to state values. The matching preconditioner suits a control at most nodes.
 DISTRIBUTED = 0.25
+MATCHING_STEP = 80  # Krylov iterations in an iteration of the outer method, as a rule
 # In 3D, where the cost of a factorised step grows as the number of states does.
 STATES_PER_PRODUCT = 30
 
@@ -52,7 +54,8 @@ class AugmentedSolvers:
         self._kkt = kkt = KktBlocks(
             layout.comm,
             (layout.state_size, layout.size),
-            mesh_dimension(compiled) + (len(layout.timeline.steps) > 3),
+            mesh_dimension(compiled),
+            len(layout.timeline.steps),
             objective.hessian_blocks,
             jacobian.blocks,
             compiled.dirichlet.rows,
@@ -64,7 +67,7 @@ class AugmentedSolvers:
             ],
             self._sides,
         )
-        states, variables = map(layout.comm.allreduce, kkt.shape)
+        states = layout.comm.allreduce(layout.state_size)
         self.is_affordable = is_affordable(states, kkt.dimension)
         """Whether a factorisation is."""
         self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
@@ -72,8 +75,7 @@ class AugmentedSolvers:
         if compiled.state_bounds:
             if states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and (nodes := self._nodes()):
                 self._methods.append(partial(self._multigrid, nodes))
-            is_distributed = variables - states > DISTRIBUTED * states
-            if not self.is_affordable and (is_distributed or self._methods):
+            if self._matching_pays():
                 self._methods.append(self._matching)
         if self._methods:
             objective.hessian(start)
@@ -102,11 +104,23 @@ class AugmentedSolvers:
         for side, multiplier in zip(self._sides, multipliers, strict=True):
             side.weight = multiplier
 
+    def _matching_pays(self) -> bool:
+        layout, kkt = self._compiled.layout, self._kkt
+        states, variables = map(layout.comm.allreduce, kkt.shape)
+        # Within a time step a control acts on its neighbourhood, so one on the boundary will do.
+        is_local = kkt.dimension > kkt.mesh_dimension and any(
+            not (each.field.is_uniform or each.field in layout.static) for each in layout.controls
+        )
+        if not self.is_affordable:
+            return is_local or variables - states > DISTRIBUTED * states or bool(self._methods)
+        return is_local and kkt.mesh_dimension == 2 and factorization_cost(kkt) > MATCHING_STEP
+
     def _iterative(
         self, method: Callable[[Resources], Preconditioning], owner: Resources
     ) -> IterativeMatrix:
         operators = self._jacobian.by_state, self._jacobian.by_control
-        return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts)
+        memory = BASIS_SHARE * self._compiled.memory_budget
+        return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts, memory)
 
     def _nodes(self) -> Nodes | None:
         """Lattices serve stationary states at common nodes, and controls that are fields."""

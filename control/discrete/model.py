@@ -8,7 +8,7 @@ import numpy as np
 from ..compiled.constraint import limits
 from ..compiled.problem import CompiledProblem
 from ..linear.matrices import BlockOperator, Resources
-from ..linear.memory import Budget
+from ..linear.memory import BASIS_SHARE, Budget
 from ..linear.options import Options
 from ..solvers.box import Box
 from ..solvers.protocol import (
@@ -38,7 +38,6 @@ from .sweeps import largest_product
 from .workspace import Workspace
 
 UNCHANGED = 1e-4  # a Hessian is kept while no entry changes by this share of its component
-BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 # The augmented matrix is scaled by its diagonal, so the state needs one. With a hundredth of this,
 # the factorisation loses its accuracy.
 STATE_SHIFT = 1e-9

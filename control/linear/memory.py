@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+BASIS_SHARE = 0.25  # of memory_budget, for each of the solvers' bases
 CGROUP = Path("/sys/fs/cgroup")
 
 

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from ...solvers.space import Mask, Vector, reduced
 from ..matrices import MASS_LIKE, Block, BlockOperator, Matrix
 
+FEW_STEPS = 3  # Beyond them, time counts as a dimension.
+
 type Places = NDArray[np.intp]
 """The global row and column of each entry."""
 
@@ -28,7 +30,8 @@ class KktBlocks:
     comm: MPI.Comm
     shape: tuple[int, int]
     """This rank's rows and variables."""
-    dimension: int
+    mesh_dimension: int
+    steps: int
     hessian: list[Block]
     jacobian: list[Block]
     dirichlet_rows: NDArray[np.intp]
@@ -38,6 +41,10 @@ class KktBlocks:
     """The Hessian's blocks of a control with itself."""
     of_constraints: list[ConstraintHessian]
     """Only the whole matrix holds them."""
+
+    @property
+    def dimension(self) -> int:
+        return self.mesh_dimension + (self.steps > FEW_STEPS)
 
     def row_length(self) -> float:
         """Of the Jacobian, on average."""

@@ -13,17 +13,27 @@ from ...solvers.protocol import AugmentedSolver, Operator
 from ...solvers.space import Space, Vector
 from ..matrices import BlockOperator, Matrix
 from .blocks import KktBlocks
-from .krylov import Krylov
-from .matrix import is_affordable
+from .matrix import NotConverged, is_affordable
 
 ACCURACY = 1e-3  # of the step, in the norm of G. The outer methods take no more steps for it.
 CANCELLING = 10.0  # by how much the step may be shorter than what its error is measured against
 # Richardson's factors after a first of 1. They leave an eighth of the error on [1/5, 1].
 RELAXATIONS = 1.55, 3.9
 MOST_ROUNDS = 3
-# What the direct solver costs in 2D, in Krylov iterations. In 3D it is never the quicker.
+# What the direct solver costs on a mesh in 2D, in Krylov iterations. In 3D it is never the quicker.
 FACTORIZATION = 4  # for each entry in a row of the Jacobian
+IN_TIME = 0.01  # for the unknowns in a cut through space and time, to the power 1.5
 SUBSTITUTION = 2
+
+
+def factorization_cost(kkt: KktBlocks) -> float:
+    states = kkt.comm.allreduce(kkt.shape[0])
+    if not is_affordable(states, kkt.dimension) or kkt.mesh_dimension > 2:
+        return math.inf
+    if kkt.dimension <= 2:
+        return FACTORIZATION * kkt.row_length()
+    in_step = states / kkt.steps
+    return float(IN_TIME * min(in_step, kkt.steps * math.sqrt(in_step)) ** 1.5)
 
 
 class Compliance:
@@ -83,7 +93,8 @@ type CondensedSolver = Callable[[Vector, Vector, float], tuple[Vector, Vector, f
 
 
 class Preconditioning(Protocol):
-    def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver: ...
+    def solver_for(self, system: CondensedSystem, count: Callable[[], None]) -> CondensedSolver:
+        """It calls `count` for each iteration, which may raise `NotConverged`."""
 
 
 class IterativeMatrix:
@@ -93,13 +104,12 @@ class IterativeMatrix:
         jacobians: tuple[Operator, Operator],
         method: Preconditioning,
         counts: Counter[str],
+        memory: float,
     ) -> None:
-        """`jacobians` are those by the state and by the control."""
+        """`jacobians` are those by the state and by the control. `memory` is for a basis."""
         self._kkt, self._jacobians, self._method = kkt, jacobians, method
-        self._space = Space(kkt.comm, np.ones(kkt.shape[0]))
-        self._krylov, self._counts = Krylov(self._space, counts), counts
-        has_rival = kkt.dimension == 2 and is_affordable(self._space.size, kkt.dimension)
-        self._factorization = FACTORIZATION * kkt.row_length() if has_rival else math.inf
+        self._space = Space(kkt.comm, np.ones(kkt.shape[0]), memory=memory)
+        self._counts, self._factorization = counts, factorization_cost(kkt)
         self._saved = 0.0
         """So far, against the direct solver."""
 
@@ -116,7 +126,7 @@ class IterativeMatrix:
         system = CondensedSystem(
             space, by_state, by_control, curvature, lumped[:states], compliance, softness
         )
-        solve_condensed = self._method.solver_for(system, self._krylov)
+        solve_condensed = self._method.solver_for(system, self._count)
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             """Where a is mostly A^T p, as a gradient near the solution is, it takes rounds."""
@@ -124,9 +134,8 @@ class IterativeMatrix:
             control, left = compliance(a[states:]), a[:states]
             for _ in range(MOST_ROUNDS):
                 missing = b - by_control.apply(control) - by_state.apply(state)
-                before = self._counts["krylov_iterations"]
                 y, p, size = solve_condensed(left, missing + softness * multiplier, rtol)
-                self._saved -= self._counts["krylov_iterations"] - before - SUBSTITUTION
+                self._saved += SUBSTITUTION
                 state, multiplier = state + y, multiplier + p
                 pull = a[states:] - by_control.apply_transpose(multiplier)
                 control = compliance(pull)
@@ -138,3 +147,9 @@ class IterativeMatrix:
             return np.concatenate([state, control]), multiplier
 
         return solve
+
+    def _count(self) -> None:
+        self._counts["krylov_iterations"] += 1
+        self._saved -= 1
+        if self._saved < -self._factorization:
+            raise NotConverged

@@ -6,13 +6,14 @@ sweeps through time, as a state and an adjoint solve do.
 """
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from ...solvers.space import Vector
+from .conjugate import ConjugateGradients
 from .iterative import CondensedSolver, CondensedSystem
-from .krylov import Krylov
 
 # The product with a second K amplifies the first solve's error: single multigrid cycles fail.
 INNER_TOLERANCE = 1e-6
@@ -30,7 +31,7 @@ class Matching:
     def __init__(self, shifted: ShiftedJacobian) -> None:
         self._shifted = shifted
 
-    def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
+    def solver_for(self, system: CondensedSystem, count: Callable[[], None]) -> CondensedSolver:
         shifted, curvature, jacobian = self._shifted, system.curvature, system.by_state
         shifted.shift(np.sqrt(curvature * system.lumped_control_term()))
 
@@ -41,9 +42,11 @@ class Matching:
             halfway = curvature * shifted.solve(residual, INNER_TOLERANCE)
             return shifted.solve_transpose(halfway, INNER_TOLERANCE)
 
+        conjugate = ConjugateGradients(system.space, schur, inverse, count)
+
         def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
             rhs = jacobian.apply(a / curvature) - b
-            p = krylov.cg(schur, inverse, rhs, rtol)
+            p = conjugate.solve(rhs, rtol)
             y = (a - jacobian.apply_transpose(p)) / curvature
             return y, p, math.sqrt(abs(system.space.dot(p, rhs)))
 

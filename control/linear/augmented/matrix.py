@@ -17,7 +17,6 @@ from ..matrices import Resources
 from .blocks import KktBlocks
 from .condensed import CondensedMatrix
 from .full import FullMatrix
-from .krylov import NotConverged
 
 # State unknowns up to which a factorisation beats state and adjoint solves, by dimension. Time
 # counts as one.
@@ -25,6 +24,10 @@ AFFORDABLE = {1: math.inf, 2: 1_200_000, 3: 40_000, 4: 10_000}
 # State unknowns from which collective multigrid beats it.
 MULTIGRID_FROM = {1: math.inf, 2: 50_000, 3: 5_000}
 CONDENSED_FROM = 3_000  # state unknowns
+
+
+class NotConverged(ArithmeticError):
+    """The next solver must take over."""
 
 
 class Trial(Protocol):

@@ -13,9 +13,9 @@ from ..context import Split
 from ..matrices import Matrix, Resources, diagonal_matrix
 from ..multigrid.lattice import Rows, interpolations
 from ..sparser import partly_lumped
+from .gmres import Gmres
 from .grid import Grid, Transfer
 from .iterative import CondensedSolver, CondensedSystem
-from .krylov import Krylov
 
 # Of G C against A^2 at a node. Above it, C is not lumped, which would double the iterations.
 BARRIER_MATTERS = 1e-2
@@ -53,7 +53,7 @@ class CollectiveMultigrid:
     def __init__(
         self, comm: MPI.Comm, jacobians: Jacobians, nodes: Nodes, free: Mask, resources: Resources
     ) -> None:
-        self._jacobians, self._free = jacobians, free
+        self._jacobians, self._free, self._gmres = jacobians, free, Gmres(comm)
         self._fields = [np.isin(np.arange(len(free)), rows) for rows in nodes.rows]
         rows, (count, dimension) = np.hstack(nodes.rows), nodes.points.shape
         self._is_scalar = rows.shape[1] == 1
@@ -63,7 +63,7 @@ class CollectiveMultigrid:
         self._lattices = [Transfer(each, each.transposed()) for each in matrices]
         self._owned = resources.enter_context(Resources())
 
-    def solver_for(self, system: CondensedSystem, krylov: Krylov) -> CondensedSolver:
+    def solver_for(self, system: CondensedSystem, count: Callable[[], None]) -> CondensedSolver:
         self._owned.close()
         space, curvature = system.space, system.curvature
         lumped = system.lumped_control_term()
@@ -84,7 +84,7 @@ class CollectiveMultigrid:
             return weights * grid.cycle(residual)
 
         def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
-            weighted = krylov.gmres(operator, inverse, np.concatenate([a, b]), rtol)
+            weighted = self._gmres.solve(operator, inverse, np.concatenate([a, b]), rtol, count)
             y, p = np.split(weighted / weights, 2)
             return y, p, space.dot(weighted, weighted) ** 0.5
 

@@ -1,59 +1,51 @@
-"""Krylov methods for operators that are Python functions."""
+"""GMRES for operators that are Python functions."""
 
-from collections import Counter
+from collections.abc import Callable
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ...solvers.protocol import LinearMap
-from ...solvers.space import Space, Vector, reduced
-from ...solvers.trust_region import Exit, truncated_cg
+from ...solvers.space import Vector, reduced
+from .matrix import NotConverged
 
-MOST_ITERATIONS = {"gmres": 60, "cg": 200}
+MOST_ITERATIONS = 60
 # Little of a residual lies along the least singular vector. Five times this still served for a
 # discontinuous control under Neumann conditions, the hardest case seen; fifteen times did not.
 LENIENCY = 50.0
 LEAST_SINGULAR_VALUE = 0.2  # of a preconditioned operator, until a smaller one is seen
 
 
-class NotConverged(ArithmeticError):
-    """The next solver must take over."""
-
-
-class Krylov:
-    def __init__(self, space: Space, counts: Counter[str]) -> None:
-        self._space, self._counts = space, counts
+class Gmres:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
         self._least = LEAST_SINGULAR_VALUE
 
-    def cg(self, operator: LinearMap, inverse: LinearMap, rhs: Vector, rtol: float) -> Vector:
-        try:
-            found = truncated_cg(
-                self._space, -rhs, operator, inverse, rtol=rtol, limit=MOST_ITERATIONS["cg"]
-            )
-        except ArithmeticError as error:
-            raise NotConverged from error
-        self._counts["krylov_iterations"] += found.iterations
-        is_empty = not found.iterations and self._space.any(rhs != 0)
-        if found.exit is not Exit.CONVERGED or is_empty:
-            raise NotConverged
-        return found.step
-
-    def gmres(self, operator: LinearMap, inverse: LinearMap, rhs: Vector, rtol: float) -> Vector:
+    def solve(
+        self,
+        operator: LinearMap,
+        inverse: LinearMap,
+        rhs: Vector,
+        rtol: float,
+        on_iteration: Callable[[], None],
+    ) -> Vector:
         """With `inverse` on the left, the error is the residual over a singular value.
 
         It is held against the solution, not as in PETSc against the first residual, which may be
         far larger. The last residual is added to the solution, which spares an iteration.
         """
-        comm, limit, new = self._space.comm, MOST_ITERATIONS["gmres"], inverse(rhs)
+        comm, limit, new = self._comm, MOST_ITERATIONS, inverse(rhs)
         basis, hessenberg = np.empty((limit + 1, len(new))), np.zeros((limit + 1, limit))
-        if not (size := self._space.dot(new, new) ** 0.5):
+        if not (size := float(reduced(comm, new @ new)) ** 0.5):
             return new
         basis[0] = new / size
         for k in range(1, limit + 1):
-            self._counts["krylov_iterations"] += 1
+            on_iteration()
             new, matrix = inverse(operator(basis[k - 1])), hessenberg[: k + 1, :k]
             matrix[:k, -1] = reduced(comm, basis[:k] @ new)
             new -= matrix[:k, -1] @ basis[:k]
-            matrix[k, -1] = self._space.dot(new, new) ** 0.5
+            matrix[k, -1] = float(reduced(comm, new @ new)) ** 0.5
             if not np.isfinite(matrix).all():
                 break
             basis[k], start = new / (matrix[k, -1] or 1.0), size * np.eye(1, k + 1)[0]
