@@ -1,5 +1,7 @@
 """Models for the studies of scaling.py: three dimensions, coupled systems, and long times."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -165,6 +167,76 @@ def lid(n, steps, **budget):
         bounds=(-2, 2),
         **budget,
     )
+
+
+def rubber(n):
+    """A body force bends a nearly incompressible cube of quadratic elements."""
+    domain = mesh.create_unit_cube(WORLD, n, n, n)
+    V, U = (fem.functionspace(domain, ("Lagrange", degree, (3,))) for degree in (2, 1))
+    y, u, v = fem.Function(V), fem.Function(U), ufl.TestFunction(V)
+    x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=4)
+    stress = grad(y) + grad(y).T + 200 * div(y) * ufl.Identity(3)
+    wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    return pc.Problem(
+        objective=((y[2] - 0.1 * x[0] ** 2) ** 2 + 1e-3 * dot(u, u)) * dx,
+        equation=inner(stress, grad(v)) * ufl.dx(degree=2) - dot(u, v) * dx,
+        state=y,
+        control=u,
+        bcs=[fem.dirichletbc(np.zeros(3), wall, V)],
+        bounds=(-0.5, 0.5),
+    )
+
+
+def torch(n, steps):
+    """A torch crosses a plate that must not overheat. Its power in each step is the control."""
+    heat = _Heat(mesh.create_unit_square(WORLD, n, n), steps)
+    y, v, x, power = heat.y, heat.v, heat.x, fem.Constant(heat.domain, 0.0)
+    source = power * ufl.exp(-80 * ((x[0] - heat.t) ** 2 + (x[1] - 0.5) ** 2))
+    return heat.problem(
+        objective=((y - 1) ** 2 + 1e-5 * power**2) * heat.dx,
+        equation=((heat.rate - source) * v + 0.05 * dot(grad(y), grad(v))) * heat.dx,
+        control=power,
+        bounds=(0, None),
+        state_bounds=(None, 1.5),
+    )
+
+
+def furnace(n, steps):
+    """The temperature around a plate heats it, up to a limit."""
+    heat = _Heat(mesh.create_unit_square(WORLD, n, n), steps)
+    y, v, u, ds = heat.y, heat.v, fem.Function(heat.y.function_space), ufl.ds(degree=2)
+    return heat.problem(
+        objective=(y - 1) ** 2 * heat.dx + 1e-2 * u**2 * ds,
+        equation=(heat.rate * v + 0.2 * dot(grad(y), grad(v))) * heat.dx + (y - u) * v * ds,
+        control=u,
+        bounds=(0, 3),
+        state_bounds=(None, 0.8 + 0.4 * heat.x[0]),
+    )
+
+
+def warming(n, steps):
+    """A cube whose conductivity rises with its temperature follows a growing target."""
+    heat = _Heat(mesh.create_unit_cube(WORLD, n, n, n), steps)
+    y, v, x, u = heat.y, heat.v, heat.x, fem.Function(heat.y.function_space)
+    return heat.problem(
+        objective=((y - heat.t * sin(pi * x[0]) * sin(pi * x[1])) ** 2 + 1e-4 * u**2) * heat.dx,
+        equation=((heat.rate - u) * v + (1 + y**2) * dot(grad(y), grad(v))) * heat.dx,
+        control=u,
+        bcs=[_zero_on_walls(y.function_space, lambda x: np.isclose(x[0], 0))],
+    )
+
+
+class _Heat:
+    """What backward Euler for a temperature needs."""
+
+    def __init__(self, domain, steps):
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        self.y, previous, self.v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        self.domain, self.x, self.dx = domain, ufl.SpatialCoordinate(domain), ufl.dx(degree=2)
+        self.t, dt = fem.Constant(domain, 0.0), fem.Constant(domain, 0.0)
+        self.rate = (self.y - previous) / dt
+        in_time = {"times": np.linspace(0, 1, steps + 1), "time": self.t, "dt": dt}
+        self.problem = partial(pc.TransientProblem, state=self.y, previous=previous, **in_time)
 
 
 def _taylor_hood(domain):
