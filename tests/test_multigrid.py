@@ -14,6 +14,7 @@ from test_transient import Heat
 import pdecontrol as pc
 from pdecontrol.discrete.model import DiscreteModel
 from pdecontrol.linear import costs, pool, settings
+from pdecontrol.linear.guesses import Guesses
 from pdecontrol.linear.matrices import Resources
 from pdecontrol.linear.multigrid import lattice
 from pdecontrol.linear.multigrid.geometric import LatticeMultigrid
@@ -180,6 +181,19 @@ def test_a_sweep_starts_each_step_from_those_before(served, monkeypatch):
     assert found == approx(exact, abs=1e-5 * exact.max())
     monkeypatch.setattr(pool.SolverPool, "iterates", False)
     assert all(served) and 1.5 * cycles < cycles_and_solutions({})[0]
+
+
+def test_a_load_that_jumps_gets_no_guess_from_a_smooth_history():
+    guesses, x = Guesses(WORLD, 50), np.linspace(0, 1, 50)
+
+    def guess_for(load):
+        guess = guesses.for_load(load)
+        guesses.add(load)
+        return guess
+
+    found = [guess_for(np.sin(5 * x * (1 + k / 100))) for k in range(5)]
+    assert found[-1] == approx(np.sin(5.2 * x), abs=1e-4)
+    assert guess_for(1.0 * (x < 0.3)) is None
 
 
 def test_a_singular_matrix_is_still_noticed(served):

@@ -55,18 +55,18 @@ class Losses:
     """The time that each factorisation would have saved so far, the quickest first."""
 
     def __init__(self, matrix: WorkingMatrix, dimension: int) -> None:
-        self._matrix, self._loads = matrix, matrix.loads
         kinds = list(Factorization) if matrix.comm.size == 1 else [Factorization.MUMPS]
         self.costs = {kind: costs_of(kind, matrix, dimension) for kind in kinds}
         self._lost = dict.fromkeys(kinds, 0.0)
 
-    def record(self, iterations: float) -> list[Factorization]:
+    def record(self, iterations: float, new_matrices: int) -> list[Factorization]:
         """After a solve. Returns those that would by now have paid for themselves."""
-        renewals, self._loads = RENEWAL * (self._matrix.loads - self._loads), self._matrix.loads
+        renewals = RENEWAL * new_matrices
         for kind, lost in self._lost.items():
             instead = self.costs[kind].substitution + renewals * self.costs[kind].factorization
             self._lost[kind] = max(lost + iterations / CAUTION - instead, 0.0)
         return [kind for kind, lost in self._lost.items() if lost > self.costs[kind].factorization]
 
-    def rule_out(self, kind: Factorization) -> None:
+    def settle(self, kind: Factorization) -> None:
+        """It has been taken or refused, for good."""
         del self._lost[kind]

@@ -10,6 +10,8 @@ import numpy as np
 from ..solvers.space import Vector, pseudo_inverse, reduced
 
 DEPTH = 4  # solutions that are kept
+# Of the old solutions' errors. Cubic extrapolation has 15; a load that jumps would get far more.
+MOST_AMPLIFICATION = 30
 RESOLVED = 1e-10  # by normal equations, which square the condition number
 
 
@@ -26,7 +28,9 @@ class Guesses:
         *products, square = reduced(self._comm, [*(self._loads @ rhs), rhs @ rhs])
         guess = None
         if self._count and np.isfinite([*products, square]).all():
-            guess = pseudo_inverse(self._gram, RESOLVED) @ products @ self._solutions
+            mix = pseudo_inverse(self._gram, RESOLVED) @ products
+            if np.abs(mix) @ np.sqrt(self._gram.diagonal()) <= MOST_AMPLIFICATION * np.sqrt(square):
+                guess = mix @ self._solutions
         oldest = self._count % DEPTH
         self._loads[oldest], products[oldest] = rhs, square
         self._gram[oldest] = self._gram[:, oldest] = products

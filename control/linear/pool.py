@@ -98,29 +98,28 @@ class Seat:
     def solve(
         self, source: Source, rhs: Vector, rtol: float, guess: Vector | None, transpose: bool
     ) -> Vector | None:
-        before = self._context.counts["krylov_iterations"]
+        counts, matrix = self._context.counts, self.solver.matrix
+        iterations, loads = counts["krylov_iterations"], matrix.loads
         solution = self.solver.solve(source, rhs, rtol, guess, transpose)
         if solution is not None and not self._is_final:
-            self._review(self._context.counts["krylov_iterations"] - before)
+            self._review(counts["krylov_iterations"] - iterations, matrix.loads - loads)
         return solution
 
-    def _review(self, iterations: int) -> None:
+    def _review(self, iterations: int, new_matrices: int) -> None:
         solver, present = self.solver, self.solver.factorization
         if present is Factorization.NATIVE or (present and solver.matrix.comm.size > 1):
             return
         losses = self._losses = self._losses or Losses(solver.matrix, self._context.dimension)
         spent = losses.costs[present].substitution if present else iterations
-        for kind in losses.record(spent):
-            if kind is Factorization.NATIVE and not solver.is_elliptic:  # it does not pivot
-                continue
+        for kind in losses.record(spent, new_matrices):
+            losses.settle(kind)
             size = losses.costs[kind].bytes
             is_free = size < FREE_SHARE * 1e6 * free_megabytes(solver.matrix.comm)
-            if is_free and self._budget.claim(1, size):
+            is_stable = kind is Factorization.MUMPS or solver.is_elliptic
+            if is_stable and is_free and self._budget.claim(1, size):
                 self._owned.close()
                 self.solver = LinearSolver(replace(self._context, factorization=kind))
-                self._losses = None
                 return
-            losses.rule_out(kind)
 
 
 def _has_users_solver(context: SolverContext) -> bool:
