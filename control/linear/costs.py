@@ -1,7 +1,7 @@
 """What a sparse factorisation would cost, and when it has proved the quicker solver.
 
 The unit is the time to read one entry of a matrix. The constants are fitted to timings of scalar,
-vector and mixed elements on squares and cubes, and hold there within a factor of two. On slender
+vector and mixed elements on squares and cubes, and hold there within a factor of three. On slender
 domains a factorisation is cheaper than they say.
 """
 
@@ -18,6 +18,7 @@ FILL = {2: 0.75, 3: 4.7}  # factors on the order of a nested dissection's fill
 ELIMINATION = {Factorization.MUMPS: (0.05, 30.0), Factorization.NATIVE: (1.3, 0.0)}
 FRONTS = 200.0  # what MUMPS adds to a substitution, for each unknown
 CAUTION = 1.5  # on those estimates. A slight gain is not worth the memory.
+AHEAD = 4  # solves like the last that are sure to follow
 RENEWAL = 0.5  # factorisations for each new matrix, since old factors precondition the next
 
 
@@ -61,11 +62,15 @@ class Losses:
 
     def record(self, iterations: float, new_matrices: int) -> list[Factorization]:
         """After a solve. Returns those that would by now have paid for themselves."""
-        renewals = RENEWAL * new_matrices
-        for kind, lost in self._lost.items():
-            instead = self.costs[kind].substitution + renewals * self.costs[kind].factorization
-            self._lost[kind] = max(lost + iterations / CAUTION - instead, 0.0)
-        return [kind for kind, lost in self._lost.items() if lost > self.costs[kind].factorization]
+        due = []
+        for kind in self._lost:
+            costs = self.costs[kind]
+            instead = costs.substitution + RENEWAL * new_matrices * costs.factorization
+            loss = iterations - CAUTION * instead
+            self._lost[kind] = max(self._lost[kind] + loss, 0.0)
+            if self._lost[kind] + AHEAD * loss > costs.factorization:
+                due.append(kind)
+        return due
 
     def settle(self, kind: Factorization) -> None:
         """It has been taken or refused, for good."""
