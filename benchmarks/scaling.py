@@ -59,7 +59,7 @@ TABLES = {
     "coupled": sizes("coupled", 20, 43),
     "stokes": sizes("stokes", 12, 26),
     "state-bound": sizes("state-bound", 256),
-    "bounded-cube": sizes("bounded-cube", 24, 40),
+    "bounded-cube": sizes("bounded-cube", 24, 40, 64),
     "bounded-coupled": sizes("bounded-coupled", 16, 32),
     "rubber": sizes("rubber", 10),
     "torch": sizes("torch", 64, steps=80),
