@@ -26,7 +26,8 @@ class Box:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def project(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.lower), self.upper)  # np.clip takes twice as long
+        above = np.maximum(x, self.lower)
+        return np.minimum(above, self.upper, out=above)  # np.clip takes twice as long
 
     def steps_from(self, x: Vector, fraction: float = 1.0) -> "Box":
         """The steps that go at most `fraction` of the way from x to each bound."""

@@ -23,6 +23,7 @@ from .terms import (
     at_start,
     derivatives_hold_over,
     has_slope_at_zero,
+    magnitudes,
     objective_at_zero,
     terms_of,
 )
@@ -83,7 +84,7 @@ class Convergence:
         vanished = np.maximum(sizes, largest or 0.0)
         largest[:], vanished = vanished.tolist(), VANISHED * vanished
         self._sizes = (sizes + vanished)[: self._states.components.count]
-        self._terms = terms_of(iterate, space.components.spread(vanished))
+        self._terms = terms_of(iterate, vanished)
 
     def measures(self) -> Measures:
         drift, row_cost = self._costs_of_rows
@@ -143,7 +144,7 @@ class Convergence:
                 return Verdict(False)
             return anew.verdict(tol, at_floor=at_floor, second_order=second_order)
         if ENERGY_SHARE * self._terms.second_order > abs(self.iterate.values.objective):
-            shake = VANISHED * self._space.signs * self._terms.magnitude
+            shake = VANISHED * self._space.signs * magnitudes(self.iterate, self._terms)
             if not derivatives_hold_over(self.iterate, shake):
                 self._terms = replace(self._terms, second_order=0.0)
         if self._is_swamped:
@@ -180,7 +181,7 @@ class Convergence:
         return QuadraticCheck(
             iterate=iterate,
             descent=Descent(iterate, terms, self.objective_scale, allowed, tol),
-            magnitude=terms.magnitude,
+            magnitude=magnitudes(iterate, terms),
             is_vanishing=self.objective_scale > 2 * abs(iterate.values.objective),
             allowed=allowed,
             attainable=attainable,
@@ -231,7 +232,7 @@ class Convergence:
         # The objective may tend to zero if it is zero there, or is round-off of its value there.
         at_zero = abs(objective_at_zero(iterate, entries))
         if at_zero == 0 and self._terms.second_order > self._terms.first_order:
-            return has_slope_at_zero(iterate, entries, self._terms.magnitude)
+            return has_slope_at_zero(iterate, entries, magnitudes(iterate, self._terms))
         return at_zero == math.inf or 0 < EPSILON * at_zero < abs(value)
 
     def _state_error(self, sizes: Vector) -> float:
@@ -248,7 +249,7 @@ class Convergence:
         first, components = self._states.local_size, self._states.components
         violations, terms = self.iterate.violations, self._terms.rows
         if components.count > 1:
-            noise = np.zeros_like(self._terms.magnitude)
+            noise = self._space.zeros()
             noise[:first] = components.spread(UNRESOLVED * self._amplified) * self._states.signs
             terms = terms + np.abs(self.iterate.linearization.jacobian.apply(noise))
         of_states = quotients(*components.sizes_of(violations[:first], terms[:first]))

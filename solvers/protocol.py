@@ -220,7 +220,7 @@ def split(model: ControlModel, x: Vector) -> tuple[Vector, Vector]:
 
 def lift(linear: ControlLinearization, step: Vector, rtol: float) -> Vector:
     """A step of the control, joined by that of the state which keeps the linearised equation."""
-    return np.concatenate([linear.solve_state(-linear.control_jacobian.apply(step), rtol), step])
+    return np.concatenate([linear.solve_state(linear.control_jacobian.apply(-step), rtol), step])
 
 
 def reduce(

@@ -8,7 +8,7 @@ plain arithmetic.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -24,6 +24,7 @@ EPSILON = float(np.finfo(float).eps)
 ROUND_OFF = 10 * EPSILON  # of a sum, relative to its terms
 LONG_RUN = 16  # entries. NumPy sums and fills such ranges sooner than it looks up their labels.
 FIRST_ROWS = 16  # most bases need no more
+SIGNS_PERIOD = 65_521  # a prime, so that time steps and components do not repeat their signs
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,12 @@ class Space:
             labels[part] = index
         return Components(self, labels)
 
-    @cached_property
+    @property
     def signs(self) -> Vector:
         """Random, of size 1 to 2. A product with signs * x is as large as its terms, since they
         do not cancel; that tells its round-off.
         """
-        uniform = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.local_size)
-        return uniform + np.sign(uniform)
+        return np.resize(_signs(self.comm.rank)[: self.local_size], self.local_size)
 
     def zeros(self) -> Vector:
         return np.zeros(self.local_size)
@@ -168,6 +168,22 @@ def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> V
     return result
 
 
+def frozen(x: Vector) -> Vector:
+    """The same array, made read-only, so that all who keep it can share it."""
+    x.flags.writeable = False
+    return x
+
+
+def kept(x: Vector) -> Vector:
+    """x as it is now, whatever its owner does later."""
+    return x if x.flags.owndata and not x.flags.writeable else frozen(x.copy())
+
+
+def narrowed(labels: Labels) -> Labels:
+    """In the smallest signed type that holds them."""
+    return labels.astype(np.min_scalar_type(-1 - int(labels.max(initial=0))))
+
+
 def with_room(rows: Vector, needed: int, most: int) -> Vector:
     """Storage for vectors. It starts small, since a large array's first rows are slow to get."""
     if needed <= len(rows):
@@ -208,3 +224,9 @@ def with_unit_diagonal(gram: Vector) -> tuple[Vector, Vector]:
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     factors = np.outer(scale, scale)
     return factors * gram, factors
+
+
+@cache
+def _signs(seed: int) -> Vector:
+    uniform = np.random.default_rng(seed).uniform(-1, 1, SIGNS_PERIOD)
+    return uniform + np.sign(uniform)

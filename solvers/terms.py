@@ -9,7 +9,7 @@ import numpy as np
 
 from .iterate import Iterate
 from .protocol import Breakdown
-from .space import ROUND_OFF, Mask, Vector
+from .space import ROUND_OFF, Mask, Vector, reduced
 
 UNRESOLVED = 1e-7  # of the terms that cancel in a sum: the floor of errors relative to it
 # Shares of an entry. At the first only the lowest order counts, and it does not underflow. From one
@@ -20,32 +20,42 @@ CONFIRMED = 0.1  # of a change that derivatives predict: what the true one must 
 
 @dataclass(frozen=True)
 class Terms:
-    magnitude: Vector
-    """Of each entry of x."""
+    floors: Vector
+    """For each component of x, what stands in for entries that are zero."""
     first_order: float
     second_order: float
     rows: Vector
 
 
-def terms_of(iterate: Iterate, floor: Vector) -> Terms:
-    """`floor` stands in for entries that are zero.
-
-    Next to a singularity, such as that of sqrt(u), it would be multiplied by vast derivatives. So
-    where it makes up most of the terms, values must bear it out.
+def terms_of(iterate: Iterate, floors: Vector) -> Terms:
+    """Next to a singularity, such as that of sqrt(u), the floors would be multiplied by vast
+    derivatives. So where they make up most of the terms, values must bear them out.
     """
     space, linear, x = iterate.model.variables, iterate.linearization, iterate.x
-    size, shake = np.abs(x), space.signs * floor
-    slopes, bend = np.abs(linear.gradient), np.abs(linear.objective_hessian(x + shake))
-    first, first_of_floor, second, second_of_floor = space.dots(
-        (slopes, size), (slopes, floor), (bend, size), (bend, floor)
-    )
-    rows, rows_of_floor = map(linear.jacobian.apply, (space.signs * size, shake))
+
+    def shake() -> Vector:
+        return space.signs * space.components.spread(floors)
+
+    def own_terms(slopes: Vector) -> tuple[float, float]:
+        """On this rank: with x, and with the floors."""
+        sizes = np.abs(slopes)
+        return sizes @ np.abs(x), sizes @ space.components.spread(floors)
+
+    orders = own_terms(linear.gradient), own_terms(linear.objective_hessian(x + shake()))
+    (first, first_of_floor), (second, second_of_floor) = reduced(space.comm, orders).tolist()
+    rows = linear.jacobian.apply(space.signs * np.abs(x))
+    rows_of_floor = linear.jacobian.apply(shake())
     own, of_floor = _row_sizes(iterate, rows, rows_of_floor)
     prevails = first_of_floor > first or second_of_floor > second or space.any(of_floor > own)
-    if prevails and not derivatives_hold_over(iterate, shake):
-        return terms_of(iterate, 0 * floor)
+    if prevails and not derivatives_hold_over(iterate, shake()):
+        return terms_of(iterate, 0 * floors)
     rows = np.abs(rows + rows_of_floor) + np.abs(iterate.values.residual)
-    return Terms(size + floor, first + first_of_floor, second + second_of_floor, rows)
+    return Terms(floors, first + first_of_floor, second + second_of_floor, rows)
+
+
+def magnitudes(iterate: Iterate, terms: Terms) -> Vector:
+    """Of each entry of x."""
+    return np.abs(iterate.x) + iterate.model.variables.components.spread(terms.floors)
 
 
 def derivatives_hold_over(iterate: Iterate, change: Vector) -> bool:

@@ -16,7 +16,7 @@ from ..forms.penalties import has_poles, with_penalties_times
 from ..forms.quadrature import fix_quadrature
 from ..linear.matrices import Block, BlockOperator
 from ..solvers.box import Box
-from ..solvers.space import Space, Vector
+from ..solvers.space import Space, Vector, frozen
 from ..unknowns.field import Field
 from ..unknowns.layout import Layout, Variable
 from ..unknowns.roles import TIME_DEPENDENT, UNKNOWN
@@ -141,10 +141,9 @@ class CompiledProblem:
         pins = [Pin(level, controls.get(level)) for level in levels]
         pinned.layout, pinned.levels = layout, Levels(layout, self._weights, levels)
         pinned.dirichlet = Dirichlet(layout, [*self.dirichlet.conditions, *pins])
-        pinned._weights = np.concatenate([self._weights, np.zeros(layout.size - self.layout.size)])
         for level, control in controls.items():
-            for step, volume in enumerate(self.levels.sums(self._weights, level.entries)):
-                pinned._weights[control.slots[step]] = volume
+            volumes = self.levels.sums(self._weights, level.entries).repeat(control.field.size)
+            pinned._weights = np.append(pinned._weights, volumes)
         return pinned
 
     @contextmanager
@@ -192,7 +191,7 @@ class CompiledProblem:
 
     def weights_and_box(self, start: Vector, imposed: Sequence[Block]) -> tuple[Vector, Box]:
         """The metric and the bounds. Control values that act on nothing are fixed."""
-        layout, box, weights = self.layout, self.box(), self._weights.copy()
+        layout, box, weights = self.layout, self.box(), self._weights
         space = Space(layout.comm, weights)
         dirichlet = BlockOperator((layout.state_size, layout.size), imposed)
         # Random entries do not cancel, whatever signs the matrices hold.
@@ -201,7 +200,9 @@ class CompiledProblem:
             entries = slice(layout.state_size + part.start, layout.state_size + part.stop)
             missing = weights[entries] == 0
             typical = space.sum(weights[entries]) / (space.sum(~missing) or 1.0)
-            weights[entries][missing] = typical or 1.0
+            if missing.any():
+                weights = weights.copy()
+                weights[entries][missing] = typical or 1.0
             unused = missing & ~on_boundary[entries]
             kept = box[entries].project(start[entries])[unused]
             box.lower[entries][unused] = box.upper[entries][unused] = kept
@@ -271,4 +272,4 @@ class CompiledProblem:
             for step, slot in variable.slots.items():
                 weights[slot] += shares[step] * in_space
         refuse_if(layout.comm, not np.isfinite(weights).all(), "The mesh has degenerate cells.")
-        return weights
+        return frozen(weights)

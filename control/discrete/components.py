@@ -2,22 +2,20 @@
 
 import numpy as np
 
-from ..solvers.space import Labels
+from ..solvers.space import Labels, narrowed
 from ..unknowns.field import Field
 from ..unknowns.layout import Layout
 
 
 def component_labels(layout: Layout) -> tuple[Labels, Labels]:
-    """For the states' entries and for the controls', each numbered from 0."""
-    labels = np.empty(layout.size, dtype=np.int32)
-    for variables in (layout.states, layout.controls):
-        first = 0
-        for variable in variables:
-            own, count = _labels(variable.field)
-            for slot in variable.slots.values():
-                labels[slot] = first + own
-            first += count
-    return labels[: layout.state_size], labels[layout.state_size :]
+    """For all entries of x, and for the controls' alone, each numbered from 0."""
+    labels, firsts = np.empty(layout.size, dtype=np.int32), [0]
+    for variable in layout.states + layout.controls:
+        own, count = _labels(variable.field)
+        for slot in variable.slots.values():
+            labels[slot] = firsts[-1] + own
+        firsts.append(firsts[-1] + count)
+    return narrowed(labels), narrowed(labels[layout.state_size :] - firsts[len(layout.states)])
 
 
 def _labels(field: Field) -> tuple[Labels, int]:

@@ -17,6 +17,7 @@ from ..compiled.problem import CompiledProblem
 from ..errors import ModelError, abort_if_alone
 from ..forms.dependence import is_polynomial_in_level
 from ..linear.matrices import BlockOperator, Resources
+from ..linear.memory import Budget
 from ..solvers.space import Mask, Space, Vector, reduced
 from ..unknowns.field import holds_point_values, value_indices
 from ..unknowns.layout import Variable
@@ -102,10 +103,8 @@ class _Probe:
         blocks = [block for _, block in compiled.dirichlet.control_blocks(resources)]
         self._imposed = BlockOperator((layout.state_size, layout.size), blocks)
         self._residual = VectorAssembler(compiled.equations.value)
-        of_states, of_controls = component_labels(layout)
-        first = sum(len(state.field.paths) for state in layout.states)
-        labels = np.concatenate([of_states, first + of_controls])
-        self._space = Space(layout.comm, np.ones(layout.size), labels=labels)
+        ones = np.broadcast_to(1.0, layout.size)
+        self._space = Space(layout.comm, ones, labels=component_labels(layout)[0])
         self._first_residual = np.zeros(layout.size)
 
     def shake(self, share: float) -> bool:
@@ -186,7 +185,8 @@ class _Probe:
 
     @cached_property
     def _jacobian(self) -> MatrixAssembler:
-        return MatrixAssembler(self._compiled.equations.first, Workspace(self._resources))
+        workspace = Workspace(self._resources, Budget(self._compiled.memory_budget))
+        return MatrixAssembler(self._compiled.equations.first, workspace)
 
     def _level(self, component: _Component) -> Vector:
         """As large as the component, and another in each step."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compiled.kernels import Derivatives
 from ..linear.matrices import BlockOperator
-from ..solvers.space import Vector, reduced
+from ..solvers.space import Vector, kept, reduced
 from ..unknowns.layout import Layout
 from .assembly import MatrixAssembler, VectorAssembler, local_sum
 from .misfit import Misfit
@@ -24,10 +24,15 @@ class _Expansion:
     x: Vector
     value: float
     gradient: Vector
+    terms: float
+    """The size of all that the value has been summed from, since it was assembled."""
 
 
 class Functional:
-    """A quadratic one is assembled at one point, and elsewhere takes a product with its Hessian."""
+    """A quadratic one is assembled once, and then takes a product with its Hessian.
+
+    It is expanded about the last linearisation, whose vectors the method holds anyway.
+    """
 
     def __init__(
         self,
@@ -54,7 +59,10 @@ class Functional:
 
     def gradient(self, x: Vector) -> Vector:
         self._duals.follow(x)
-        return self._expanded(x).gradient if self._is_quadratic else self._assembled_gradient(x)
+        if not self._is_quadratic:
+            return self._assembled_gradient(x)
+        self._origin = self._expanded(x)
+        return self._origin.gradient
 
     def hessian(self, x: Vector) -> BlockOperator:
         if not self.second.is_settled:
@@ -65,7 +73,8 @@ class Functional:
 
     def _expanded(self, x: Vector) -> _Expansion:
         if self._latest is None or reduced(self._layout.comm, (self._latest.x != x).any()):
-            self._latest = self._expansion_at(x.copy())
+            self._latest = None
+            self._latest = self._expansion_at(kept(x))
         return self._latest
 
     def _expansion_at(self, x: Vector) -> _Expansion:
@@ -77,10 +86,11 @@ class Functional:
                 np.abs(origin.gradient) @ np.abs(step) + self._size_of_terms(step) / 2,
             ]
             change, terms = reduced(self._layout.comm, local)
-            value = origin.value + float(change)
-            if abs(origin.value) + terms <= CANCELLATION * abs(value):
-                return _Expansion(x, value, origin.gradient + bend)
-        self._origin = _Expansion(x, self._assembled_value(x), self._assembled_gradient(x))
+            value, terms = origin.value + float(change), origin.terms + terms
+            if terms <= CANCELLATION * abs(value):
+                return _Expansion(x, value, np.add(origin.gradient, bend, out=bend), terms)
+        value = self._assembled_value(x)
+        self._origin = _Expansion(x, value, self._assembled_gradient(x), abs(value))
         return self._origin
 
     def _size_of_terms(self, step: Vector) -> float:

@@ -22,7 +22,7 @@ from ..solvers.protocol import (
     Values,
     lift,
 )
-from ..solvers.space import Mask, Space, Vector, reduced
+from ..solvers.space import Mask, Space, Vector, kept, reduced
 from ..solvers.standard.elimination import with_side_rows
 from .assembly import MatrixAssembler
 from .augmented import AugmentedSolvers
@@ -57,12 +57,11 @@ class DiscreteModel:
         self.contradiction = lift_met_bounds(compiled, self.box, self.residual.imposed)
         first = layout.state_size
         memory = BASIS_SHARE * compiled.memory_budget
-        of_states, of_controls = component_labels(layout)
-        self.states = Space(layout.comm, weights[:first], labels=of_states)
+        labels, of_controls = component_labels(layout)
+        self.states = Space(layout.comm, weights[:first], labels=labels[:first])
         self.controls = Space(
             layout.comm, weights[first:], tuple(layout.control_parts), of_controls, memory
         )
-        labels = np.concatenate([of_states, self.states.components.count + of_controls])
         parts = [slice(first + part.start, first + part.stop) for part in layout.control_parts]
         self.variables = Space(layout.comm, weights, (slice(0, first), *parts), labels, memory)
         misfits = [Misfit(each, resources) for each in compiled.observations]
@@ -124,6 +123,7 @@ class DiscreteModel:
 
     def evaluate(self, x: Vector) -> Values:
         self.counts["evaluations"] += 1
+        x, self._latest = kept(x), None
         objective = self.objective.value(x)
         _require_number(objective, "the objective")
         residual = self._equation(x)
@@ -133,7 +133,7 @@ class DiscreteModel:
             _require_number(value, f"the {name}")
         if integrals:
             residual = np.concatenate([residual, integrals[: self.sides.local_size]])
-        self._latest = x.copy(), Values(objective, residual)
+        self._latest = x, Values(objective, residual)
         return self._latest[1]
 
     def believed(self, x: Vector) -> Values:
@@ -162,17 +162,15 @@ class DiscreteModel:
         """Assemble the equation's second derivative, unless it would hardly change."""
         if not self.curvature.matrices:
             return
-        seen = self._read_by_curvature * x
-        if self._curved_at is not None and all(
-            _is_near(*each)
-            for each in zip(
-                (self.variables, self.states), (seen, multiplier), self._curved_at, strict=True
-            )
-        ):
-            return
+        if self._curved_at is not None:
+            (old_x, old_multiplier), is_read = self._curved_at, self._read_by_curvature
+            if _is_near(self.states, multiplier, old_multiplier) and _is_near(
+                self.variables, is_read * x, is_read * old_x
+            ):
+                return
         for step in self.layout.walk(x, multiplier):
             self.curvature.update(step)
-        self._curved_at = seen, multiplier
+        self._curved_at = kept(x), multiplier
 
     @cached_property
     def _read_by_curvature(self) -> Mask:
@@ -245,7 +243,7 @@ class Linearization:
         interior[model.dirichlet_rows] = 0.0
         model.update_curvature(self._x, interior)
         of_equation = BlockOperator((size, size), model.curvature.symmetric_blocks())
-        weights = model.layout.comm.bcast(side) if model.integrals else side
+        weights = model.layout.comm.bcast(side) if model.integrals else side.copy()
         of_integrals = self._side_hessians
         model.augmented.weigh(weights)
 

@@ -36,16 +36,18 @@ class Sweeps:
         """For each step, a factor on its coupling to the one before."""
         self._own: dict[int, list[Block]] = defaultdict(list)
         self._coupling: dict[int, list[Block]] = defaultdict(list)
+        """Like `_own`, with rows and columns counted within their steps."""
+        self.blocks: list[Block] = []
+        """Both kinds, as they lie in x."""
         for kernel, step, block in assembler.entries():
+            first = layout.rows(step).start
             if kernel.arguments[1] in layout.states:
-                self._own[step].append(block)
+                self._own[step].append(block.shifted(-first, -first))
             elif kernel.arguments[1] in layout.previous and step > 0:
-                self._coupling[step].append(block)
-
-    @property
-    def blocks(self) -> list[Block]:
-        steps = self._layout.timeline.steps
-        return [block for step in steps for block in self._own[step] + self._coupling[step]]
+                self._coupling[step].append(block.shifted(-first, layout.step_size - first))
+            else:
+                continue
+            self.blocks.append(block)
 
     def shift(self, diagonal: Vector | None) -> None:
         for step, square in enumerate(self._squares):
@@ -55,52 +57,50 @@ class Sweeps:
         """By how much each step amplifies what a disturbance of the first has become."""
         self._counts["state_solves"] += 1
         layout = self._layout
-        solution, remaining = np.zeros((2, layout.state_size))
         seed = np.random.default_rng(layout.comm.rank).standard_normal(layout.step_size)
-        factors, size = [], 0.0
+        factors, size, state = [], 0.0, np.zeros(layout.step_size)
         for step in layout.timeline.steps:
-            rows, is_seeded = layout.rows(step), not size > 0
-            for block in self._coupling[step]:
-                block.matrix.add_product(solution[block.columns], remaining[block.rows])
-            state = self._solve_step(step, seed if is_seeded else remaining[rows], ROUGHLY)
+            load, is_seeded = np.zeros(layout.step_size), not size > 0
+            _add_products(self._coupling[step], state / (size or 1.0), load)
+            state = self._solve_step(step, seed if is_seeded else load, ROUGHLY)
             size = math.sqrt(reduced(layout.comm, state @ state))
-            solution[rows] = state / (size or 1.0)
             factors.append(1.0 if is_seeded else size)
         return np.array(factors)
 
     def solve(self, rhs: Vector, rtol: float, guess: Vector | None = None) -> Vector:
         """A forward sweep, which lifts the Dirichlet rows."""
         self._counts["state_solves"] += 1
-        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
+        layout, solution = self._layout, np.zeros(len(rhs))
+        by_step, loads = layout.by_step(solution), layout.by_step(rhs)
         boundary = solution[self._dirichlet.rows] = rhs[self._dirichlet.rows]
         must_lift = self._dirichlet.exists and reduced(layout.comm, boundary.any())
         guesses = self._guesses() if guess is None else None
         for step in layout.timeline.steps[self._first_loaded(rhs) :]:
-            rows, known = layout.rows(step), self._coupling[step]
-            for block in known:
-                before = -self.discounts[step] * solution[block.columns]
-                block.matrix.add_product(before, remaining[block.rows])
-            for block in self._own[step] if must_lift else ():
-                block.matrix.add_product(-solution[block.columns], remaining[block.rows])
-            solution[rows] += self._solve_step(step, remaining[rows], rtol, guess, guesses=guesses)
+            load = loads[step].copy()
+            if self._coupling[step]:
+                _add_products(self._coupling[step], -self.discounts[step] * by_step[step - 1], load)
+            if must_lift:
+                _add_products(self._own[step], -by_step[step], load)
+            by_step[step] += self._solve_step(step, load, rtol, guess, guesses=guesses)
         return solution
 
     def solve_transpose(self, rhs: Vector, rtol: float) -> Vector:
         """A backward sweep. The Dirichlet rows' multipliers follow from the others."""
         self._counts["adjoint_solves"] += 1
-        layout, solution, remaining = self._layout, np.zeros_like(rhs), rhs.copy()
-        guesses = self._guesses()
+        layout, solution, fixed = self._layout, np.empty(len(rhs)), self._dirichlet.step_rows
+        by_step, loads, guesses = layout.by_step(solution), layout.by_step(rhs), self._guesses()
+        load = loads[-1].copy()
         for step in reversed(layout.timeline.steps):
-            rows, known = layout.rows(step), self._coupling[step]
-            solution[rows] = self._solve_step(
-                step, remaining[rows].copy(), rtol, transpose=True, guesses=guesses
-            )
-            for block in self._own[step] if self._dirichlet.exists else ():
-                block.matrix.add_product(-solution[block.rows], remaining[block.columns], True)
-            for block in known:
-                after = -self.discounts[step] * solution[block.rows]
-                block.matrix.add_product(after, remaining[block.columns], True)
-        solution[self._dirichlet.rows] = remaining[self._dirichlet.rows]
+            boundary = load[fixed]
+            inner = by_step[step]
+            inner[:] = self._solve_step(step, load, rtol, transpose=True, guesses=guesses)
+            if self._dirichlet.exists:
+                _add_products(self._own[step], inner, load, transpose=True)
+                boundary -= load[fixed]
+            if step:
+                load, after = loads[step - 1].copy(), -self.discounts[step] * inner
+                _add_products(self._coupling[step], after, load, transpose=True)
+            inner[fixed] = boundary
         return solution
 
     def _first_loaded(self, rhs: Vector) -> int:
@@ -136,6 +136,14 @@ class Sweeps:
         if guesses:
             guesses.add(solution)
         return solution
+
+
+def _add_products(
+    blocks: list[Block], vector: Vector, out: Vector, transpose: bool = False
+) -> None:
+    for block in blocks:
+        rows, columns = (block.columns, block.rows) if transpose else (block.rows, block.columns)
+        block.matrix.add_product(vector[columns], out[rows], transpose)
 
 
 def largest_product(factors: Vector) -> float:

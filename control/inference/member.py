@@ -55,8 +55,9 @@ def equal_operators(
 
     This is tested at every point, on a random vector, so it holds for any forms and any data.
     """
-    products = [each.state_jacobian.apply(states.signs) for each in linearizations]
-    checksums = reduced(states.comm, [product @ states.signs for product in products])
+    signs = states.signs
+    products = [each.state_jacobian.apply(signs) for each in linearizations]
+    checksums = reduced(states.comm, [product @ signs for product in products])
     sets: list[list[int]] = []
     slack = None
     for index in map(int, np.argsort(checksums, kind="stable")):

@@ -31,7 +31,8 @@ class Stacking:
         self.sides = Space(comm, np.ones(self._kept.sum()))
 
         of_states, of_controls = one.states.components, one.controls.components
-        labels = np.concatenate([i * of_states.count + of_states.labels for i in mine])
+        own, first_control = of_states.labels.astype(int), total * of_states.count
+        labels = np.concatenate([i * of_states.count + own for i in mine])
         self.states = Space(comm, np.tile(one.states.weights / total, self._count), labels=labels)
         parts = [part if groups.is_first else slice(0, 0) for part in layout.control_parts]
         if len(parts) < len(one.controls.parts):
@@ -49,7 +50,7 @@ class Stacking:
             comm,
             np.concatenate([self.states.weights, self.controls.weights]),
             (slice(0, self._first), *shifted),
-            np.concatenate([labels, total * of_states.count + self.controls.components.labels]),
+            np.concatenate([labels, first_control + self.controls.components.labels.astype(int)]),
             one.variables.memory,
         )
 

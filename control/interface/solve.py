@@ -73,9 +73,11 @@ def solve(
     compiled, comm = problem._compiled, problem._comm
     clock = stopwatch(comm)
     stop_requests, prints = StopRequests(comm, time_limit), verbose and comm.rank == 0
+    start, latest = compiled.read(), None
 
     def observe(running: MethodState, history: list[Iteration]) -> None:
-        row = history[-1]
+        nonlocal start
+        row, start = history[-1], np.empty(0)  # from here on, an error leaves an iterate
         history[-1] = replace(row, objective=row.objective - model.added_cost(running.x))
         if prints:
             print_row(history)
@@ -92,7 +94,6 @@ def solve(
         stop_requests.check(by_callback=answer is True or answer is np.True_)
         model.review(running, tol, accepted=row.accepted)
 
-    start, latest = compiled.read(), None
     try:
         with stop_requests, numerical_work(comm) as resources:
             model, checkpoints, saved = _opened(

@@ -33,7 +33,7 @@ def composite_step(
     good, and end in a poor minimum.
     """
     point = quadratic.point
-    gradient_change, multiplier_change = quadratic.normal_response
+    gradient_change, multiplier_change, _ = quadratic.normal_response
     gradient = point.gradient + normal_share * gradient_change
     normal = point.normal if normal_share == 1 else normal_share * point.normal
     steps = point.steps.steps_from(

@@ -69,16 +69,17 @@ class Merit:
         self._point, self._step = point, step
         linear, share = point.linearization, step.normal_share
         left = point.residual + linear.state_jacobian.apply(share * point.newton)
-        self._constraint_term, of_left, normal_cost, side_slope = point.model.variables.dots(
+        self._constraint_term, of_left, normal_slope, side_slope = point.model.variables.dots(
             (point.multiplier, point.residual),
             (step.multiplier, left),
-            (linear.gradient + share * quadratic.normal_product / 2, step.normal),
+            (linear.gradient, step.normal),
             (point.gradient, split(point.model, step.normal)[1]),
         )
+        normal_cost = normal_slope + share**2 * quadratic.normal_response.curvature / 2
         self._normal_gain = self._constraint_term - of_left - normal_cost
         # What the side constraints cost is no reason for a penalty on the state.
         self._side_cost = -side_slope
-        self.noise = point.noise + abs(float(point.row_multipliers @ point.steps.excess))
+        self.noise = point.noise + abs(float(point.row_multipliers @ point.excess))
         gain = self._normal_gain + step.tangential.decrease - self._side_cost
 
         violation = self._violation = step.states.norm(point.newton)

@@ -12,7 +12,7 @@ from ..curvature import TangentModel
 from ..driver import Halt, Status, StepReport
 from ..protocol import Breakdown, ControlModel, SingularJacobian, Values, split
 from ..scaling import inner_start
-from ..space import ROUND_OFF, Vector, quotient
+from ..space import ROUND_OFF, Vector, frozen, quotient
 from ..trust_region import next_radius
 from . import conditions
 from .composite import composite_step
@@ -59,7 +59,7 @@ class Trip:
         may_be_optimal = anywhere(model.box.touched_by(start)) and anywhere(start != 0)
         for margin in TRIP.start_margins if may_be_optimal else TRIP.start_margins[-1:]:
             self.memory, self._drift = (
-                TripMemory(inner_start(model, margin), Scales()),
+                TripMemory(frozen(inner_start(model, margin)), Scales()),
                 math.inf,
             )
             try:
@@ -101,10 +101,9 @@ class Trip:
         if memory.restores or self._needs_restoration():
             self._restore()
         old, step = self._point, self._step_with_sound_hessian()
-        quadratic = self._model_here()
-        merit = Merit(quadratic, step, memory.penalty)
+        merit = Merit(self._model_here(), step, memory.penalty)
         search = Search(
-            quadratic, step, merit, self._accuracy, self._preconditioner, memory.most_contraction
+            old, step, merit, self._accuracy, self._preconditioner, memory.most_contraction
         )
         attempt = (
             search.best(TRIP.backtracks * self._is_exact) if memory.has_state else search.plain()
@@ -232,6 +231,7 @@ class Trip:
             floor=self._tol * quotient(math.sqrt(point.decrement), self.measures.optimality) / 2,
             may_yield=self.may_yield and self._model.factorization_is_cheap,
         )
+        quadratic.forget()
         return step
 
     def _remember(
@@ -259,7 +259,7 @@ class Trip:
     def _accept(self, old: ReducedPoint, step: CompositeStep, trial: Trial) -> bool:
         """Move to the trial point, unless its linearisation is no good."""
         memory, error, before = self.memory, self.measures.error, self._secant_gradient(old, step)
-        change = split(self._model, trial.x - old.x)[1]
+        change = split(self._model, trial.x)[1] - old.control
         self._drift += step.state_length
         self._drift += quotient(*old.metric.norms(change, old.control))
         try:
@@ -297,13 +297,12 @@ class Trip:
         self, x: Vector, values: Values, guesses: Guesses | None = None
     ) -> ReducedPoint:
         """It also measures the point."""
-        scales, rtol = self.memory.scales, self._accuracy.of_step
+        scales, rtol, self._quadratic = self.memory.scales, self._accuracy.of_step, None
         # In a cycle, the model's matrices would outlive the solve.
         tangent = partial(Trip._tangent_model, weakref.proxy(self))
         point = self._point = ReducedPoint(
             self._model, x, values, scales, tangent, rtol=rtol, tol=self._tol, guesses=guesses
         )
-        self._quadratic = None
         if not scales.curvature:
             self._model_here()
         self.measures = point.convergence.measures()

@@ -53,6 +53,8 @@ class ReducedPoint:
 
     In the thesis' symbols: `newton` is the step (4.4) that restores the linearised state
     equation, `multiplier` is (5.93), `lift` applies W, `reduce` its transpose.
+
+    Two points are alive at a time, so a vector that takes no solve and is seldom read is not kept.
     """
 
     def __init__(
@@ -75,20 +77,25 @@ class ReducedPoint:
         self.state, self.control = split(model, x)
         self.residual = values.residual[: model.states.local_size]
         self.linearization = model.linearize(x)
-        self.newton = self.linearization.solve_state(
+        self._state_step = model.variables.zeros()
+        self.newton = split(model, self._state_step)[0]
+        self.newton[:] = self.linearization.solve_state(
             -self.residual, rtol, guesses.newton if guesses else None
         )
         sides = self.sides = Sides(model, self.linearization, values, rtol)
-        self._state_step = np.concatenate([self.newton, model.controls.zeros()])
-        limits = sides.limits.steps_from(sides.values + sides.change(self._state_step))
-        self.steps = Admissible(
-            model.controls, self.box.steps_from(self.control), sides.rows, limits
-        )
+        self._limits = sides.limits.steps_from(sides.values + sides.change(self._state_step))
+        self.excess = self.steps.excess
+        """By how much each side constraint is broken after Newton's step for the state."""
         self.multiplier = guesses.multiplier if guesses else model.states.zeros()
         self.row_multipliers = guesses.row_multipliers if guesses else np.zeros(sides.count)
         self.refine_multiplier(rtol)
         # In a cycle, an old point's vectors would wait for the garbage collector.
         self.convergence = Convergence(weakref.proxy(self), scales.largest)
+
+    @property
+    def steps(self) -> Admissible:
+        box = self.box.steps_from(self.control)
+        return Admissible(self.model.controls, box, self.sides.rows, self._limits)
 
     def refine_multiplier(self, rtol: float) -> None:
         """Solve for the multiplier's remaining error, and update the reduced gradient."""
@@ -126,7 +133,7 @@ class ReducedPoint:
     @cached_property
     def normal(self) -> Vector:
         """The step that meets the linearised equation and side constraints, if there is one."""
-        if self.sides.count and self.steps.excess.any():
+        if self.excess.any():
             with suppress(Breakdown):
                 return self._state_step + self.lift(self.onto_rows(self.steps), self._rtol)
         return self._state_step
@@ -172,25 +179,29 @@ class ReducedPoint:
         """The same with the least curvature that is known, so that stiff modes hide no others."""
         self.stiffness = controls.max(self.metric.weights / softest, 1.0)
         """By how much the curvature along the gradient exceeds the least that is known."""
+        before, steps = self.row_multipliers, self.steps.relaxed()
         if self.sides.count:
-            before, steps = self.row_multipliers, self.steps.relaxed()
             self.row_multipliers = steps.project(-self.gradient / softest, softest)[1]
             self.multiplier = _plus(
                 self.multiplier, self.row_multipliers - before, self.sides.adjoints
             )
         self.lagrangian_gradient = _plus(self.gradient, self.row_multipliers, self.sides.rows)
-        self.room = self.steps.box.distance(controls.zeros(), self.lagrangian_gradient)
-        pull = np.abs(self.lagrangian_gradient)
-        self.clearance = self._clearance(pull)
-        self.held: Mask = pull > softest * np.maximum(self.room - self.clearance, 0.0)
+        pull, room = np.abs(self.lagrangian_gradient), self.room
+        self.held: Mask = pull > softest * np.maximum(room - self.clearance, 0.0)
         free_pull = np.where(self.held, 0.0, pull)
         self.decrement, of_bounds = controls.dots(
-            (free_pull, free_pull / softest), (pull[self.held], self.room[self.held])
+            (free_pull, free_pull / softest), (pull[self.held], room[self.held])
         )
-        slack = self.steps.relaxed().held(self.row_multipliers).excess
+        slack = steps.held(self.row_multipliers).excess
         self.gap = of_bounds + float(np.abs(self.row_multipliers) @ np.abs(slack))
 
-    def _clearance(self, pull: Vector) -> Vector:
+    @property
+    def room(self) -> Vector:
+        """The distance to the bounds that lie downhill."""
+        return self.box.distance(self.control, self.lagrangian_gradient)
+
+    @property
+    def clearance(self) -> Vector:
         """The distance from a bound that matters neither to the control nor to the objective.
 
         Nearer to a singularity, such as that of u ln u, an entry takes many steps to return.
@@ -198,7 +209,7 @@ class ReducedPoint:
         controls, components = self.model.controls, self.model.controls.components
         worth = abs(self.values.objective) / components.count
         shares = controls.weights * components.spread(worth / components.volumes)
-        sizes = components.spread(self._sizes)
+        sizes, pull = components.spread(self._sizes), np.abs(self.lagrangian_gradient)
         return TRIP.clearance * self._tol * np.minimum(sizes, quotients(shares, pull))
 
     @cached_property
@@ -252,7 +263,7 @@ class ReducedPoint:
     @cached_property
     def side_violation(self) -> float:
         """The step that the side constraints call for, relative to the control."""
-        if not self.steps.excess.any():
+        if not self.excess.any():
             return 0.0
         length = self.metric.norm(split(self.model, self.normal)[1])
         return min(length / self.natural_step, 1.0) if self.normal is not self._state_step else 1.0

@@ -1,6 +1,7 @@
 """The quadratic model of the Lagrangian, with a full or a reduced Hessian (5.2.3)."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,15 @@ class Accuracy:
         self.of_step = self.of(max(tied, TRIP.margin * enough, useful))
 
 
+class NormalResponse(NamedTuple):
+    """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
+
+    gradient: Vector
+    multiplier: Vector
+    curvature: float
+    """Of the model, along that step."""
+
+
 class Quadratic:
     """The model with a Hessian H by x. A product with W^T H W takes two solves.
 
@@ -66,8 +76,13 @@ class Quadratic:
         """W step. Curvature, product and trust region ask for the same one in turn."""
         rtol = self._accuracy.of(rtol)
         if self._last is None or self._last[0] is not step or self._last[1] > rtol:
+            self.forget()
             self._last = step, rtol, self.point.lift(step, rtol)
         return self._last[2]
+
+    def forget(self) -> None:
+        """Free the vectors of the last step."""
+        self._last = self._last_product = None
 
     def known_lift(self, step: Vector) -> Vector | None:
         """W step, if it has just been solved for."""
@@ -92,7 +107,7 @@ class Quadratic:
         return value if abs(value) > self.round_off(step) else 0.0
 
     def product(self, step: Vector, rtol: float | None = None) -> Vector:
-        product = self._times_hessian(self.lift(step, rtol))
+        product, self._last_product = self._times_hessian(self.lift(step, rtol)), None
         return self.point.reduce(product, self._accuracy.of(rtol))[0]
 
     def _times_hessian(self, lifted: Vector) -> Vector:
@@ -101,14 +116,11 @@ class Quadratic:
         return self._last_product[1]
 
     @cached_property
-    def normal_product(self) -> Vector:
-        return self.hessian(self.point.normal)
-
-    @cached_property
-    def normal_response(self) -> tuple[Vector, Vector]:
-        """How the whole Newton step changes the reduced gradient and the multiplier (5.94)."""
-        rtol = self._accuracy.of(self._accuracy.of_step / TRIP.loosest_solve)
-        return self.point.reduce(self.normal_product, rtol)
+    def normal_response(self) -> NormalResponse:
+        point, rtol = self.point, self._accuracy.of(self._accuracy.of_step / TRIP.loosest_solve)
+        product = self.hessian(point.normal)
+        curvature = point.model.variables.dot(point.normal, product)
+        return NormalResponse(*point.reduce(product, rtol), curvature)
 
 
 class ReducedQuadratic(Quadratic):
@@ -132,8 +144,10 @@ class ReducedQuadratic(Quadratic):
         return 0.0
 
     @cached_property
-    def normal_response(self) -> tuple[Vector, Vector]:
-        return self.point.model.controls.zeros(), self.point.model.states.zeros()
+    def normal_response(self) -> NormalResponse:
+        model, normal = self.point.model, self.point.normal
+        curvature = self.curvature(split(model, normal)[1])
+        return NormalResponse(model.controls.zeros(), model.states.zeros(), curvature)
 
 
 def quadratic_model(

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..box import Box
 from ..protocol import Breakdown, OutsideDomain, split
-from ..space import Vector
+from ..space import Vector, frozen
 from ..trust_region import GOOD_RATIO, decrease_ratio, shortened
 from . import conditions
 from .constants import TRIP
 from .merit import CompositeStep, Merit, Trial
+from .point import ReducedPoint
 from .preconditioner import STIFFEST, Preconditioner
-from .quadratic import Accuracy, Quadratic
+from .quadratic import Accuracy
 from .valley import Valley
 
 
@@ -35,7 +36,7 @@ class Attempt:
 class Search:
     def __init__(
         self,
-        quadratic: Quadratic,
+        point: ReducedPoint,
         step: CompositeStep,
         merit: Merit,
         accuracy: Accuracy,
@@ -43,7 +44,7 @@ class Search:
         most_contraction: float,
     ) -> None:
         """Up to `most_contraction`, the linearised equation counts as a good guide."""
-        self._point, self._step, self._merit = quadratic.point, step, merit
+        self._point, self._step, self._merit = point, step, merit
         self._accuracy, self._preconditioner, self.most_contraction = (
             accuracy,
             preconditioner,
@@ -63,18 +64,14 @@ class Search:
 
     def best(self, backtracks: int) -> Attempt:
         """If the plain trial fails near the equation: trials that meet it, ever shorter."""
-        plain = self.plain()
-        of_sides = 0.0 if plain.trial is None else self._side_correction(plain.trial)[1]
+        fallback = self.plain()
+        share, trial = 1.0, fallback.trial
+        of_sides = 0.0 if trial is None else self._side_correction(trial)[1]
         self.is_curved = of_sides > TRIP.curved
-        if plain.trial is None or max(plain.trial.contraction, of_sides) > self.most_contraction:
+        if trial is None or max(trial.contraction, of_sides) > self.most_contraction:
             fallback = Attempt()
-        elif plain.ratio >= TRIP.satisfying_ratio:
-            return plain
-        else:
-            fallback = plain
-        if self._point.violation > TRIP.nearly_feasible:
+        if fallback.ratio >= TRIP.satisfying_ratio or self._point.violation > TRIP.nearly_feasible:
             return fallback
-        share, trial = 1.0, plain.trial
         for _ in range(1 + backtracks):
             attempt = self._corrected(self._step.at(share), share, trial)
             if fallback.is_accepted and not attempt.gain > fallback.gain and share < 1:
@@ -107,7 +104,7 @@ class Search:
 
     def _trial(self, change: Vector, share: float, foreseen: Vector | None = None) -> Trial:
         point, step, sides = self._point, self._step, self._point.sides
-        x, left = point.model.box.keep_inside(point.x + change), 1 - step.normal_share
+        x, left = frozen(point.model.box.keep_inside(point.x + change)), 1 - step.normal_share
         values = point.model.evaluate(x)
         surprise = values.residual[: len(point.residual)] - left * point.residual
         error = point.linearization.solve_state(-surprise, self._accuracy.of(TRIP.loosest_solve))
@@ -176,10 +173,10 @@ class Search:
         affordable = max(TRIP.margin * step.decrease(share), point.noise)
         length = share * step.state_length
         for earlier in range(TRIP.bends):
-            alone = np.concatenate([trial.newton, model.controls.zeros()])
-            if not (cost := valley.cost(alone)) > affordable:
+            correction = np.concatenate([trial.newton, model.controls.zeros()])
+            if not (cost := valley.cost(correction)) > affordable:
                 break
-            correction = valley.offset(alone, TRIP.margin * affordable / cost)
+            correction = valley.offset(correction, TRIP.margin * affordable / cost)
             before, length = length, step.states.norm(split(model, correction)[0])
             if not (earlier or valley.cost(correction) <= TRIP.contraction * cost):
                 break
@@ -201,4 +198,4 @@ class Search:
             if not trial.contraction < 1:
                 state[:] = self._point.state
             x = model.solved(x, TRIP.forward_tol * min(share * self._step.state_length, 1.0))
-        return replace(trial, x=x, values=model.evaluate(x), newton=model.states.zeros())
+        return replace(trial, x=x, values=model.evaluate(frozen(x)), newton=model.states.zeros())

@@ -70,7 +70,7 @@ class Valley:
         )
         before, weights = self._taken, point.metric.weights + self._shift
         self._taken = self._step.steps.project(before + found.step, weights)[0]
-        return correction + self._misfit.lift(self._taken - before)
+        return correction + point.lift(self._taken - before, self._rtol)
 
     @cached_property
     def _inverse(self) -> LinearMap:
