@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...solvers.space import Mask, Vector
-from ..block_matrix import merged
+from ..block_matrix import Placed, merged
 from ..matrices import Matrix, Resources, through
 from ..multigrid.cycles import preconditioner
 from ..multigrid.hierarchy import DEPENDENT
@@ -42,16 +42,15 @@ class Grid:
         fields: list[Mask],
         resources: Resources,
     ) -> None:
-        """It uses up the blocks G, A and C."""
+        """It takes over the blocks G, A and C."""
         self._lattices = lattices
-        with Resources() as scratch:
-            g, a, c = (Matrix(mat, scratch) for mat in blocks)
-            if not lattices:
-                self._factors = _Factors(g, a, c, resources)
-                return
-            coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
-            self._smoother = _inverses_at_nodes(g, a, c, free, fields)
-            self._whole = Matrix(_joined(g, a, c), resources)
+        g, a, c = (Matrix(mat, resources) for mat in blocks)
+        if not lattices:
+            self._factors = _Factors(g, a, c, resources)
+            return
+        coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
+        self._smoother = _inverses_at_nodes(g, a, c, free, fields)
+        self._terms = _terms(g, a, c)
         fields = list(lattices[0].restricted(np.array(fields, dtype=float)) > 0)
         self._coarser = Grid(coarse, lattices[1:], True, fields, resources)
 
@@ -60,21 +59,23 @@ class Grid:
             return self._factors.solve(rhs)
         x, transfer = self._smoothed(rhs), self._lattices[0]
         for _ in range(SWEEPS - 1):
-            x += self._smoothed(self._residual(rhs, x))
-        left = transfer.restricted(self._residual(rhs, x).reshape(2, -1))
-        coarse = self._coarser.cycle(left.ravel())
+            x -= self._smoothed(self._excess(rhs, x))
+        left = transfer.restricted(self._excess(rhs, x).reshape(2, -1))
+        coarse = self._coarser.cycle(-left.ravel())
         for line, out in zip(coarse.reshape(2, -1), x.reshape(2, -1), strict=True):
             transfer.interpolation.add_product(line, out)
         for _ in range(SWEEPS):
-            x += self._smoothed(self._residual(rhs, x))
+            x -= self._smoothed(self._excess(rhs, x))
         return x
 
     def _smoothed(self, residual: Vector) -> Vector:
         return np.einsum("ijn,jn->in", self._smoother, residual.reshape(2, -1)).ravel()
 
-    def _residual(self, rhs: Vector, x: Vector) -> Vector:
-        product = through(self._whole.mat.mult, x, self._whole.vectors)
-        return np.subtract(rhs, product, out=product)
+    def _excess(self, rhs: Vector, x: Vector) -> Vector:
+        parts, product = x.reshape(2, -1), -rhs.reshape(2, -1)
+        for row, column, matrix in self._terms:
+            matrix.add_product(parts[column], product[row])
+        return product.ravel()
 
 
 class _Factors:
@@ -90,7 +91,8 @@ class _Factors:
             each.vectors[0].array_w[:] = (1 + DEPENDENT) * each.diagonal()
             each.mat.setDiagonal(each.vectors[0])
         with Resources() as scratch:
-            whole = scratch.own(_joined(g, a, c))
+            sizes = g.mat.getLocalSize()
+            whole = scratch.own(merged(g.mat.comm.tompi4py(), sizes, sizes, _terms(g, a, c)))
             scale = scratch.own(whole.createVecLeft())
             scale.array_w[:] = self._scale.ravel()
             whole.diagonalScale(scale, scale)
@@ -107,11 +109,10 @@ class _Factors:
         return (self._scale * solution.reshape(-1, 2).T).ravel()
 
 
-def _joined(g: Matrix, a: Matrix, c: Matrix) -> PETSc.Mat:
-    """A product with it takes half the time of those with its blocks. It negates `c`."""
+def _terms(g: Matrix, a: Matrix, c: Matrix) -> list[Placed]:
+    """It negates `c`."""
     c.mat.scale(-1.0)
-    sizes, terms = g.mat.getLocalSize(), [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
-    return merged(g.mat.comm.tompi4py(), sizes, sizes, terms)
+    return [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
 
 
 def _inverses_at_nodes(
