@@ -99,6 +99,14 @@ def test_scenarios_have_states_where_the_objective_has_no_derivative():
     assert problem.solve_state() == approx(2)
 
 
+def test_scenarios_may_have_more_components_than_a_byte_counts():
+    s = Tank()
+    load, loads = s.constant(0), np.linspace(0, 1, 130) ** 2
+    scenarios = pc.Scenarios({load: loads})
+    problem = s.problem(s.y**2 * s.dx, (s.y - s.u + load) * s.v * s.dx, bcs=[], scenarios=scenarios)
+    assert solve(problem).objective == approx(loads.var())
+
+
 def test_a_constraint_on_a_state_that_all_scenarios_share_counts_once(tmp_path):
     def problem():
         s = Tank()

@@ -9,6 +9,8 @@ from pytest import approx
 from test_transient import Heat
 
 from pdecontrol.discrete.model import DiscreteModel
+from pdecontrol.discrete.pattern import Pattern
+from pdecontrol.discrete.preparation import prepare
 from pdecontrol.linear.matrices import Resources
 
 STEPS = 10
@@ -77,3 +79,20 @@ def test_so_it_is_where_the_steps_share_one_block_preconditioner():
 
     shared = least(1, petsc_options={"pc_type": "fieldsplit"})
     assert shared == approx(least(1e9), rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_the_search_for_free_levels_keeps_to_it(monkeypatch):
+    made, new_matrix = [], Pattern.new_matrix
+    monkeypatch.setattr(Pattern, "new_matrix", lambda self: made.append(1) or new_matrix(self))
+
+    def matrices(steps):
+        h = Heat(4)
+        F = ufl.exp(h.u) * h.laplace * h.dx
+        F -= h.t * ufl.FacetNormal(h.mesh)[0] * h.v * ufl.ds(degree=1)
+        problem = h.problem(equation=F, times=np.arange(steps + 1), memory_budget=1)
+        made.clear()
+        assert prepare(problem._compiled)[0].levels.free
+        return len(made)
+
+    assert 0 < matrices(2) == matrices(STEPS)

@@ -146,9 +146,9 @@ def test_it_steps_aside_where_it_converges_slowly(served):
 
 @pytest.mark.slow_on_ranks
 def test_it_steps_aside_for_many_tight_solves(served):
-    result = solve(semilinear(32), pc.TripOptions(inexact=False))
+    result = solve(semilinear(32, gamma=1e-5), pc.TripOptions(inexact=False))
     assert served[0] and not served[-1]
-    assert result.objective == approx(solve(semilinear(32)).objective, rel=1e-8)
+    assert result.objective == approx(solve(semilinear(32, gamma=1e-5)).objective, rel=1e-8)
 
 
 def test_each_time_step_keeps_its_coarse_matrices_while_the_budget_lasts(served, monkeypatch):

@@ -63,6 +63,30 @@ def test_vector_readings_of_a_mixed_state_in_time():
     assert solve(problem).control.array == approx([1, 2, -2])
 
 
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("ceiling", [None, 0.6])
+def test_each_step_has_its_own_weights(ceiling):
+    """The state is uniform, so it is a weighted mean. Under a bound, the Hessian is factorised."""
+    s = Square(4)
+    before, level = fem.Function(s.V), s.constant(0)
+    values, weights = np.random.default_rng(0).random((2, 4, len(POINTS)))
+    weights *= np.array([[1], [100], [0.01], [1]]) * (weights > 0.5)
+    problem = pc.TransientProblem(
+        equation=(s.y - before / 2 - level) * s.v * s.dx,
+        state=s.y,
+        previous=before,
+        control=level,
+        times=range(5),
+        state_bounds=(None, ceiling),
+        sensors=pc.Sensors(s.y, POINTS, values, weights=weights),
+    )
+    assert pc.check_derivatives(problem, verbose=False)
+    means = np.average(values, axis=1, weights=weights)
+    assert means.min() < 0.6 < means.max()
+    least = (weights * (values - means.clip(max=ceiling)[:, None]) ** 2).sum() / 2
+    assert solve(problem).objective == approx(least, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

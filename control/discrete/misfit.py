@@ -23,13 +23,11 @@ class Misfit:
         mat.setValuesCOO(observation.entries.ravel())
         self._matrix = Matrix(mat, resources)
         self.hessian_blocks: list[Block] = []
+        of_squares = resources.enter_context(Resources())
         for step, slot in self._slots.items():
             changed = step == 0 or (self._weights[step] != self._weights[step - 1]).any()
             if field.comm.allreduce(int(changed)):
-                weighted, weights = resources.own(mat.copy()), self._matrix.vectors[1]
-                weights.array_w[:] = self._weights[step]
-                weighted.diagonalScale(weights)
-                square = Matrix(mat.transposeMatMult(weighted), resources)
+                square = _Square(self._matrix, self._weights[step], of_squares)
             self.hessian_blocks.append(Block(slot, slot, square))
 
     def local_value(self, step: int, x: Vector) -> float:
@@ -43,3 +41,28 @@ class Misfit:
         errors = -self._values[step]
         self._matrix.add_product(x[self._slots[step]], errors)
         return errors
+
+
+class _Square(Matrix):
+    """B^T W B. It acts by its factors, so that steps with other weights take no more memory."""
+
+    is_symmetric = True
+
+    def __init__(self, sampling: Matrix, weights: Vector, shared: Resources) -> None:
+        self._sampling, self._weights, self._shared = sampling, weights, shared
+        self.vectors, self.version, self._may_batch = sampling.vectors[:1] * 2, 0, False
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        """It lasts until that of any step is asked for."""
+        self._shared.close()
+        mat, weights = self._sampling.mat, self._sampling.vectors[1]
+        weights.array_w[:] = self._weights
+        weighted = self._shared.own(mat.copy())
+        weighted.diagonalScale(weights)
+        return self._shared.own(mat.transposeMatMult(weighted))
+
+    def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
+        readings = np.zeros(len(self._weights))
+        self._sampling.add_product(vector, readings)
+        self._sampling.add_product(self._weights * readings, out, transpose=True)

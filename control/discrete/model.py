@@ -51,7 +51,7 @@ class DiscreteModel:
         layout = self.layout = compiled.layout
         self.levels = compiled.levels
         workspace = Workspace(resources, Budget(compiled.memory_budget))
-        self.counts = workspace.counts
+        self.counts, self.budget = workspace.counts, workspace.budget
         self.residual = Residual(compiled, resources)
         weights, self.box = compiled.weights_and_box(self.start, self.residual.imposed)
         self.contradiction = lift_met_bounds(compiled, self.box, self.residual.imposed)

@@ -52,7 +52,7 @@ class Ensemble:
         self.risk = Risk(weights / (1 - self._level), weights, 0.0 if self._level else math.inf)
         self.mine = groups.share(len(weights))
         models = [member.model for member in members]
-        self.first, self.compiled = models[0], models[0].compiled
+        self.first, self.compiled, self.budget = models[0], models[0].compiled, models[0].budget
         shapes = {(model.variables.size, model.sides.size) for model in models}
         message = "The state has a free level in some scenarios only. Fix it in all of them."
         refuse_if(groups.comm, len(set(groups.joined(list(shapes)))) > 1, message)

@@ -10,7 +10,6 @@ import numpy as np
 from ..discrete.audit import Audit
 from ..discrete.wrapper import Wrapper
 from ..linear.matrices import Resources
-from ..linear.memory import Budget
 from ..solvers.box import Box
 from ..solvers.protocol import AugmentedSolver, Breakdown, ControlBlock, LinearMap, Values
 from ..solvers.space import Vector
@@ -37,12 +36,11 @@ class Priors:
         self.terms: list[tuple[slice, Precision]] = []
         """None but in the group of ranks that owns the controls."""
         self._steps: list[int] = []
-        budget = Budget(model.compiled.memory_budget)
         self.mean, self.lumped = np.zeros((2, model.controls.local_size))
         for each in compiled if groups.is_first else ():
             control = next(c for c in layout.controls if c.field.source is each.prior.control)
             slots = control_slots(layout, control)
-            precision = Precision(each, len(slots), resources, budget)
+            precision = Precision(each, len(slots), resources, model.budget)
             self._steps += range(len(slots))
             for slot in slots:
                 self.terms.append((slot, precision))
