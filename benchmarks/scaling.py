@@ -68,7 +68,7 @@ TABLES = {
     "conductivity": sizes("conductivity", 256),
     "steps": {f"moving-spot, {k} steps": ours("moving-spot", 64, steps=k) for k in (10, 100)},
     "allen-cahn": budgets("allen-cahn", 96, 60, 7e7, 1e7, max_iterations=4),
-    "lid": budgets("lid", 24, 50, 2e7),
+    "lid": budgets("lid", 24, 50, 2e7, 1e6),
     "stokes-ranks": on_two_ranks("stokes", 16),
     "bounded-cube-ranks": on_two_ranks("bounded-cube", 32),
 }
