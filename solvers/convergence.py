@@ -192,16 +192,19 @@ class Convergence:
     def _after_runaway(self, check: QuadraticCheck, tol: float) -> Verdict | None:
         """Down a valley without end, x grows until its round-off hides curvature and gain.
 
-        Round-off that the run itself has made excuses nothing, and the slopes must be level.
+        Round-off that the run itself has made excuses nothing, and the slopes must be level. The
+        gradient's round-off may absorb a slope, so values along the run must be level too.
         """
         value, terms = self.iterate.values.objective, self._terms.second_order
         share = max(tol, UNRESOLVED)
         if NOISE * ROUND_OFF * terms <= share * abs(value):
             return None
-        first_value, first_terms = at_start(self.iterate)
+        start, first_value, first_terms = at_start(self.iterate)
         level = share * (abs(value) + abs(first_value)) + NOISE * ROUND_OFF * first_terms
-        has_run_away = value < first_value and NOISE * ROUND_OFF * terms > level
-        if not (has_run_away and check.gain_by_slopes() > level):
+        if not (value < first_value and NOISE * ROUND_OFF * terms > level):
+            return None
+        onward = math.sqrt(share) * (self.iterate.x - start)  # a minimum is level over this step
+        if not (check.gain_by_slopes() > level or check.descent.change_over(onward) > level):
             return None
         is_lost = ENERGY_SHARE**2 * terms > abs(value) + abs(first_value) + first_terms
         return Verdict(False, remark=RUNAWAY, is_lost=is_lost)

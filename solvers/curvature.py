@@ -18,6 +18,7 @@ from .space import EPSILON, ROUND_OFF, Space, Vector, quotient, reduced
 
 # A random unit vector holds less than MISS / sqrt(n) of a given direction with about this chance.
 MISS = 0.03
+SURE = 5.0  # standard deviations: a part of the probe that its random one does not cancel
 PROVED = 0.1  # the search proves this share of the least Ritz value, which is only an estimate
 FLAT = 1e-13  # of the largest curvature: what round-off in the products leaves uncertain
 PARALLEL = 1e-6  # of a cosine. Two random lines in a plane are so near once in a thousand times.
@@ -60,8 +61,20 @@ class TangentModel:
     @property
     def decrement(self) -> float:
         """g . P^-1 g."""
+        return self._projected[1]
+
+    @property
+    def slope(self) -> Vector:
+        """The projected gradient, with a length of `SURE` in the norm of the probe."""
+        gradient, decrement = self._projected
+        # If the projection leaves only round-off, the second norm keeps it from filling the probe.
+        size = max(math.sqrt(decrement), self.space.dual_norm(gradient))
+        return SURE * (gradient / size) if 0 < size < math.inf else self.space.zeros()
+
+    @cached_property
+    def _projected(self) -> tuple[Vector, float]:
         step, gradient = self.project(self.gradient)
-        return abs(self.space.dot(step, gradient))
+        return gradient, abs(self.space.dot(step, gradient))
 
 
 @dataclass(frozen=True)
@@ -83,14 +96,17 @@ class Curvature:
     """The step of least curvature so far, and that curvature."""
 
 
-def curvature_search(model: TangentModel, budget: int) -> Iterator[Curvature]:
+def curvature_search(
+    model: TangentModel, budget: int, suspect: Vector | float = 0.0
+) -> Iterator[Curvature]:
     """What is known after each product.
 
     Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
     eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
+    The modes that make up `suspect` are in that vector by more than chance.
     """
-    space, offered, krylov = model.space, 0.0, None
-    for krylov in krylov_spaces(space, model.probe, model.hessian, model.project, budget):
+    space, start, offered, krylov = model.space, model.probe + suspect, 0.0, None
+    for krylov in krylov_spaces(space, start, model.hessian, model.project, budget):
         value, flat, direction = krylov.lowest[0], FLAT * krylov.matrix.norm, None
         least = value - (1 - PROVED) * abs(value) - flat
         # Where P is less than the probe's covariance, those directions crowd out the others.

@@ -92,6 +92,11 @@ class Descent:
         """Of the Lagrangian, less its round-off."""
         return self._trial_at(x, x - self._iterate.x).gain
 
+    def change_over(self, step: Vector) -> float:
+        """The size of the Lagrangian's central difference. Curvature cancels in it."""
+        behind, ahead = (self._trial(each, None).gain for each in (-step, step))
+        return abs(ahead - behind) / 2
+
     def lower_point(self, x: Vector, lowest: float = math.inf) -> tuple[Vector, float] | None:
         """x, restored, and its objective if that is below the iterate's and the `lowest` so far.
 

@@ -106,8 +106,11 @@ class QuadraticCheck:
         return model, curvature, better
 
     def _search(self, model: TangentModel, budget: int) -> tuple[Curvature, Vector | None]:
-        """It goes on past negative curvature too weak to matter, as on a curve of minima."""
-        for curvature in curvature_search(model, budget):
+        """It goes on past negative curvature too weak to matter, as on a curve of minima.
+
+        What a method leaves of the gradient lies in the modes that it has not resolved.
+        """
+        for curvature in curvature_search(model, budget, suspect=model.slope):
             if self.second_order and curvature.direction is not None:
                 for step in (curvature.direction, -curvature.direction):
                     if (better := self.descent.as_modelled(model, step)) is not None:

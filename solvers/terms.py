@@ -115,9 +115,9 @@ def has_slope_at_zero(iterate: Iterate, entries: Mask, magnitude: Vector) -> boo
     return False
 
 
-def at_start(iterate: Iterate) -> tuple[float, float]:
-    """The objective and its second-order terms, at the start as the linearised constraints would
-    move it. An entry that has gone towards a bound cannot run away, and stays as it is.
+def at_start(iterate: Iterate) -> tuple[Vector, float, float]:
+    """The start as the linearised constraints would move it, with its objective and second-order
+    terms. An entry that has gone towards a bound cannot run away, and stays as it is.
     """
     model, space, x = iterate.model, iterate.model.variables, iterate.x
     start = np.where(np.isfinite(model.box.distance(x, model.start - x)), x, model.start)
@@ -127,7 +127,7 @@ def at_start(iterate: Iterate) -> tuple[float, float]:
         value = model.evaluate(start).objective
     except Breakdown:
         value = iterate.values.objective
-    return value, space.dot(np.abs(bend), np.abs(start))
+    return start, value, space.dot(np.abs(bend), np.abs(start))
 
 
 def _row_sizes(iterate: Iterate, *vectors: Vector) -> Vector:

@@ -6,7 +6,7 @@ import verdicts
 from draws.common import natural, wild
 from models import Square, integral, largest, solve
 from pytest import approx
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from ufl import dx, grad, inner, sqrt
 
 import pdecontrol as pc
@@ -15,7 +15,7 @@ every_method = pytest.mark.parametrize("method", verdicts.METHODS)
 
 
 @pytest.mark.sampled(every=2)
-@pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208])
+@pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208, 747, 1006, 1192])
 def test_a_random_valley_gets_no_false_verdict(seed):
     found = verdicts.valley(seed, verdicts.METHODS[seed % 5], wild if seed % 2 else natural)
     assert (found.status == "converged") == (not found.is_unbounded)
@@ -32,6 +32,36 @@ def test_a_logarithm_along_a_valley_has_no_minimum(method):
         method=method,
     )
     assert result.status == "unbounded" or "round-off hides" in result.message
+
+
+@pytest.mark.parametrize("method", verdicts.METHODS[1:])
+@pytest.mark.parametrize("row", [None, LinearConstraint([1, -1], 0, 0)])
+def test_a_slope_that_round_off_absorbs_is_no_minimum(method, row):
+    """From x = 1e16 on, this gradient is exactly zero along the valley."""
+    for start in ([1, 2], [1, 1], [-3, 1]):
+        result = pc.minimize(
+            lambda x: (x[0] - x[1]) ** 2 - x.sum(),
+            start,
+            jac=lambda x: 2 * x - 1 - 2 * x[::-1],
+            hess=lambda x: np.array([[2, -2], [-2, 2]]),
+            constraints=row,
+            method=method,
+            options={"maxiter": 60},
+        )
+        assert not result.success
+
+
+@every_method
+def test_a_minimum_far_down_a_valley_is_found(method):
+    far = 1e7
+    result = pc.minimize(
+        lambda x: 1 + (x[0] - x[1]) ** 2 + (x[0] / far - 1) ** 2,
+        [1, 2],
+        jac=lambda x: 2 * (x - x[::-1]) + [2 * (x[0] / far - 1) / far, 0],
+        hess=lambda x: np.array([[2 + 2 / far**2, -2], [-2, 2]]),
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(1, rel=1e-8))
 
 
 def paid_for_its_level(price, wage):
