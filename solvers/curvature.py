@@ -63,13 +63,15 @@ class TangentModel:
         """g . P^-1 g."""
         return self._projected[1]
 
-    @property
-    def slope(self) -> Vector:
-        """The projected gradient, with a length of `SURE` in the norm of the probe."""
-        gradient, decrement = self._projected
+    def suspects(self, travelled: Vector) -> Vector:
+        """An addition to the probe. A run goes furthest in the soft modes, and what it leaves of
+        the gradient lies in those that it has not resolved.
+        """
+        (gradient, decrement), space = self._projected, self.space
+        back = np.where(self.probe != 0, -space.weights * travelled, 0.0)
         # If the projection leaves only round-off, the second norm keeps it from filling the probe.
-        size = max(math.sqrt(decrement), self.space.dual_norm(gradient))
-        return SURE * (gradient / size) if 0 < size < math.inf else self.space.zeros()
+        sizes = max(math.sqrt(decrement), space.dual_norm(gradient)), space.dual_norm(back)
+        return SURE * (gradient / (sizes[0] or math.inf) + back / (sizes[1] or math.inf))
 
     @cached_property
     def _projected(self) -> tuple[Vector, float]:
@@ -97,15 +99,15 @@ class Curvature:
 
 
 def curvature_search(
-    model: TangentModel, budget: int, suspect: Vector | float = 0.0
+    model: TangentModel, budget: int, suspects: Vector | float = 0.0
 ) -> Iterator[Curvature]:
     """What is known after each product.
 
     Conjugate gradients for H - theta P from a random vector cannot converge while they hold an
     eigenvector below theta. If they converge, there is none; if the budget ends, it is unknown.
-    The modes that make up `suspect` are in that vector by more than chance.
+    The modes that make up `suspects` are in that vector by more than chance.
     """
-    space, start, offered, krylov = model.space, model.probe + suspect, 0.0, None
+    space, start, offered, krylov = model.space, model.probe + suspects, 0.0, None
     for krylov in krylov_spaces(space, start, model.hessian, model.project, budget):
         value, flat, direction = krylov.lowest[0], FLAT * krylov.matrix.norm, None
         least = value - (1 - PROVED) * abs(value) - flat

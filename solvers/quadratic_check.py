@@ -106,11 +106,9 @@ class QuadraticCheck:
         return model, curvature, better
 
     def _search(self, model: TangentModel, budget: int) -> tuple[Curvature, Vector | None]:
-        """It goes on past negative curvature too weak to matter, as on a curve of minima.
-
-        What a method leaves of the gradient lies in the modes that it has not resolved.
-        """
-        for curvature in curvature_search(model, budget, suspect=model.slope):
+        """It goes on past negative curvature too weak to matter, as on a curve of minima."""
+        suspects = model.suspects(self._like_step(self.iterate.x - self.iterate.model.start, model))
+        for curvature in curvature_search(model, budget, suspects):
             if self.second_order and curvature.direction is not None:
                 for step in (curvature.direction, -curvature.direction):
                     if (better := self.descent.as_modelled(model, step)) is not None:
@@ -196,6 +194,12 @@ class QuadraticCheck:
         """Without its slacks, or after zeros for the state."""
         step = step[: len(self.magnitude)]
         return np.pad(step, (len(self.magnitude) - len(step), 0))
+
+    @staticmethod
+    def _like_step(change: Vector, model: TangentModel) -> Vector:
+        """The inverse of `_like_x`."""
+        excess = len(change) - model.space.local_size
+        return np.pad(change[max(excess, 0) :], (0, max(-excess, 0)))
 
     @property
     def _budget(self) -> int:

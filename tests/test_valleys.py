@@ -15,7 +15,9 @@ every_method = pytest.mark.parametrize("method", verdicts.METHODS)
 
 
 @pytest.mark.sampled(every=2)
-@pytest.mark.parametrize("seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208, 747, 1006, 1192])
+@pytest.mark.parametrize(
+    "seed", [0, 2, 3, 5, 11, 21, 37, 100, 108, 199, 208, 747, 1006, 1192, 2372]
+)
 def test_a_random_valley_gets_no_false_verdict(seed):
     found = verdicts.valley(seed, verdicts.METHODS[seed % 5], wild if seed % 2 else natural)
     assert (found.status == "converged") == (not found.is_unbounded)
