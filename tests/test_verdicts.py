@@ -143,6 +143,11 @@ def test_round_off_in_an_active_slack_hides_no_saddle():
     assert not verdicts.algebraic(3082, "inexact-sqp", natural).is_false
 
 
+@pytest.mark.parametrize("seed", [491, 1931])
+def test_a_corrector_in_a_complete_krylov_space_does_not_follow_round_off(seed):
+    assert not verdicts.faults(*verdicts.draw(seed)[2:])
+
+
 def test_trip_follows_weak_negative_curvature_beside_a_stiff_mode():
     assert not verdicts.faults(*verdicts.draw(290)[2:])
 

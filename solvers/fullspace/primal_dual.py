@@ -205,11 +205,14 @@ class PrimalDual(InteriorMethod[PrimalDualOptions, PrimalDualMemory]):
             return worth * point.reduction(step) - cost
 
         def bend(push: Vector) -> Vector:
-            """The step's Krylov space holds the stiff modes that the preconditioner misses."""
+            """The step's Krylov space holds the stiff modes that the preconditioner misses.
+
+            If it holds all modes, `new` is round-off. So is its slope, if taken from the `rest`.
+            """
             known = tangential.inverse(push)
-            new = point.project(push - hessian(known))
+            new, rest = point.projection(push - hessian(known))
             new -= tangential.inverse(hessian(new))
-            slope, curvature = point.space.dots((push, new), (new, hessian(new)))
+            slope, curvature = point.space.dots((rest, new), (new, hessian(new)))
             return -known - new * (slope / curvature if curvature > 0 else 0)
 
         gradient = point.lagrangian_gradient(point.multiplier)
