@@ -23,7 +23,6 @@ def solved(problem, iterations):
         pytest.param(lambda: transient.fisher(end=80), 15, id="growth"),
         pytest.param(lambda: inverse.seminorm(16, 1e-6), 15, id="weak seminorm"),
         pytest.param(lambda: inverse.total_variation(16), 40, id="total variation"),
-        pytest.param(lambda: stationary.magnet(4), 35, id="saturation", marks=pytest.mark.slow),
         pytest.param(
             lambda: transient.steel(steps=15), 40, id="state bound", marks=pytest.mark.slow
         ),
@@ -35,6 +34,19 @@ def test_the_default_start_finds_the_optimum_of_a_solved_one(model, iterations):
     result, problem = solved(model(), iterations), model()
     problem.solve_state()
     assert result.objective == pytest.approx(solved(problem, 100).objective, rel=1e-7, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_saturating_core_ends_in_one_of_its_two_minima():
+    """Round-off decides in which. A disturbed control returns to the same."""
+    problem = stationary.magnet(4)
+    found = pytest.approx(solved(problem, 35).objective, rel=1e-7, abs=0)
+    assert found in (9.46702982e-7, 9.46707634e-7)
+    current = problem.control.x
+    current.array[:] *= np.random.default_rng(0).normal(1, 1e-3, len(current.array))
+    current.scatter_forward()
+    assert solved(problem, 100).objective == found
 
 
 @pytest.mark.parallel
