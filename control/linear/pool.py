@@ -60,7 +60,7 @@ class SolverPool:
     @property
     def iterates(self) -> bool:
         """Whether a guess saves time."""
-        return self._seat(0).solver.factorization is None or len(self._seats) < self._distinct
+        return self._seat(0).solver.factorization is None
 
     def _seat(self, index: int) -> "Seat":
         if not self._seats:
