@@ -113,10 +113,11 @@ class KktBlocks:
         places = [np.empty((2, 0), dtype=np.intp)]
         for block in blocks:
             own = block.mirrored if block.transposed else block
-            pointers, columns, _ = own.matrix.mat.getValuesCSR()
+            mat = own.matrix.mat  # some are built on each request
+            pointers, columns, _ = mat.getValuesCSR()
             rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
             rows += first_row + own.rows.start
-            ranges = own.matrix.mat.getOwnershipRangesColumn()
+            ranges = mat.getOwnershipRangesColumn()
             offsets = np.array(self.comm.allgather(first_column + own.columns.start)) - ranges[:-1]
             columns = columns + offsets[np.searchsorted(ranges, columns, side="right") - 1]
             places.append(np.array([columns, rows] if block.transposed else [rows, columns]))
