@@ -38,10 +38,13 @@ def test_the_default_start_finds_the_optimum_of_a_solved_one(model, iterations):
 
 @pytest.mark.slow
 @pytest.mark.parallel
-def test_a_saturating_core_ends_in_one_of_its_two_minima():
+@pytest.mark.parametrize("from_a_state", [False, True])
+def test_a_saturating_core_ends_in_one_of_its_two_minima(from_a_state):
     """Round-off decides in which. A disturbed control returns to the same."""
     problem = stationary.magnet(4)
-    found = pytest.approx(solved(problem, 35).objective, rel=1e-7, abs=0)
+    if from_a_state:
+        problem.solve_state()
+    found = pytest.approx(solved(problem, 100 if from_a_state else 35).objective, rel=1e-7, abs=0)
     assert found in (9.46702982e-7, 9.46707634e-7)
     current = problem.control.x
     current.array[:] *= np.random.default_rng(0).normal(1, 1e-3, len(current.array))
