@@ -10,10 +10,11 @@ from petsc4py import PETSc
 
 from ..compiled.problem import CompiledProblem
 from ..linear.augmented.blocks import ConstraintHessian, KktBlocks
+from ..linear.augmented.composite import CompositeMultigrid
 from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning, factorization_cost
 from ..linear.augmented.matching import Matching
-from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, is_affordable
+from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, Trial, is_affordable
 from ..linear.augmented.multigrid import CollectiveMultigrid, Nodes, common_nodes
 from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
@@ -22,6 +23,7 @@ from ..solvers.protocol import FACTORIZED_STEP
 from ..solvers.space import Vector
 from .equation import Jacobian, mesh_dimension, step_matrices
 from .functional import Functional
+from .located import unknowns_of
 from .sweeps import Sweeps
 from .workspace import Workspace
 
@@ -71,22 +73,15 @@ class AugmentedSolvers:
         self.is_affordable = is_affordable(states, kkt.dimension)
         """Whether a factorisation is."""
         self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
-        self._methods: list[Callable[[Resources], Preconditioning]] = []
+        self._trials: list[Callable[[Resources], Trial]] = []
         if compiled.state_bounds:
-            if states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and (nodes := self._nodes()):
-                self._methods.append(partial(self._multigrid, nodes))
-            if self._matching_pays():
-                self._methods.append(self._matching)
-        if self._methods:
-            objective.hessian(start)
-            if kkt.lumped_hessian() is None:
-                self._methods = []
-        self.is_cheap = self.is_affordable or bool(self._methods)
+            self._choose_trials(states, objective, start)
+        self.is_cheap = self.is_affordable or bool(self._trials)
 
     @cached_property
     def matrix(self) -> AugmentedMatrix:
-        workspace, iterative = self._workspace, [partial(self._iterative, m) for m in self._methods]
-        return AugmentedMatrix(self._kkt, workspace.resources, workspace.counts, iterative)
+        workspace = self._workspace
+        return AugmentedMatrix(self._kkt, workspace.resources, workspace.counts, self._trials)
 
     @cached_property
     def exact(self) -> FullMatrix:
@@ -104,7 +99,22 @@ class AugmentedSolvers:
         for side, multiplier in zip(self._sides, multipliers, strict=True):
             side.weight = multiplier
 
-    def _matching_pays(self) -> bool:
+    def _choose_trials(self, states: int, objective: Functional, start: Vector) -> None:
+        kkt, trials = self._kkt, self._trials
+        has_lattices = states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and self._has_lattices
+        may_match = self._matching_pays(has_lattices)
+        if not (has_lattices or may_match):
+            return
+        objective.hessian(start)
+        may_lump = kkt.lumped_hessian() is not None
+        if has_lattices and may_lump and (nodes := self._nodes()):
+            trials.append(partial(self._iterative, partial(self._multigrid, nodes)))
+        if has_lattices and not (may_lump and kkt.dimension == 2 and self.is_affordable):
+            trials.append(self._composite)
+        if may_match and may_lump:
+            trials.append(partial(self._iterative, self._matching))
+
+    def _matching_pays(self, has_lattices: bool) -> bool:
         layout, kkt = self._compiled.layout, self._kkt
         states, variables = map(layout.comm.allreduce, kkt.shape)
         # Within a time step a control acts on its neighbourhood, so one on the boundary will do.
@@ -112,7 +122,7 @@ class AugmentedSolvers:
             not (each.field.is_uniform or each.field in layout.static) for each in layout.controls
         )
         if not self.is_affordable:
-            return is_local or variables - states > DISTRIBUTED * states or bool(self._methods)
+            return is_local or variables - states > DISTRIBUTED * states or has_lattices
         return is_local and kkt.mesh_dimension == 2 and factorization_cost(kkt) > MATCHING_STEP
 
     def _iterative(
@@ -122,11 +132,17 @@ class AugmentedSolvers:
         memory = BASIS_SHARE * self._compiled.memory_budget
         return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts, memory)
 
-    def _nodes(self) -> Nodes | None:
-        """Lattices serve stationary states at common nodes, and controls that are fields."""
+    @property
+    def _has_lattices(self) -> bool:
+        """They serve stationary states in Lagrange elements."""
         layout = self._compiled.layout
-        is_plain = len(layout.timeline.steps) == 1 and not layout.previous and not self._kkt.imposed
-        if not is_plain or any(each.field.is_uniform for each in layout.controls):
+        is_stationary = len(layout.timeline.steps) == 1 and not layout.previous
+        return is_stationary and all(split.points for split in self._jacobian.context.splits)
+
+    def _nodes(self) -> Nodes | None:
+        """The collective cycle needs common ones, and fields as controls that it can eliminate."""
+        layout = self._compiled.layout
+        if self._kkt.imposed or any(each.field.is_uniform for each in layout.controls):
             return None
         return common_nodes(layout.comm, self._jacobian.context.splits)
 
@@ -134,6 +150,10 @@ class AugmentedSolvers:
         free = np.ones(self._kkt.shape[0], dtype=bool)
         free[self._kkt.dirichlet_rows] = False
         return CollectiveMultigrid(self._kkt.comm, self._jacobians, nodes, free, owner)
+
+    def _composite(self, owner: Resources) -> CompositeMultigrid:
+        unknowns = unknowns_of(self._compiled)
+        return CompositeMultigrid(self._kkt, unknowns, owner, self._workspace.counts)
 
     def _jacobians(self, owner: Resources) -> tuple[PETSc.Mat, PETSc.Mat]:
         """By the state and by the control."""

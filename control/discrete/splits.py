@@ -16,7 +16,7 @@ from ..linear.context import Family, Split
 from ..linear.matrices import Resources
 from ..linear.sparser import without_entries
 from ..solvers.space import Vector
-from ..unknowns.field import Field
+from ..unknowns.field import Field, holds_point_values
 
 NEGLIGIBLE_WEIGHT = 1e-12  # round-off in an interpolation
 
@@ -38,6 +38,17 @@ def splits_of(fields: Sequence[Field]) -> list[Split]:
             splits.append(_split(name if is_own else str(len(splits)), space, first + rows))
         first += field.size
     return splits
+
+
+def nodes_of(field: Field) -> Iterator[tuple[Rows, Vector | None]]:
+    """For each part: its rows by node and component, and where those nodes lie, if anywhere."""
+    for space, rows in _unmixed(field.space, np.arange(field.size, dtype=np.int32)):
+        element = space.ufl_element()
+        is_nodal = holds_point_values(space) and not element.is_real
+        yield (
+            rows.reshape(-1, space.dofmap.index_map_bs),
+            _owned_points(space) if is_nodal else None,
+        )
 
 
 def _unmixed(space: fem.FunctionSpace, rows: Rows) -> Iterator[tuple[fem.FunctionSpace, Rows]]:

@@ -8,6 +8,8 @@ domains a factorisation is cheaper than they say.
 import math
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 from .context import Factorization
 from .working_matrix import WorkingMatrix
 
@@ -35,14 +37,8 @@ class Costs:
 def costs_of(kind: Factorization, matrix: WorkingMatrix, dimension: int) -> Costs:
     """Collective."""
     size, entries, ranks = matrix.mat.getSize()[0], matrix.entries, matrix.comm.size
-    if dimension < 3:
-        fill = FILL[2] * entries * math.log2(size + 1)
-    else:
-        fill = FILL[3] * size ** (4 / 3) * math.sqrt(entries / size)
-    by_operation, by_entry = ELIMINATION[kind]
-    factorization = by_operation * fill**2 / size + by_entry * fill
-    # More ranks speed an iteration up more than they do a factorisation.
-    iteration = (CYCLE * entries + CALLS) / math.sqrt(ranks)
+    fill, factorization = _fill_and_time(kind, size, entries, dimension)
+    iteration = _cycle_time(entries, ranks)
     copies = 0.5 if matrix.is_symmetric() else 1.0
     if kind is Factorization.MUMPS:
         substitution = fill + FRONTS * size
@@ -50,6 +46,29 @@ def costs_of(kind: Factorization, matrix: WorkingMatrix, dimension: int) -> Cost
         substitution, copies = fill, copies if matrix.is_symmetric() else 2.0
         factorization *= max(copies, 1.0)
     return Costs(factorization / iteration, substitution / iteration, 12 * copies * fill / ranks)
+
+
+def factorization_in_cycles(mat: PETSc.Mat, share: float, dimension: int) -> float:
+    """By MUMPS, of a compact share of the unknowns. Collective."""
+    size, entries = mat.getSize()[0], mat.getInfo()["nz_used"]
+    time = _fill_and_time(Factorization.MUMPS, share * size, share * entries, dimension)[1]
+    return time / _cycle_time(entries, mat.comm.size)
+
+
+def _fill_and_time(
+    kind: Factorization, size: float, entries: float, dimension: int
+) -> tuple[float, float]:
+    if dimension < 3:
+        fill = FILL[2] * entries * math.log2(size + 1)
+    else:
+        fill = FILL[3] * size ** (4 / 3) * math.sqrt(entries / size)
+    by_operation, by_entry = ELIMINATION[kind]
+    return fill, by_operation * fill**2 / size + by_entry * fill
+
+
+def _cycle_time(entries: float, ranks: int) -> float:
+    """More ranks speed an iteration up more than they do a factorisation."""
+    return (CYCLE * entries + CALLS) / math.sqrt(ranks)
 
 
 class Losses:

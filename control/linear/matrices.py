@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..solvers.space import Vector, first_index
+from ..solvers.space import Labels, Mask, Vector, first_index
 
 # Of entries to trace. A mass matrix's entries sum to more than its trace; a stiffness' cancel.
 MASS_LIKE = 0.3
@@ -52,6 +52,34 @@ class Matrix:
     def transposed(self) -> "Matrix":
         """A copy, whose products are quicker than transposed ones."""
         return Matrix(self.mat.transpose(PETSc.Mat()), self._resources)
+
+    def part(self, rows: Labels, columns: Labels, resources: Resources) -> "Matrix":
+        """A copy. Each rank names some of its own rows and columns, in ascending order."""
+        mat = self.mat
+        firsts = mat.getOwnershipRange()[0], mat.getOwnershipRangeColumn()[0]
+        with Resources() as scratch:
+            sets = (
+                scratch.own(PETSc.IS().createGeneral((first + own).astype(PETSc.IntType), mat.comm))
+                for first, own in zip(firsts, (rows, columns), strict=True)
+            )
+            return Matrix(mat.createSubMatrix(*sets), resources)
+
+    def absolute(self, resources: Resources) -> "Matrix":
+        """A copy with the entries' magnitudes."""
+        pointers, columns, values = self.mat.getValuesCSR()
+        csr = pointers, columns, np.abs(values, out=values)
+        mat = PETSc.Mat().createAIJ(self.mat.getSizes(), csr=csr, comm=self.mat.comm)
+        return Matrix(mat, resources, like=self)
+
+    def scale(self, factors: Vector | Mask) -> None:
+        """Its rows and its columns."""
+        self.vectors[0].array_w[:] = factors
+        self.mat.diagonalScale(self.vectors[0], self.vectors[0])
+
+    def times(self, vector: Vector, transpose: bool = False) -> Vector:
+        out = np.zeros(self.vectors[not transpose].getLocalSize())
+        self.add_product(vector, out, transpose)
+        return out
 
     def add_product(self, vector: Vector, out: Vector, transpose: bool = False) -> None:
         transpose = transpose and not self.is_symmetric

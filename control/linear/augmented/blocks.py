@@ -59,6 +59,21 @@ class KktBlocks:
             (variables - states,) * 2, (block.shifted(-states, -states) for block in blocks)
         )
 
+    @property
+    def hessian_version(self) -> object:
+        """It changes with the Hessian's values."""
+        return [(each.weight, [b.matrix.version for b in each.blocks]) for each in self._terms]
+
+    def times_hessian(self, step: Vector) -> Vector:
+        shape, product = (len(step),) * 2, np.zeros_like(step)
+        for each in self._terms:
+            BlockOperator(shape, each.blocks).add_to(product, each.weight * step)
+        return product
+
+    @property
+    def _terms(self) -> list[ConstraintHessian]:
+        return [ConstraintHessian(self.hessian, 1.0), *(c for c in self.of_constraints if c.weight)]
+
     def hessian_diagonal(self) -> Vector:
         """In magnitude, and with the constraints'."""
         size = self.shape[1]

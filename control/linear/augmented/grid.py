@@ -49,7 +49,7 @@ class Grid:
             self._factors = _Factors(g, a, c, resources)
             return
         coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
-        self._smoother = _inverses_at_nodes(g, a, c, free, fields)
+        self._smoother = inverses_at_nodes(*(own_row_sums(m, fields) for m in (g, a, c)), free=free)
         self._terms = _terms(g, a, c)
         fields = list(lattices[0].restricted(np.array(fields, dtype=float)) > 0)
         self._coarser = Grid(coarse, lattices[1:], True, fields, resources)
@@ -115,24 +115,21 @@ def _terms(g: Matrix, a: Matrix, c: Matrix) -> list[Placed]:
     return [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
 
 
-def _inverses_at_nodes(
-    of_g: Matrix, of_a: Matrix, of_c: Matrix, free: Mask | bool, fields: list[Mask]
-) -> Vector:
-    g, a, c = (_own_row_sums(each, fields) for each in (of_g, of_a, of_c))
-    a = np.copysign(a, of_a.diagonal()) / np.where(free, STIFFNESS_FACTOR, 1.0)
+def inverses_at_nodes(g: Vector, a: Vector, c: Vector, *, free: Mask | bool) -> Vector:
+    """Jacobi's, from diagonals that bound G, A and C."""
+    a = a / np.where(free, STIFFNESS_FACTOR, 1.0)
     g, c = np.array([g, c]) / np.where(free, MASS_FACTOR, 1.0)
     return np.array([[c, a], [a, -g]]) / (g * c + a * a)
 
 
-def _own_row_sums(matrix: Matrix, fields: list[Mask]) -> Vector:
-    """Absolute ones, within each field. Its coupling to another depends on their units."""
+def own_row_sums(matrix: Matrix, fields: list[Mask]) -> Vector:
+    """Absolute ones with the diagonal's sign, within each field.
+
+    Its coupling to another depends on their units.
+    """
     if len(fields) == 1:
-        return matrix.absolute_row_sums()
-    pointers, columns, values = matrix.mat.getValuesCSR()
-    csr, sums = (pointers, columns, np.abs(values)), np.zeros((len(fields), len(fields[0])))
+        return np.copysign(matrix.absolute_row_sums(), matrix.diagonal())
     with Resources() as scratch:
-        mat = PETSc.Mat().createAIJ(matrix.mat.getSizes(), csr=csr, comm=matrix.mat.comm)
-        absolute = Matrix(mat, scratch, like=matrix)
-        for field, out in zip(fields, sums, strict=True):
-            absolute.add_product(field.astype(float), out)
-    return sums.sum(axis=0, where=fields)
+        absolute = matrix.absolute(scratch)
+        sums = np.sum([absolute.times(1.0 * field) for field in fields], axis=0, where=fields)
+    return np.copysign(sums, matrix.diagonal())

@@ -15,16 +15,25 @@ MINIMUM_FILL_UP_TO = (
 
 class Ldl:
     def __init__(
-        self, mat: PETSc.Mat, dimension: int, resources: Resources, *, is_definite: bool = False
+        self,
+        mat: PETSc.Mat,
+        dimension: int,
+        resources: Resources,
+        *,
+        is_definite: bool = False,
+        is_refined: bool = False,
     ) -> None:
-        """A definite matrix needs neither pivoting nor scaling, which take a quarter longer."""
+        """A definite matrix needs neither pivoting nor scaling, which take a quarter longer.
+
+        If the caller's solves are refined, that makes up for lax pivoting.
+        """
         if not PETSc.Sys.hasExternalPackage("mumps"):
             raise ValueError("This problem needs a PETSc with MUMPS.")
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if is_definite:
             mat.setOption(PETSc.Mat.Option.SPD, True)
-        self._is_definite = is_definite
+        self._is_definite, self._is_refined = is_definite, is_refined
         self._mat, self._dimension, self._room = mat, dimension, mumps.INDEFINITE_ROOM
         self._resources = resources.enter_context(Resources())
         self._pc = self._new_pc()
@@ -63,7 +72,8 @@ class Ldl:
         if self._is_definite:
             factor.setMumpsIcntl(SCALING, 0)
         else:
-            factor.setMumpsCntl(1, mumps.LAX_PIVOTING)  # refinement makes up for it
+            if self._is_refined:
+                factor.setMumpsCntl(1, mumps.LAX_PIVOTING)
             for index, value in mumps.PAIRED_PIVOTS.items():
                 factor.setMumpsIcntl(index, value)
         return pc

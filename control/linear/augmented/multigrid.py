@@ -1,6 +1,7 @@
 """GMRES on state and multiplier together, with a multigrid cycle for both."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -75,18 +76,15 @@ class CollectiveMultigrid:
         blocks = [diagonal_matrix(curvature, space.comm), near, c]
         grid = Grid(blocks, self._lattices, self._free, self._fields, self._owned)
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
-        weights = np.sqrt([curvature, lumped + least / curvature]).ravel()
+        weigh = partial(np.multiply, np.concatenate([curvature, lumped + least / curvature]))
 
-        def operator(weighted: Vector) -> Vector:
-            return system.product(*np.split(weighted / weights, 2))
-
-        def inverse(residual: Vector) -> Vector:
-            return weights * grid.cycle(residual)
+        def operator(x: Vector) -> Vector:
+            return system.product(*np.split(x, 2))
 
         def solve(a: Vector, b: Vector, rtol: float) -> tuple[Vector, Vector, float]:
-            weighted = self._gmres.solve(operator, inverse, np.concatenate([a, b]), rtol, count)
-            y, p = np.split(weighted / weights, 2)
-            return y, p, space.dot(weighted, weighted) ** 0.5
+            x = self._gmres.solve(operator, grid.cycle, weigh, np.concatenate([a, b]), rtol, count)
+            y, p = np.split(x, 2)
+            return y, p, space.dot(x, weigh(x)) ** 0.5
 
         return solve
 

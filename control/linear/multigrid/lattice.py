@@ -4,7 +4,8 @@ Unlike the aggregates of algebraic multigrid, they reproduce linear functions. S
 a smooth problem to several digits.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import product
 
 from mpi4py import MPI
@@ -33,34 +34,75 @@ def interpolations(
     `free` has a row for each point and a column for each component of the values there. `rows` is
     shaped like `free`, and numbers the values if they do not follow each other point by point.
     """
-    dimension, components = points.shape[1], free.shape[1]
-    positions, cells = _in_lattice_units(comm, points)
-    positions = np.repeat(positions, components, axis=1)
+    components = free.shape[1]
+    to_lattice, cells = lattice_over(comm, points)
+    positions = np.repeat(to_lattice(points), components, axis=1)
     component, is_free = np.tile(np.arange(components), len(points)), free.ravel()
     if rows is not None:
         order = np.argsort(rows, axis=None)
         positions, component, is_free = positions[:, order], component[order], is_free[order]
+    grid = Points(comm, positions, cells, component, components)
     while True:
-        shape = (*(cells + 2), components)
-        keys, (pointers, indices, weights) = _weights(positions, component, is_free, shape)
-        owned = _least_over_ranks(comm, keys, np.full(len(keys), comm.rank)) == comm.rank
-        count = int(owned.sum())
-        numbers = np.where(owned, first_index(comm, count) + np.cumsum(owned) - 1, 2**62)
-        columns = _least_over_ranks(comm, keys, numbers).astype(PETSc.IntType)[indices]
-        mat = PETSc.Mat().createAIJ(
-            ((len(is_free), None), (count, None)),
-            csr=(pointers.astype(PETSc.IntType), columns, weights),
-            comm=comm,
-        )
+        mat, grid = grid.coarsened(is_free, np.zeros_like(is_free))
         yield mat
-        if mat.getSize()[1] <= COARSEST[dimension] or (cells == 1).all():
+        if grid.are_few(is_free := np.ones(len(grid.component), bool)):
             return
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where this rank's values of a grid lie on the next coarser lattice."""
+
+    comm: MPI.Comm
+    positions: Vector
+    """By axis, in that lattice's cells."""
+    cells: Keys
+    """Its number on each axis."""
+    component: Keys
+    components: int
+    is_last: bool = False
+    """Whether this grid is a lattice of one cell."""
+
+    @property
+    def spacing(self) -> float:
+        """Against the domain's size."""
+        return float(self.cells.prod() ** (-1 / len(self.cells)) / 2)
+
+    def are_few(self, counted: Mask) -> bool:
+        """Enough for a coarsest grid."""
+        return self.is_last or self.comm.allreduce(counted.sum()) <= COARSEST[len(self.cells)]
+
+    def coarsened(self, free: Mask, kept: Mask) -> tuple[PETSc.Mat, "Points"]:
+        """The interpolation from the coarser grid, and that grid.
+
+        It has the lattice's nodes around the `free` values, followed by the `kept` values.
+        """
+        comm, shape = self.comm, (*(self.cells + 2), self.components)
+        keys, (pointers, indices, weights) = _weights(self.positions, self.component, free, shape)
+        owned = _least_over_ranks(comm, keys, np.full(len(keys), comm.rank)) == comm.rank
+        count, before = int(owned.sum()), np.append(0, np.cumsum(kept))
+        first = first_index(comm, size := count + int(before[-1]))
+        numbers = np.where(owned, first + np.cumsum(owned) - 1, 2**62)
+        columns = _least_over_ranks(comm, keys, numbers).astype(PETSc.IntType)[indices]
+        places = pointers[:-1][kept]
+        csr = (
+            (pointers + before).astype(PETSc.IntType),
+            np.insert(columns, places, first + np.arange(count, size)),
+            np.insert(weights, places, 1.0),
+        )
+        mat = PETSc.Mat().createAIJ(((len(free), None), (size, None)), csr=csr, comm=comm)
         *nodes, component = np.unravel_index(keys[owned], shape)
-        positions, cells, is_free = np.array(nodes) / 2, (cells + 1) // 2, np.ones(count, bool)
+        return mat, replace(
+            self,
+            positions=np.hstack([nodes, self.positions[:, kept]]) / 2,
+            cells=(self.cells + 1) // 2,
+            component=np.concatenate([component, self.component[kept]]),
+            is_last=bool((self.cells == 1).all()),
+        )
 
 
-def _in_lattice_units(comm: MPI.Comm, points: Vector) -> tuple[Vector, Keys]:
-    """The coordinates by axis, and the cells per axis, of a lattice half as dense as the points."""
+def lattice_over(comm: MPI.Comm, points: Vector) -> tuple[Callable[[Vector], Vector], Keys]:
+    """One half as dense as the points: the map to coordinates in it, and its cells per axis."""
     axes = np.ascontiguousarray(points.T)
     low = reduced(comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
     extent = reduced(comm, axes.max(axis=1, initial=-np.inf), MPI.MAX) - low
@@ -80,7 +122,11 @@ def _in_lattice_units(comm: MPI.Comm, points: Vector) -> tuple[Vector, Keys]:
     first_gap = relative.min(axis=1, initial=1.0, where=relative > LEAST_WEIGHT)
     aligned = 0.5 / reduced(comm, first_gap, MPI.MIN)
     spanned = np.where(np.abs(np.log(aligned / cells)) < np.log(MOST_STRETCH), aligned, cells)
-    return relative * spanned[:, None], np.ceil(spanned - LEAST_WEIGHT).astype(np.int64)
+
+    def to_lattice(points: Vector) -> Vector:
+        return np.clip((points.T - low[:, None]) / extent[:, None], 0, 1) * spanned[:, None]
+
+    return to_lattice, np.ceil(spanned - LEAST_WEIGHT).astype(np.int64)
 
 
 def _weights(
