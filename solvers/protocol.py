@@ -36,6 +36,10 @@ class SingularJacobian(Breakdown):
     """The linearised state equation has no unique solution at this point."""
 
 
+class Unaffordable(Exception):
+    """Solves with the optimality system have proved too costly. Asked again, a model takes them."""
+
+
 @dataclass(frozen=True)
 class Values:
     objective: float
@@ -183,6 +187,7 @@ class ConstrainedLinearization(ControlLinearization, Protocol):
         """G is `diagonal`, infinite for a fixed variable, and S is `softness`.
 
         If `curved`, G may also hold the Hessians of the objective and the side constraints.
+        It may raise `Unaffordable`, once.
         """
 
     def factorize_exactly(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:

@@ -10,6 +10,7 @@ from models import Square, solve
 from pytest import approx
 from test_condensed import fixed_controls
 from test_iterative_augmented import plate, two_species
+from test_transient import Heat
 from ufl import dot, grad
 
 import pdecontrol as pc
@@ -18,6 +19,14 @@ from pdecontrol.linear.augmented import composite, matrix
 from pdecontrol.linear.multigrid import lattice
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:.*at the nodes only")]
+
+
+class GaveUp(Exception):
+    pass
+
+
+def give_up(*_):
+    raise GaveUp
 
 
 @pytest.fixture
@@ -34,16 +43,15 @@ def by_multigrid(monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setitem(lattice.COARSEST, 2, 100)
-            patch.setitem(matrix.MULTIGRID_FROM, 2, 0)
-            patch.setitem(matrix.AFFORDABLE, 2, 0)
+            for dimension in (2, 3):
+                patch.setitem(matrix.MULTIGRID_FROM, dimension, 0)
+                patch.setitem(matrix.AFFORDABLE, dimension, 0)
             patch.setattr(AugmentedSolvers, "_nodes", lambda _: None)
             patch.setattr(AugmentedSolvers, "_matching_pays", lambda *_: False)
             patch.setattr(composite, "factorization_in_cycles", lambda _, share, __: 200 * share)
             patch.setattr(composite.CompositeMultigrid, "_iterate", recording)
-            patch.setattr(matrix.FullMatrix, "factorize", lambda *_: pytest.fail("it gave up"))
-            result = solve(problem, method)
-        assert counts
-        return result, counts
+            patch.setattr(matrix.FullMatrix, "factorize", give_up)
+            return solve(problem, method), counts
 
     return run
 
@@ -94,6 +102,32 @@ def two_degrees():
     return s.problem(J, F, state=[s.y, z], state_bounds=[(None, 0.4), None])
 
 
+def in_time(conductivity=0.2, limit=0.8, is_static=False, **rest):
+    """Crank and Nicolson's scheme, whose roughest modes alternate from step to step."""
+    h = Heat(16)
+    mean, target = (h.y + h.before) / 2, 2 * h.t * h.wave()
+    F = h.rate + h.constant(conductivity) * dot(grad(mean), grad(h.v)) - h.u * h.v
+    return h.problem(
+        objective=((h.y - target) ** 2 + 1e-4 * (h.u**2 + square(grad(h.u)))) * h.dx,
+        equation=F * h.dx,
+        times=np.linspace(0, 1, 9) ** 1.5,
+        bcs=h.walls(),
+        state_bounds=(None, limit),
+        static=[h.u] * is_static,
+        **rest,
+    )
+
+
+def dirichlet_control_in_time():
+    h = Heat(12)
+    return h.problem(
+        objective=(h.y - 1) ** 2 * h.dx + 1e-2 * h.u**2 * ufl.ds,
+        equation=(h.rate + h.laplace) * h.dx,
+        bcs=[pc.dirichletbc(h.u, h.boundary_dofs(lambda x: x[0] == 0), h.V)],
+        state_bounds=(None, 1.5 - h.x[0]),
+    )
+
+
 def two_cells():
     """A rank owns nothing."""
     s = Square(1)
@@ -105,7 +139,11 @@ def two_cells():
 @pytest.mark.parametrize(
     "build",
     [
+        in_time,
+        partial(in_time, 1e-4),
         energy_norm,
+        partial(in_time, is_static=True),
+        dirichlet_control_in_time,
         dirichlet_control,
         number_and_cells,
         two_degrees,
@@ -120,6 +158,7 @@ def test_it_agrees_with_a_factorisation(build, by_multigrid):
     result, counts = by_multigrid(build())
     assert result.objective == approx(exact.objective, rel=1e-7)
     assert result.iterations <= exact.iterations + 3
+    assert counts
     assert np.mean(counts) <= 8
 
 
@@ -128,7 +167,9 @@ def test_it_agrees_with_a_factorisation(build, by_multigrid):
 @pytest.mark.parametrize("method", ["inexact-sqp", "trins", "dci"])
 def test_it_serves_the_other_methods(method, by_multigrid):
     exact = solve(smooth_control())
-    assert by_multigrid(smooth_control(), method)[0].objective == approx(exact.objective, rel=1e-7)
+    result, counts = by_multigrid(smooth_control(), method)
+    assert counts
+    assert result.objective == approx(exact.objective, rel=1e-7)
 
 
 @pytest.mark.slow_on_ranks
@@ -146,6 +187,25 @@ def test_the_fine_nodes_grow_until_the_cycle_is_good(by_multigrid, monkeypatch):
     assert max(counts[-5:]) <= 10
 
 
+def stiff_inclusions():
+    s = Square(32)
+    conductivity = ufl.conditional(s.wave(5) > 0.3, 1e6, 1.0)
+    J = ((s.y - s.wave()) ** 2 + 1e-5 * (s.u**2 + square(grad(s.u)))) * s.dx
+    return s.problem(J, (conductivity * s.laplace - s.u * s.v) * s.dx, state_bounds=(None, 2))
+
+
+@pytest.mark.parametrize("build", [stiff_inclusions, partial(in_time, limit=3, memory_budget=1e6)])
+def test_state_solves_take_over_where_lattices_fail_or_do_not_fit(build, by_multigrid):
+    result, counts = by_multigrid(build())
+    assert not counts
+    assert result.objective == approx(solve(build()).objective, rel=1e-7)
+
+
+def test_a_factorisation_that_was_asked_for_takes_over_where_lattices_fail(by_multigrid):
+    with pytest.raises(GaveUp):
+        by_multigrid(stiff_inclusions(), pc.PrimalDualOptions(factorize=True))
+
+
 def test_a_concave_objective_does_not_hide_its_saddle(by_multigrid):
     """Its Hessian has a positive diagonal. As a preconditioner, it would hide its own sign."""
 
@@ -154,6 +214,7 @@ def test_a_concave_objective_does_not_hide_its_saddle(by_multigrid):
         J = (s.y**2 + 0.02 * square(grad(s.u)) + (s.u**2 - 1) ** 2) * s.dx
         return s.problem(J, (s.laplace - s.u * s.v) * s.dx, state_bounds=(-0.06, 0.06))
 
-    result, _ = by_multigrid(build())
+    result, counts = by_multigrid(build())
+    assert counts
     assert result.objective == approx(solve(build()).objective, rel=1e-7)
     assert result.objective < 0.5

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from ..compiled.problem import CompiledProblem
+from ..compiled.problem import DEFAULT_MEMORY_BUDGET, CompiledProblem
 from ..linear.augmented.blocks import ConstraintHessian, KktBlocks
-from ..linear.augmented.composite import CompositeMultigrid
+from ..linear.augmented.composite import CompositeMultigrid, composite_bytes
 from ..linear.augmented.full import FullMatrix
 from ..linear.augmented.iterative import IterativeMatrix, Preconditioning, factorization_cost
 from ..linear.augmented.matching import Matching
@@ -18,8 +18,8 @@ from ..linear.augmented.matrix import MULTIGRID_FROM, AugmentedMatrix, Trial, is
 from ..linear.augmented.multigrid import CollectiveMultigrid, Nodes, common_nodes
 from ..linear.block_matrix import merged
 from ..linear.matrices import Block, Resources
-from ..linear.memory import BASIS_SHARE
-from ..solvers.protocol import FACTORIZED_STEP
+from ..linear.memory import BASIS_SHARE, free_megabytes
+from ..solvers.protocol import FACTORIZED_STEP, AugmentedSolver, Unaffordable
 from ..solvers.space import Vector
 from .equation import Jacobian, mesh_dimension, step_matrices
 from .functional import Functional
@@ -30,6 +30,7 @@ from .workspace import Workspace
 # Of control to state values. The matching preconditioner suits a control at most nodes.
 DISTRIBUTED = 0.25
 MATCHING_STEP = 80  # Krylov iterations in an iteration of the outer method, as a rule
+CONDENSED_MARGIN = 2  # The condensed matrix beats composite grids up to half its affordable size.
 # In 3D, where the cost of a factorised step grows as the number of states does.
 STATES_PER_PRODUCT = 30
 
@@ -73,13 +74,20 @@ class AugmentedSolvers:
         self.is_affordable = is_affordable(states, kkt.dimension)
         """Whether a factorisation is."""
         self.exact_cost = max(FACTORIZED_STEP, (kkt.dimension > 2) * states / STATES_PER_PRODUCT)
-        self._trials: list[Callable[[Resources], Trial]] = []
-        if compiled.state_bounds:
-            self._choose_trials(states, objective, start)
+        self._trials = (
+            self._iterative_solvers(states, objective, start) if compiled.state_bounds else []
+        )
         self.is_cheap = self.is_affordable or bool(self._trials)
 
+    def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
+        try:
+            return self._matrix.factorize(diagonal, softness, curved)
+        except Unaffordable:
+            self.is_cheap = False
+            raise
+
     @cached_property
-    def matrix(self) -> AugmentedMatrix:
+    def _matrix(self) -> AugmentedMatrix:
         workspace = self._workspace
         return AugmentedMatrix(self._kkt, workspace.resources, workspace.counts, self._trials)
 
@@ -99,22 +107,28 @@ class AugmentedSolvers:
         for side, multiplier in zip(self._sides, multipliers, strict=True):
             side.weight = multiplier
 
-    def _choose_trials(self, states: int, objective: Functional, start: Vector) -> None:
-        kkt, trials = self._kkt, self._trials
-        has_lattices = states > MULTIGRID_FROM.get(kkt.dimension, math.inf) and self._has_lattices
-        may_match = self._matching_pays(has_lattices)
-        if not (has_lattices or may_match):
-            return
+    def _iterative_solvers(
+        self, states: int, objective: Functional, start: Vector
+    ) -> list[Callable[[Resources], Trial]]:
+        """The quickest first."""
+        kkt = self._kkt
+        is_large = states > MULTIGRID_FROM.get(min(kkt.dimension, 3), math.inf)
+        nodes, has_grids = self._nodes() if is_large else None, is_large and self._has_grids
+        may_match = self._matching_pays(bool(nodes))
+        if not (nodes or may_match or has_grids):
+            return []
         objective.hessian(start)
-        may_lump = kkt.lumped_hessian() is not None
-        if has_lattices and may_lump and (nodes := self._nodes()):
-            trials.append(partial(self._iterative, partial(self._multigrid, nodes)))
-        if has_lattices and not (may_lump and kkt.dimension == 2 and self.is_affordable):
-            trials.append(self._composite)
-        if may_match and may_lump:
-            trials.append(partial(self._iterative, self._matching))
+        composite: list[Callable[[Resources], Trial]] = [self._composite] * has_grids
+        if kkt.lumped_hessian() is None:
+            return composite
+        composite *= not is_affordable(CONDENSED_MARGIN * states, kkt.dimension)
+        collective = [partial(self._iterative, partial(self._multigrid, nodes))] if nodes else []
+        matching = [partial(self._iterative, self._matching)] * may_match
+        if kkt.steps > 1 and not kkt.imposed:
+            return [*matching, *composite]
+        return [*collective, *composite, *matching]
 
-    def _matching_pays(self, has_lattices: bool) -> bool:
+    def _matching_pays(self, has_nodes: bool) -> bool:
         layout, kkt = self._compiled.layout, self._kkt
         states, variables = map(layout.comm.allreduce, kkt.shape)
         # Within a time step a control acts on its neighbourhood, so one on the boundary will do.
@@ -122,7 +136,7 @@ class AugmentedSolvers:
             not (each.field.is_uniform or each.field in layout.static) for each in layout.controls
         )
         if not self.is_affordable:
-            return is_local or variables - states > DISTRIBUTED * states or has_lattices
+            return is_local or variables - states > DISTRIBUTED * states or has_nodes
         return is_local and kkt.mesh_dimension == 2 and factorization_cost(kkt) > MATCHING_STEP
 
     def _iterative(
@@ -133,16 +147,23 @@ class AugmentedSolvers:
         return IterativeMatrix(self._kkt, operators, method(owner), self._workspace.counts, memory)
 
     @property
-    def _has_lattices(self) -> bool:
-        """They serve stationary states in Lagrange elements."""
-        layout = self._compiled.layout
-        is_stationary = len(layout.timeline.steps) == 1 and not layout.previous
-        return is_stationary and all(split.points for split in self._jacobian.context.splits)
+    def _has_grids(self) -> bool:
+        """Whether composite grids apply, and fit. A few numbers are quicker by a solve for each."""
+        layout, kkt = self._compiled.layout, self._kkt
+        if all(each.field.is_uniform for each in layout.controls):
+            return False
+        if not all(split.points for split in self._jacobian.context.splits):
+            return False
+        room = 1e6 * free_megabytes(kkt.comm)
+        if self._compiled.memory_budget < DEFAULT_MEMORY_BUDGET and not self.is_affordable:
+            room = min(room, self._compiled.memory_budget)
+        return composite_bytes(kkt) <= room
 
     def _nodes(self) -> Nodes | None:
-        """The collective cycle needs common ones, and fields as controls that it can eliminate."""
+        """The collective cycle needs stationary states at common nodes, and fields to eliminate."""
         layout = self._compiled.layout
-        if self._kkt.imposed or any(each.field.is_uniform for each in layout.controls):
+        is_plain = len(layout.timeline.steps) == 1 and not layout.previous and not self._kkt.imposed
+        if not is_plain or any(each.field.is_uniform for each in layout.controls):
             return None
         return common_nodes(layout.comm, self._jacobian.context.splits)
 

@@ -92,8 +92,11 @@ class DiscreteModel:
             workspace,
             self.start,
         )
-        self.factorization_is_cheap = self.augmented.is_cheap
         self.reduced_inverse_cost = self.augmented.exact_cost
+
+    @property
+    def factorization_is_cheap(self) -> bool:
+        return self.augmented.is_cheap
 
     @cached_property
     def _forward(self) -> ForwardSolver:
@@ -259,9 +262,7 @@ class Linearization:
 
     def factorize(self, diagonal: Vector, softness: Vector, *, curved: bool) -> AugmentedSolver:
         model = self._with_hessians()
-        solve = model.augmented.matrix.factorize(
-            diagonal, softness[: model.states.local_size], curved
-        )
+        solve = model.augmented.factorize(diagonal, softness[: model.states.local_size], curved)
         return with_side_rows(model, self, solve, softness)
 
     def factorize_exactly(self, diagonal: Vector, softness: Vector) -> AugmentedSolver | None:

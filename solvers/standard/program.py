@@ -17,6 +17,7 @@ from ..protocol import (
     ConstrainedModel,
     LinearMap,
     SingularJacobian,
+    Unaffordable,
     Values,
 )
 from ..space import EPSILON, Space, Vector
@@ -79,13 +80,15 @@ class Program:
         are_few = count <= CONSTANTS.few_controls
         self.null_space = NullSpace(model)
         self._lifts_each = is_bounded and are_few and self.null_space.fits
+        fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
+        can_eliminate = model.states.size > 0 and not (units.singular or fixed_state)
+        self.may_eliminate = can_eliminate and not factorize
         if factorize is None:
             is_small = model.states.size < CONSTANTS.few_states
             pays = not are_few or (is_small and model.reduced_inverse_cost <= FACTORIZED_STEP)
             needs = (is_bounded and pays) or units.is_stiff or units.is_unstable
             factorize = needs and model.factorization_is_cheap
-        fixed_state = model.states.any(model.box.fixed[: model.states.local_size])
-        self.eliminates = model.states.size > 0 and not (factorize or units.singular or fixed_state)
+        self.eliminates = can_eliminate and not factorize
 
     @cached_property
     def shake(self) -> Vector:
@@ -151,7 +154,11 @@ class ProgramLinearization:
     def augmented(self, barrier_curvature: Vector) -> AugmentedSolver:
         """Solves  G d + A^T y = a,  A d = b,  where G stands in for the Hessian."""
         diagonal, softness = self._without_slacks(barrier_curvature)
-        return self._with_slacks(self._model_solver(diagonal, softness), softness)
+        try:
+            return self._with_slacks(self._model_solver(diagonal, softness), softness)
+        except Unaffordable:
+            self._program.eliminates = self._program.may_eliminate
+            return self.augmented(barrier_curvature)
 
     def exactly_augmented(self, barrier_curvature: Vector) -> AugmentedSolver | None:
         """The same with the latest Hessian in G, if the model offers that."""

@@ -3,6 +3,7 @@
 The factorised part of those grids grows as long as that is cheaper than the iterations it saves.
 """
 
+import math
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -24,11 +25,18 @@ from .whole import WholeMatrix
 ACCURACY = (
     1e-4  # With an exact G, Lanczos' process has no other error, and stalls at ten times this.
 )
-FIRST_ALLOWANCE = 15.0  # cycles, for the factorisation. The rest of a set-up takes about as long.
+FIRST_ALLOWANCE = 10.0  # cycles, for the factorisation. The rest of a set-up takes as long.
 GROWTH = 3.0  # of that allowance, each time that it proves too small
-GOOD = 6  # iterations in a solve, which no wider factorised part would save
+SPARE = 2  # iterations beyond those without a barrier, which a wider factorised part would not save
+MOST_USUAL = 20  # without a barrier. With more, state and adjoint solves are the quicker.
 LAYER = 100.0  # A barrier that is so much stiffer gets one more layer of fine nodes around it.
 SEARCH_STEPS = 6  # of a bisection for the least stiffness that is kept
+BYTES = 360  # at the peak, for each entry of the Jacobian
+
+
+def composite_bytes(kkt: KktBlocks) -> float:
+    """On each rank."""
+    return float(BYTES * kkt.row_length() * kkt.comm.allreduce(kkt.shape[0]) / kkt.comm.size)
 
 
 class CompositeMultigrid:
@@ -41,48 +49,73 @@ class CompositeMultigrid:
         self._of_level, self._of_cycle = (resources.enter_context(Resources()) for _ in range(2))
         self._convexities: dict[int, Convexity] = defaultdict(Convexity)
         self._allowance, self._wasted = FIRST_ALLOWANCE, 0.0
+        self._usual: int | None = None
+        """The iterations in a solve without a barrier."""
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
         """None, if another solver must take over. The one returned may raise `NotConverged`."""
-        states, plain = self._kkt.shape[0], self._kkt.of_objective_alone()
+        states = self._kkt.shape[0]
         if self._space.any(np.isinf(diagonal[:states])):
             return None
-        own = curved * plain.hessian_diagonal()
-        self._stiffness = self._stiffness_of(diagonal[:states], own[:states])
-        finite = np.where(np.isfinite(diagonal), diagonal, 1.0)
-        for index, (kkt, raised) in enumerate(self._whole.convexifications() if curved else ()):
-            if self._convexities[index].holds(kkt, raised, finite):
-                return self._set_up(kkt, diagonal + raised, softness, curved)
-        return self._set_up(plain, diagonal + own, softness, curved=False)
+        own = curved * self._kkt.of_objective_alone().hessian_diagonal()
+        kkt, raised = self._convex_hessian(diagonal) if curved else (None, 0.0)
+        unbarred, raised = self._without_barrier(diagonal), raised if kkt else own
+        try:
+            if self._usual is None:
+                self._set_up(kkt, unbarred + raised, softness, np.ones(states))
+                self._usual = self._probe()
+            stiffness = (diagonal + own)[:states] / (unbarred + own)[:states]
+            self._set_up(kkt, diagonal + raised, softness, stiffness)
+        except (SingularJacobian, NotConverged):
+            return None
+        return self._solve
 
-    def _stiffness_of(self, diagonal: Vector, own: Vector) -> Vector:
-        """Each state's curvature, against what it would be without a barrier."""
-        unknowns, least = self._unknowns, np.zeros_like(diagonal)
+    def _convex_hessian(self, diagonal: Vector) -> tuple[KktBlocks | None, Vector | float]:
+        """The most exact one, if any, and what is added to its diagonal."""
+        finite = np.where(np.isfinite(diagonal), diagonal, 1.0)
+        for index, (kkt, raised) in enumerate(self._whole.convexifications()):
+            if self._convexities[index].holds(kkt, raised, finite):
+                return kkt, raised
+        return None, 0.0
+
+    def _without_barrier(self, diagonal: Vector) -> Vector:
+        """Each component of the state gets its least entry."""
+        unknowns, least = self._unknowns, diagonal.copy()
         components = unknowns.points.component[: len(diagonal)]
-        for component in np.flatnonzero(unknowns.roles == Role.STATE):
-            least[components == component] = self._space.min(diagonal[components == component])
-        return (diagonal + own) / (least + own)
+        components = components - unknowns.steps[components]
+        for each in np.flatnonzero((unknowns.roles == Role.STATE) & (unknowns.steps == 0)):
+            least[components == each] = self._space.min(diagonal[components == each])
+        return least
+
+    def _probe(self) -> int:
+        """The iterations for a smooth load. Many show that lattices do not suit the equation."""
+        load = np.zeros(self._space.local_size)
+        load[: self._size] = np.sqrt(self._hessian.diagonal())
+        self._iterations, self._wasted = 0, -math.inf
+        load *= self._free * np.abs(self._space.random())
+        self._gmres.solve(
+            self._whole.times, self._cycle, self._weighed, load, ACCURACY, self._count
+        )
+        if self._iterations > MOST_USUAL:
+            raise NotConverged
+        return self._iterations
 
     def _set_up(
-        self, kkt: KktBlocks, diagonal: Vector, softness: Vector, curved: bool
-    ) -> AugmentedSolver | None:
+        self, kkt: KktBlocks | None, diagonal: Vector, softness: Vector, stiffness: Vector
+    ) -> None:
+        """`stiffness` is by what factor the barrier has raised each state's curvature."""
+        self._stiffness = stiffness
         self._of_cycle.close()
         self._of_level.close()
-        self._free = free = self._whole.load(kkt, diagonal, softness, curved)
+        self._free = free = self._whole.load(kkt or self._kkt, diagonal, softness, bool(kkt))
         variables = np.arange(self._size)
         self._hessian = self._whole.part(variables, variables, self._of_level)
         unknowns = replace(self._unknowns, is_free=self._unknowns.is_free & free)
         self._level = Level(self._whole, unknowns, self._of_level)
         g, a, c = self._level.at_nodes
-        if self._space.any(a == 0):  # as for a pressure, which this smoother cannot relax
-            return None
         # The error's energy, with the least eigenvalue of A G^-1 A^T in place of that matrix.
         self._of_multipliers = c + (unknowns.points.spacing**2 * a) ** 2 / g
-        try:
-            self._coarsen()
-        except SingularJacobian:
-            return None
-        return self._solve
+        self._coarsen()
 
     def _coarsen(self) -> None:
         self._of_cycle.close()
@@ -111,7 +144,7 @@ class CompositeMultigrid:
     def _cost(self, states: float) -> float:
         """Of factorising so many with their multipliers and controls, in cycles."""
         share = max(states, 1) / self._space.comm.allreduce(len(self._stiffness))
-        return factorization_in_cycles(self._whole.mat, share, self._kkt.mesh_dimension)
+        return factorization_in_cycles(self._whole.mat, share, self._kkt.dimension)
 
     def _solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
         """Where a is mostly J^T p, as a gradient near the solution is, it takes rounds."""
@@ -139,7 +172,7 @@ class CompositeMultigrid:
     def _count(self) -> None:
         self._counts["krylov_iterations"] += 1
         self._iterations += 1
-        self._wasted += self._iterations > GOOD
+        self._wasted += self._iterations > (self._usual or 0) + SPARE
         if self._wasted > (GROWTH - 1) * self._allowance:
             raise NotConverged
 

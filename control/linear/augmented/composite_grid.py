@@ -5,19 +5,21 @@ load on points or surfaces, and no lattice can represent it. Such nodes and thei
 unchanged to the coarsest grid, which is factorised.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.protocol import LinearMap
+from ...solvers.protocol import LinearMap, SingularJacobian
 from ...solvers.space import Labels, Mask, Vector
 from ..matrices import Matrix, Resources, through
 from ..multigrid.hierarchy import DEPENDENT
 from ..multigrid.lattice import Points
-from .grid import SWEEPS, inverses_at_nodes, own_row_sums
+from .grid import SWEEPS, own_row_sums
 from .ldl import Ldl
+from .lines import Lines, LineSmoother
 from .whole import equilibrate
 
 
@@ -29,13 +31,15 @@ class Role(IntEnum):
 
 @dataclass(frozen=True)
 class Unknowns:
-    """A grid's. On each rank, states and multipliers come in the same order."""
+    """A grid's. On each rank, states and multipliers come in the same order.
+
+    Each time step has its own components of `points`, and three tables tell what they are.
+    """
 
     points: Points
     roles: Labels
-    """For each component of `points`."""
     fields: Labels
-    """The same."""
+    steps: Labels
     is_free: Mask
     """False for Dirichlet values, their multipliers, and fixed controls."""
     is_kept: Mask
@@ -48,13 +52,15 @@ class Unknowns:
 class Level:
     """A grid's matrix [G J^T; J -S], with J = [A B], and its smoother.
 
-    That eliminates the controls by Jacobi's diagonal, and inverts each node's state and multiplier.
+    That eliminates the controls by Jacobi's diagonal, and relaxes states and multipliers together.
     """
 
     def __init__(self, matrix: Matrix, unknowns: Unknowns, resources: Resources) -> None:
         self.matrix, self.unknowns = matrix, unknowns
         self._y, self._u, self._p = y, u, p = [np.flatnonzero(unknowns.having(r)) for r in Role]
         a, self._b = (matrix.part(p, columns, resources) for columns in (y, u))
+        if unknowns.points.comm.allreduce((a.diagonal() == 0).sum()):
+            raise SingularJacobian("a field like a pressure cannot be relaxed node by node")
         self._b_transposed = self._b.transposed()
         self._of_a, self._of_b = a.absolute(resources), self._b.absolute(resources)
         free, is_controlled = unknowns.is_free[y], self._of_b.absolute_row_sums() > 0
@@ -62,7 +68,8 @@ class Level:
         self.always_kept = unknowns.is_kept[y] | (is_controlled & ~free)
         """Of the states. A Dirichlet value that follows a control is on no lattice."""
 
-        labels = unknowns.fields[unknowns.points.component[y]]
+        component = unknowns.points.component[y]
+        labels, steps = unknowns.fields[component], unknowns.steps[component]
         fields = [labels == each for each in set(unknowns.fields[unknowns.roles == Role.STATE])]
         bounds = _bounds_on_hessian(matrix, ~unknowns.having(Role.MULTIPLIER))
         self._compliance = unknowns.is_free[u] * ~unknowns.is_kept[u] / bounds[u]
@@ -70,8 +77,12 @@ class Level:
         for field in fields:
             pull = self._compliance * of_b.times(1.0 * field, transpose=True)
             c += field * of_b.times(pull)
-        self.at_nodes = bounds[y], own_row_sums(a, fields), c
-        """Diagonals that bound G, A and C = B G^-1 B^T + S."""
+        if unknowns.steps.any():
+            fields = [field & (steps % 2 == parity) for field in fields for parity in (0, 1)]
+        self.at_nodes = [bounds[y], own_row_sums(a, fields), c]
+        """Diagonals that bound G, each step's own A, and C = B G^-1 B^T + S."""
+        lines = Lines(unknowns.points.positions[:, y], component, steps > 0)
+        self._smoother = LineSmoother(lines, a, self.at_nodes, free)
 
     def around(self, states: Mask) -> Mask:
         """These and their neighbours."""
@@ -93,15 +104,15 @@ class Level:
         else:
             level = Level(galerkin, coarse, resources)
             coarser = level.cycle(level.always_kept, resources)
-        inverses = ~core * inverses_at_nodes(*self.at_nodes, free=unknowns.is_free[self._y])
+        relax = self._smoother.without(core)
 
         def cycle(rhs: Vector) -> Vector:
-            x = self._smoothed(rhs, inverses)
+            x = self._smoothed(rhs, relax)
             for _ in range(SWEEPS - 1):
-                x += self._smoothed(rhs - matrix.times(x), inverses)
+                x += self._smoothed(rhs - matrix.times(x), relax)
             interpolation.add_product(coarser(restriction.times(rhs - matrix.times(x))), x)
             for _ in range(SWEEPS):
-                x += self._smoothed(rhs - matrix.times(x), inverses)
+                x += self._smoothed(rhs - matrix.times(x), relax)
             return x
 
         return cycle
@@ -113,10 +124,10 @@ class Level:
         kept[self._u] |= self._of_b.times(np.where(states, 1.0, -1.0), transpose=True) > 0
         return kept
 
-    def _smoothed(self, residual: Vector, inverses: Vector) -> Vector:
+    def _smoothed(self, residual: Vector, relax: Callable[[Vector, Vector], Vector]) -> Vector:
         step, control = np.empty_like(residual), self._compliance * residual[self._u]
-        loads = np.array([residual[self._y], residual[self._p] - self._b.times(control)])
-        step[self._y], step[self._p] = _, multiplier = np.einsum("ijn,jn->in", inverses, loads)
+        of_rows = residual[self._p] - self._b.times(control)
+        step[self._y], step[self._p] = _, multiplier = relax(residual[self._y], of_rows)
         step[self._u] = control - self._compliance * self._b_transposed.times(multiplier)
         return step
 
@@ -143,6 +154,6 @@ def _factorized(matrix: Matrix, unknowns: Unknowns, resources: Resources) -> Lin
     mat.setValuesRCV(rows[:, None], columns[:, None], shifts[:, None], PETSc.InsertMode.ADD_VALUES)
     mat.assemble()
     scale = equilibrate(matrix, is_variable, np.abs(diagonal[is_variable]))
-    ldl = Ldl(mat, len(unknowns.points.cells), resources)
+    ldl = Ldl(mat, len(unknowns.points.cells) + int(unknowns.steps.any()), resources)
     ldl.renew()
     return lambda rhs: scale * through(ldl.solve, scale * rhs, matrix.vectors)

@@ -49,7 +49,7 @@ class Grid:
             self._factors = _Factors(g, a, c, resources)
             return
         coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
-        self._smoother = inverses_at_nodes(*(own_row_sums(m, fields) for m in (g, a, c)), free=free)
+        self._smoother = _inverses_at_nodes([own_row_sums(m, fields) for m in (g, a, c)], free)
         self._terms = _terms(g, a, c)
         fields = list(lattices[0].restricted(np.array(fields, dtype=float)) > 0)
         self._coarser = Grid(coarse, lattices[1:], True, fields, resources)
@@ -115,8 +115,9 @@ def _terms(g: Matrix, a: Matrix, c: Matrix) -> list[Placed]:
     return [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
 
 
-def inverses_at_nodes(g: Vector, a: Vector, c: Vector, *, free: Mask | bool) -> Vector:
+def _inverses_at_nodes(bounds: list[Vector], free: Mask | bool) -> Vector:
     """Jacobi's, from diagonals that bound G, A and C."""
+    g, a, c = bounds
     a = a / np.where(free, STIFFNESS_FACTOR, 1.0)
     g, c = np.array([g, c]) / np.where(free, MASS_FACTOR, 1.0)
     return np.array([[c, a], [a, -g]]) / (g * c + a * a)

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from ...solvers.protocol import AugmentedSolver
+from ...solvers.protocol import AugmentedSolver, Unaffordable
 from ...solvers.space import Vector
 from ..matrices import Resources
 from .blocks import KktBlocks
@@ -51,10 +51,13 @@ class AugmentedMatrix:
     ) -> None:
         self._kkt, self._resources, self._counts = kkt, resources, counts
         self._untried = list(iterative)
-        if kkt.dimension > 1 and kkt.comm.allreduce(kkt.shape[0]) > CONDENSED_FROM:
+        states = kkt.comm.allreduce(kkt.shape[0])
+        self._chances = 0 if is_affordable(states, kkt.dimension) else len(iterative)
+        """The iterative solvers that may yet decline the first matrix, where that matters."""
+        if kkt.dimension > 1 and states > CONDENSED_FROM:
             self._untried.append(partial(CondensedMatrix, kkt, counts=counts))
         self._owned = resources.enter_context(Resources())
-        self._take_next()
+        self._trial: Trial | None = None
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
         solver = self._solver(diagonal, softness, curved)
@@ -71,15 +74,20 @@ class AugmentedMatrix:
         return solve
 
     def _solver(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver:
-        while self._trial is not None:
+        while self._untried:
+            self._trial = self._trial or self._untried[0](self._owned)
             if solve := self._trial.factorize(diagonal, softness, curved):
+                self._chances = 0
                 return solve
             self._take_next()
+            self._chances -= 1
+            if self._chances == 0:
+                raise Unaffordable
         return self._full.factorize(diagonal, softness, curved)
 
     def _take_next(self) -> None:
         self._owned.close()
-        self._trial = self._untried.pop(0)(self._owned) if self._untried else None
+        self._trial, self._untried = None, self._untried[1:]
 
     @cached_property
     def _full(self) -> FullMatrix:
