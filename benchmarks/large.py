@@ -65,6 +65,21 @@ def _semilinear(domain, **rest):
     )
 
 
+def smooth_cube(n):
+    """A bound on the state, and a regularisation with the control's gradient."""
+    V = fem.functionspace(mesh.create_unit_cube(WORLD, n, n, n), ("Lagrange", 1))
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    x, dx = ufl.SpatialCoordinate(V.mesh), ufl.dx(degree=3)
+    return pc.Problem(
+        objective=((y - 4 * x[0] * x[1]) ** 2 + 1e-5 * (u**2 + dot(grad(u), grad(u)))) * dx,
+        equation=(dot(grad(y), grad(v)) + (y**3 - u) * v) * dx,
+        state=y,
+        control=u,
+        bcs=[_zero_on_walls(V)],
+        state_bounds=(None, 0.8),
+    )
+
+
 def coupled(n, **rest):
     """Two species in a cube. The control feeds the first, and the second has a target."""
     domain = mesh.create_unit_cube(WORLD, n, n, n)
@@ -211,6 +226,20 @@ def furnace(n, steps):
         control=u,
         bounds=(0, 3),
         state_bounds=(None, 0.8 + 0.4 * heat.x[0]),
+    )
+
+
+def smooth_heating(n, steps):
+    """The heating of a plate, up to a limit, is regularised with its gradient."""
+    heat = _Heat(mesh.create_unit_square(WORLD, n, n), steps)
+    y, v, u = heat.y, heat.v, fem.Function(heat.y.function_space)
+    misfit = y - 2 * heat.t * sin(pi * heat.x[0])
+    return heat.problem(
+        objective=(misfit**2 + 1e-4 * (u**2 + dot(grad(u), grad(u)))) * heat.dx,
+        equation=((heat.rate - u) * v + 0.2 * dot(grad(y), grad(v))) * heat.dx,
+        control=u,
+        bcs=[_zero_on_walls(y.function_space)],
+        state_bounds=(None, 1.0),
     )
 
 

@@ -61,6 +61,8 @@ TABLES = {
     "state-bound": sizes("state-bound", 256),
     "bounded-cube": sizes("bounded-cube", 24, 40, 64),
     "bounded-coupled": sizes("bounded-coupled", 16, 32),
+    "smooth-cube": sizes("smooth-cube", 24, 48),
+    "smooth-heating": sizes("smooth-heating", 32, 64, steps=40),
     "rubber": sizes("rubber", 10),
     "torch": sizes("torch", 64, steps=80),
     "furnace": sizes("furnace", 32, 64, steps=25),

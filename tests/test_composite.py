@@ -29,9 +29,19 @@ def give_up(*_):
     raise GaveUp
 
 
+def treat_as_large(patch):
+    patch.setitem(lattice.COARSEST, 2, 100)
+    for dimension in (2, 3):
+        patch.setitem(matrix.MULTIGRID_FROM, dimension, 0)
+        patch.setitem(matrix.AFFORDABLE, dimension, 0)
+    patch.setattr(AugmentedSolvers, "_nodes", lambda _: None)
+    patch.setattr(AugmentedSolvers, "_matching_pays", lambda *_: False)
+    patch.setattr(composite, "factorization_in_cycles", lambda _, share, __: 200 * share)
+
+
 @pytest.fixture
 def by_multigrid(monkeypatch):
-    """A solve that treats a small problem as a large one. It also lists each run of GMRES."""
+    """A solve that may not factorise the whole matrix. It also lists each run of GMRES."""
 
     def run(problem, method=None):
         counts, iterate = [], composite.CompositeMultigrid._iterate
@@ -42,13 +52,7 @@ def by_multigrid(monkeypatch):
             return solution
 
         with monkeypatch.context() as patch:
-            patch.setitem(lattice.COARSEST, 2, 100)
-            for dimension in (2, 3):
-                patch.setitem(matrix.MULTIGRID_FROM, dimension, 0)
-                patch.setitem(matrix.AFFORDABLE, dimension, 0)
-            patch.setattr(AugmentedSolvers, "_nodes", lambda _: None)
-            patch.setattr(AugmentedSolvers, "_matching_pays", lambda *_: False)
-            patch.setattr(composite, "factorization_in_cycles", lambda _, share, __: 200 * share)
+            treat_as_large(patch)
             patch.setattr(composite.CompositeMultigrid, "_iterate", recording)
             patch.setattr(matrix.FullMatrix, "factorize", give_up)
             return solve(problem, method), counts
@@ -204,6 +208,16 @@ def test_state_solves_take_over_where_lattices_fail_or_do_not_fit(build, by_mult
 def test_a_factorisation_that_was_asked_for_takes_over_where_lattices_fail(by_multigrid):
     with pytest.raises(GaveUp):
         by_multigrid(stiff_inclusions(), pc.PrimalDualOptions(factorize=True))
+
+
+def test_a_factorisation_that_takes_over_within_a_solve_may_find_the_rows_dependent(monkeypatch):
+    """As they nearly are, where no control can keep a bound."""
+    treat_as_large(monkeypatch)
+    s = Square(8)
+    source = 100 * ufl.exp(-100 * ((s.x[0] - 0.6) ** 2 + (s.x[1] - 0.5) ** 2))
+    source += ufl.conditional(s.x[0] < 0.25, s.u, 0)
+    J, F = (s.y**2 + 1e-3 * s.u**2) * s.dx, (s.laplace - source * s.v) * s.dx
+    assert pc.solve(s.problem(J, F, state_bounds=(-0.3, 0.5)), verbose=False).status == "infeasible"
 
 
 def test_a_concave_objective_does_not_hide_its_saddle(by_multigrid):

@@ -5,7 +5,7 @@ by its unit, and derivatives by fixed variables are zero.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -215,13 +215,30 @@ class ProgramLinearization:
             return program.null_space.solver(self.of_model, diagonal, softness)
         if program.eliminates:
             return eliminating_solver(program.model, self.of_model, diagonal, softness)
-        try:
-            return self.of_model.factorize(diagonal, softness, curved=True)
-        except SingularJacobian:  # the rows are dependent
-            softness = softness + CONSTANTS.softening / (
-                program.units.rows * program.units.objective
+        return self._factorized(diagonal, softness)
+
+    def _factorized(self, diagonal: Vector, softness: Vector) -> AugmentedSolver:
+        """Dependent rows are softened. An iterative solver may show them only in a later solve."""
+        units, factorize = self._program.units, partial(self.of_model.factorize, curved=True)
+
+        def softened() -> AugmentedSolver:
+            return factorize(
+                diagonal, softness + CONSTANTS.softening / (units.rows * units.objective)
             )
-            return self.of_model.factorize(diagonal, softness, curved=True)
+
+        def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
+            nonlocal solver
+            try:
+                return solver(a, b)
+            except SingularJacobian:
+                solver = softened()
+                return solver(a, b)
+
+        try:
+            solver = factorize(diagonal, softness)
+        except SingularJacobian:
+            return softened()
+        return solve
 
     def _padded(self, gradient: Vector) -> Vector:
         return self._program.free * np.concatenate([gradient, self._program.model.sides.zeros()])

@@ -22,9 +22,8 @@ from .iterative import CANCELLING, MOST_ROUNDS
 from .matrix import NotConverged
 from .whole import WholeMatrix
 
-ACCURACY = (
-    1e-4  # With an exact G, Lanczos' process has no other error, and stalls at ten times this.
-)
+# With an exact G, Lanczos' process has no other error, and can stall at ten times this one.
+ACCURACY = 1e-4
 FIRST_ALLOWANCE = 10.0  # cycles, for the factorisation. The rest of a set-up takes as long.
 GROWTH = 3.0  # of that allowance, each time that it proves too small
 SPARE = 2  # iterations beyond those without a barrier, which a wider factorised part would not save
