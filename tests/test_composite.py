@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element
 from dolfinx import fem
 from models import Square, solve
 from pytest import approx
+from test_block_solvers import mixed
 from test_condensed import fixed_controls
 from test_iterative_augmented import plate, two_species
 from test_transient import Heat
@@ -198,7 +200,18 @@ def stiff_inclusions():
     return s.problem(J, (conductivity * s.laplace - s.u * s.v) * s.dx, state_bounds=(None, 2))
 
 
-@pytest.mark.parametrize("build", [stiff_inclusions, partial(in_time, limit=3, memory_budget=1e6)])
+def flow():
+    s = Square(6, control=("Lagrange", 1, (2,)))
+    parts = element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)
+    w, (y, p), (v, q) = mixed(s, *parts)
+    F = ufl.inner(grad(y), grad(v)) + dot(y - s.u, v) - p * ufl.div(v) - q * ufl.div(y)
+    J = (square(y - ufl.perp(s.x)) + 1e-2 * square(grad(s.u)) + 1e-2 * square(s.u)) * s.dx
+    return s.problem(J, F * s.dx, state=w, bcs=[], state_bounds=(None, 10))
+
+
+@pytest.mark.parametrize(
+    "build", [stiff_inclusions, flow, partial(in_time, limit=3, memory_budget=1e6)]
+)
 def test_state_solves_take_over_where_lattices_fail_or_do_not_fit(build, by_multigrid):
     result, counts = by_multigrid(build())
     assert not counts

@@ -226,6 +226,11 @@ class ProgramLinearization:
                 diagonal, softness + CONSTANTS.softening / (units.rows * units.objective)
             )
 
+        try:
+            solver = factorize(diagonal, softness)
+        except SingularJacobian:
+            return softened()
+
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             nonlocal solver
             try:
@@ -234,10 +239,6 @@ class ProgramLinearization:
                 solver = softened()
                 return solver(a, b)
 
-        try:
-            solver = factorize(diagonal, softness)
-        except SingularJacobian:
-            return softened()
         return solve
 
     def _padded(self, gradient: Vector) -> Vector:

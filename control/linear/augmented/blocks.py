@@ -51,6 +51,12 @@ class KktBlocks:
         entries = sum(block.matrix.mat.getInfo()["nz_used"] for block in self.jacobian)
         return float(entries / self.comm.allreduce(self.shape[0]))
 
+    def lacks_diagonal(self) -> bool:
+        """Whether an equation does not hold its own unknown, as that of a pressure does not."""
+        is_zero = _diagonal(self.jacobian, self.shape[1])[: self.shape[0]] == 0
+        is_zero[self.dirichlet_rows] = False
+        return bool(reduced(self.comm, is_zero.any()))
+
     def control_hessian(self, curved: bool) -> BlockOperator:
         """Each control's own block, or nothing."""
         states, variables = self.shape

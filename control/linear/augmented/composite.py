@@ -7,11 +7,12 @@ import math
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...solvers.protocol import AugmentedSolver, SingularJacobian
-from ...solvers.space import Mask, Vector
+from ...solvers.space import Mask, Space, Vector
 from ..costs import factorization_in_cycles
 from ..matrices import Resources
 from .blocks import KktBlocks
@@ -43,9 +44,10 @@ class CompositeMultigrid:
         self, kkt: KktBlocks, unknowns: Unknowns, resources: Resources, counts: Counter[str]
     ) -> None:
         self._kkt, self._unknowns, self._counts = kkt, unknowns, counts
-        self._whole = WholeMatrix(kkt, resources)
-        self._space, self._size = self._whole.space, kkt.shape[1]
-        self._of_level, self._of_cycle = (resources.enter_context(Resources()) for _ in range(2))
+        self._space, self._size = Space(kkt.comm, np.ones(sum(kkt.shape))), kkt.shape[1]
+        self._of_whole, self._of_level, self._of_cycle = (
+            resources.enter_context(Resources()) for _ in range(3)
+        )
         self._convexities: dict[int, Convexity] = defaultdict(Convexity)
         self._allowance, self._wasted = FIRST_ALLOWANCE, 0.0
         self._usual: int | None = None
@@ -54,7 +56,7 @@ class CompositeMultigrid:
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:
         """None, if another solver must take over. The one returned may raise `NotConverged`."""
         states = self._kkt.shape[0]
-        if self._space.any(np.isinf(diagonal[:states])):
+        if self._space.any(np.isinf(diagonal[:states])) or self._kkt.lacks_diagonal():
             return None
         own = curved * self._kkt.of_objective_alone().hessian_diagonal()
         kkt, raised = self._convex_hessian(diagonal) if curved else (None, 0.0)
@@ -68,6 +70,10 @@ class CompositeMultigrid:
         except (SingularJacobian, NotConverged):
             return None
         return self._solve
+
+    @cached_property
+    def _whole(self) -> WholeMatrix:
+        return WholeMatrix(self._kkt, self._of_whole)
 
     def _convex_hessian(self, diagonal: Vector) -> tuple[KktBlocks | None, Vector | float]:
         """The most exact one, if any, and what is added to its diagonal."""

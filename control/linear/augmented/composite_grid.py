@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 from petsc4py import PETSc
 
-from ...solvers.protocol import LinearMap, SingularJacobian
+from ...solvers.protocol import LinearMap
 from ...solvers.space import Labels, Mask, Vector
 from ..matrices import Matrix, Resources, through
 from ..multigrid.hierarchy import DEPENDENT
@@ -59,8 +59,6 @@ class Level:
         self.matrix, self.unknowns = matrix, unknowns
         self._y, self._u, self._p = y, u, p = [np.flatnonzero(unknowns.having(r)) for r in Role]
         a, self._b = (matrix.part(p, columns, resources) for columns in (y, u))
-        if unknowns.points.comm.allreduce((a.diagonal() == 0).sum()):
-            raise SingularJacobian("a field like a pressure cannot be relaxed node by node")
         self._b_transposed = self._b.transposed()
         self._of_a, self._of_b = a.absolute(resources), self._b.absolute(resources)
         free, is_controlled = unknowns.is_free[y], self._of_b.absolute_row_sums() > 0
