@@ -118,12 +118,12 @@ class AugmentedSolvers:
         if not (nodes or may_match or has_grids):
             return []
         objective.hessian(start)
-        composite: list[Callable[[Resources], Trial]] = [self._composite] * has_grids
         if kkt.lumped_hessian() is None:
-            return composite
-        composite *= not is_affordable(CONDENSED_MARGIN * states, kkt.dimension)
+            return [self._composite] if has_grids else []
+        pays = has_grids and not is_affordable(CONDENSED_MARGIN * states, kkt.dimension)
+        composite = [self._composite] if pays else []
         collective = [partial(self._iterative, partial(self._multigrid, nodes))] if nodes else []
-        matching = [partial(self._iterative, self._matching)] * may_match
+        matching = [partial(self._iterative, self._matching)] if may_match else []
         if kkt.steps > 1 and not kkt.imposed:
             return [*matching, *composite]
         return [*collective, *composite, *matching]

@@ -21,7 +21,7 @@ from .full import FullMatrix
 # State unknowns up to which a factorisation beats state and adjoint solves, by dimension. Time
 # counts as one.
 AFFORDABLE = {1: math.inf, 2: 1_200_000, 3: 40_000, 4: 10_000}
-# State unknowns from which collective multigrid beats it.
+# State unknowns from which multigrid beats it.
 MULTIGRID_FROM = {1: math.inf, 2: 50_000, 3: 5_000}
 CONDENSED_FROM = 3_000  # state unknowns
 
