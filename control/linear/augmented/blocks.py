@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from ...solvers.protocol import LinearMap
 from ...solvers.space import Mask, Vector, reduced
 from ..matrices import MASS_LIKE, Block, BlockOperator, Matrix
 
@@ -70,10 +71,16 @@ class KktBlocks:
         """It changes with the Hessian's values."""
         return [(each.weight, [b.matrix.version for b in each.blocks]) for each in self._terms]
 
-    def times_hessian(self, step: Vector) -> Vector:
-        shape, product = (len(step),) * 2, np.zeros_like(step)
-        for each in self._terms:
-            BlockOperator(shape, each.blocks).add_to(product, each.weight * step)
+    def hessian_product(self) -> LinearMap:
+        shape = (self.shape[1],) * 2
+        terms = [(each.weight, BlockOperator(shape, each.blocks)) for each in self._terms]
+
+        def product(step: Vector) -> Vector:
+            out = np.zeros_like(step)
+            for weight, operator in terms:
+                operator.add_to(out, weight * step)
+            return out
+
         return product
 
     @property
@@ -93,10 +100,10 @@ class KktBlocks:
     def lumped_hessian(self) -> Vector | None:
         """Each block's diagonal, scaled to its sum. None, unless they all are like a mass."""
         blocks, lumped = _on_diagonal(self.hessian), np.zeros(self.shape[1])
-        diagonals, sums = [block.matrix.diagonal() for block in blocks], []
-        for block, diagonal in zip(blocks, diagonals, strict=True):
-            block.matrix.add_product(np.ones_like(diagonal), row_sums := np.zeros_like(diagonal))
-            sums.append(row_sums.sum())
+        diagonals = [block.matrix.diagonal() for block in blocks]
+        sums = [
+            b.matrix.times(np.ones_like(d)).sum() for b, d in zip(blocks, diagonals, strict=True)
+        ]
         totals = reduced(self.comm, np.array([sums, list(map(np.sum, diagonals))]))
         for block, diagonal, (total, trace) in zip(blocks, diagonals, totals.T, strict=True):
             if not total >= MASS_LIKE * trace >= 0:

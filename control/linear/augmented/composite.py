@@ -19,7 +19,7 @@ from .blocks import KktBlocks
 from .composite_grid import Level, Role, Unknowns
 from .convexity import Convexity
 from .gmres import Gmres
-from .iterative import CANCELLING, MOST_ROUNDS
+from .iterative import MOST_ROUNDS, next_tolerance
 from .matrix import NotConverged
 from .whole import WholeMatrix
 
@@ -44,6 +44,8 @@ class CompositeMultigrid:
         self, kkt: KktBlocks, unknowns: Unknowns, resources: Resources, counts: Counter[str]
     ) -> None:
         self._kkt, self._unknowns, self._counts = kkt, unknowns, counts
+        self._states = kkt.comm.allreduce(kkt.shape[0])
+        """On all ranks."""
         self._space, self._size = Space(kkt.comm, np.ones(sum(kkt.shape))), kkt.shape[1]
         self._of_whole, self._of_level, self._of_cycle = (
             resources.enter_context(Resources()) for _ in range(3)
@@ -148,7 +150,7 @@ class CompositeMultigrid:
 
     def _cost(self, states: float) -> float:
         """Of factorising so many with their multipliers and controls, in cycles."""
-        share = max(states, 1) / self._space.comm.allreduce(len(self._stiffness))
+        share = max(states, 1) / self._states
         return factorization_in_cycles(self._whole.mat, share, self._kkt.dimension)
 
     def _solve(self, a: Vector, b: Vector) -> tuple[Vector, Vector]:
@@ -160,10 +162,9 @@ class CompositeMultigrid:
             x += change
             squares = (change, self._weighed(change)), (x[:size], self._hessian.times(x[:size]))
             whole, length = np.sqrt(np.abs(self._space.dots(*squares)))
-            if rtol * whole <= CANCELLING * ACCURACY * length:
+            if not (rtol := next_tolerance(rtol * whole, length, ACCURACY)):
                 break
             left = rhs - self._whole.times(x)
-            rtol = max(ACCURACY * length / (rtol * whole), ACCURACY)
         return x[:size], x[size:]
 
     def _iterate(self, rhs: Vector, rtol: float) -> Vector:
@@ -183,7 +184,7 @@ class CompositeMultigrid:
 
     def _widen(self) -> None:
         self._allowance *= GROWTH
-        if self._allowance > self._cost(self._space.comm.allreduce(len(self._stiffness))):
+        if self._allowance > self._cost(self._states):
             raise NotConverged
         try:
             self._coarsen()

@@ -37,8 +37,7 @@ class CondensedMatrix:
         self._vectors = [resources.own(mat.createVecLeft()) for _ in range(2)]
         self._solves = 0
         mat.setValuesCOO(np.ones(places.shape[1]))
-        lengths = np.zeros(variables)
-        self._jacobian.add_product(np.ones(rows), lengths, transpose=True)
+        lengths = self._jacobian.times(np.ones(rows), transpose=True)
         self._is_sparse = self._rows.dot(lengths, lengths - LONGEST_COLUMNS) <= 0
 
     def factorize(self, diagonal: Vector, softness: Vector, curved: bool) -> AugmentedSolver | None:

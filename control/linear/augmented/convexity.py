@@ -21,13 +21,13 @@ class Convexity:
     def holds(self, kkt: KktBlocks, raised: Vector | float, positive: Vector) -> bool:
         """With `raised` added to the diagonal. `positive` stands in where that is zero."""
         if self._version != (version := kkt.hessian_version):
-            sizes = kkt.hessian_diagonal()
-            space = Space(kkt.comm, sizes := np.where(sizes > 0, sizes, positive))
-            shift = raised + SHIFT * sizes
+            hessian, diagonal = kkt.hessian_product(), kkt.hessian_diagonal()
+            sizes = np.where(diagonal > 0, diagonal, positive)
+            space, shift = Space(kkt.comm, sizes), raised + SHIFT * sizes
             found = truncated_cg(
                 space,
                 np.sqrt(sizes) * space.random(),
-                lambda step: kkt.times_hessian(step) + shift * step,
+                lambda step: hessian(step) + shift * step,
                 lambda load: load / sizes,
                 rtol=TOLERANCE,
                 limit=MOST_ITERATIONS,

@@ -49,7 +49,7 @@ class Grid:
             self._factors = _Factors(g, a, c, resources)
             return
         coarse = [mat.ptap(lattices[0].interpolation.mat) for mat in blocks]
-        self._smoother = _inverses_at_nodes([own_row_sums(m, fields) for m in (g, a, c)], free)
+        self._smoother = _inverses_at_nodes(g, a, c, free, fields)
         self._terms = _terms(g, a, c)
         fields = list(lattices[0].restricted(np.array(fields, dtype=float)) > 0)
         self._coarser = Grid(coarse, lattices[1:], True, fields, resources)
@@ -92,10 +92,9 @@ class _Factors:
             each.mat.setDiagonal(each.vectors[0])
         with Resources() as scratch:
             sizes = g.mat.getLocalSize()
-            whole = scratch.own(merged(g.mat.comm.tompi4py(), sizes, sizes, _terms(g, a, c)))
-            scale = scratch.own(whole.createVecLeft())
-            scale.array_w[:] = self._scale.ravel()
-            whole.diagonalScale(scale, scale)
+            joined = Matrix(merged(g.mat.comm.tompi4py(), sizes, sizes, _terms(g, a, c)), scratch)
+            joined.scale(self._scale.ravel())
+            whole = joined.mat
             rows = np.arange(*whole.getOwnershipRange(), dtype=PETSc.IntType).reshape(2, -1)
             pairs = scratch.own(PETSc.IS().createGeneral(rows.T.ravel(), whole.comm))
             by_node = scratch.own(whole.createSubMatrix(pairs, pairs))
@@ -115,9 +114,10 @@ def _terms(g: Matrix, a: Matrix, c: Matrix) -> list[Placed]:
     return [(0, 0, g), (0, 1, a.transposed()), (1, 0, a), (1, 1, c)]
 
 
-def _inverses_at_nodes(bounds: list[Vector], free: Mask | bool) -> Vector:
-    """Jacobi's, from diagonals that bound G, A and C."""
-    g, a, c = bounds
+def _inverses_at_nodes(
+    of_g: Matrix, of_a: Matrix, of_c: Matrix, free: Mask | bool, fields: list[Mask]
+) -> Vector:
+    g, a, c = (own_row_sums(each, fields) for each in (of_g, of_a, of_c))
     a = a / np.where(free, STIFFNESS_FACTOR, 1.0)
     g, c = np.array([g, c]) / np.where(free, MASS_FACTOR, 1.0)
     return np.array([[c, a], [a, -g]]) / (g * c + a * a)

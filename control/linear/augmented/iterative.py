@@ -36,6 +36,13 @@ def factorization_cost(kkt: KktBlocks) -> float:
     return float(IN_TIME * min(in_step, kkt.steps * math.sqrt(in_step)) ** 1.5)
 
 
+def next_tolerance(error: float, length: float, accuracy: float) -> float:
+    """For another round, after one that left this error in a step of this length. Zero, if none."""
+    if error <= CANCELLING * accuracy * length:
+        return 0.0
+    return max(accuracy * length / error, accuracy)
+
+
 class Compliance:
     """About the inverse of the control's Hessian H plus a diagonal.
 
@@ -140,10 +147,9 @@ class IterativeMatrix:
                 pull = a[states:] - by_control.apply_transpose(multiplier)
                 control = compliance(pull)
                 length = math.sqrt(space.sum(np.array([curvature @ state**2, pull @ control])))
-                if rtol * size <= CANCELLING * ACCURACY * length:
+                if not (rtol := next_tolerance(rtol * size, length, ACCURACY)):
                     break
                 left = a[:states] - curvature * state - by_state.apply_transpose(multiplier)
-                rtol = max(ACCURACY * length / (rtol * size), ACCURACY)
             return np.concatenate([state, control]), multiplier
 
         return solve

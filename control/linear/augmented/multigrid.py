@@ -104,9 +104,8 @@ class CollectiveMultigrid:
         spread = near * (1 - LUMPED_SHARE * compliance.off_diagonal_share) * compliance.lumped
         right.array_w[:] = np.sqrt(spread)
         b.diagonalScale(R=right)
-        columns = (b.getOwnershipRangeColumn()[0] + np.flatnonzero(near)).astype(PETSc.IntType)
-        rows = own(PETSc.IS().createStride(len(lumped), b.getOwnershipRange()[0], 1, a.comm))
-        part = own(b.createSubMatrix(rows, own(PETSc.IS().createGeneral(columns, a.comm))))
+        rows, columns = np.arange(len(lumped)), np.flatnonzero(near)
+        part = Matrix(b, self._owned).part(rows, columns, self._owned).mat
         rest = (compliance.lumped - spread) * system.by_control.apply_transpose(
             np.ones_like(lumped)
         )
