@@ -28,8 +28,12 @@ class LowRankCurvature:
         self.forget()
 
     @property
+    def rank(self) -> int:
+        return len(self._mix)
+
+    @property
     def is_empty(self) -> bool:
-        return not len(self._mix)
+        return not self.rank
 
     def forget(self) -> None:
         self._mix = np.empty((0, 0))
@@ -37,7 +41,7 @@ class LowRankCurvature:
 
     def random(self) -> Vector:
         """A sample whose covariance is the estimate."""
-        return self._combined(np.random.default_rng(0).standard_normal(len(self._mix)))
+        return self.combined(np.random.default_rng(0).standard_normal(len(self._mix)))
 
     def learn(self, step: Vector, product: Vector, rest: Vector) -> None:
         """`product` is the unknown part times `step`, and `rest` the known part times it."""
@@ -47,7 +51,7 @@ class LowRankCurvature:
         estimated = float(overlap @ overlap)
         # Only errors of a factor of two are mended. Smaller ones may be noise in the stiff modes.
         if true - estimated > known + estimated:  # a symmetric rank-one update
-            missing = (product - self._combined(overlap)) / math.sqrt(true - estimated)
+            missing = (product - self.combined(overlap)) / math.sqrt(true - estimated)
             if len(self._mix) == self._capacity:
                 self._compress()
             self._products = with_room(self._products, len(self._mix) + 1, self._capacity)
@@ -61,10 +65,25 @@ class LowRankCurvature:
             self._mix = self._mix - np.outer(shrink * overlap, overlap @ self._mix)
 
     def apply(self, step: Vector) -> Vector:
-        if self.is_empty:
-            return np.zeros_like(step)
-        overlap = reduced(self._space.comm, self._products[: len(self._mix)] @ step)
-        return self._combined(self._mix @ overlap)
+        return np.zeros_like(step) if self.is_empty else self.combined(self.coordinates(step))
+
+    def coordinates(self, step: Vector) -> Vector:
+        """U times it."""
+        return self._mix @ reduced(self._space.comm, self._products[: len(self._mix)] @ step)
+
+    def combined(self, coordinates: Vector) -> Vector:
+        """U^T times them."""
+        return coordinates @ self._mix @ self._products[: len(self._mix)]
+
+    def gram(self, weights: Vector) -> Vector:
+        """U diag(weights) U^T. A zero weight costs nothing."""
+        mix, entries = self._mix, np.flatnonzero(weights)
+        own = np.zeros_like(mix)
+        for first in range(0, len(entries), CACHED_COLUMNS):
+            part = entries[first : first + CACHED_COLUMNS]
+            columns = self._products[: len(mix)].take(part, axis=1)
+            own += columns * weights[part] @ columns.T
+        return mix @ reduced(self._space.comm, own) @ mix.T
 
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
         """From the inverse of A, that of A + U^T U, by Woodbury's formula.
@@ -116,15 +135,8 @@ class LowRankCurvature:
         self._gram = _enlarged(self._gram, len(mix))
         self._gram[old:] = reduced(comm, new_lines)
         self._gram[:old, old:] = self._gram[old:, :old].T
-        values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
-        # Their round-off, if it is added, keeps Woodbury's difference positive definite.
-        values = np.maximum(values, 0.0) + ROUND_OFF * values.max()
-        # As a product, this factor's square would lose the small eigenvalues and the symmetry.
-        factor = mix.T @ basis / np.sqrt(1 + values)
+        factor = mix.T @ inverse_root(mix @ self._gram @ mix.T)
         return lambda own: factor @ (reduced(comm, own) @ factor)
-
-    def _combined(self, coordinates: Vector) -> Vector:
-        return coordinates @ self._mix @ self._products[: len(self._mix)]
 
     def _compress(self) -> None:
         gram = reduced(self._space.comm, self._products / self._space.weights @ self._products.T)
@@ -132,6 +144,13 @@ class LowRankCurvature:
         largest = np.linalg.eigh(self._mix @ gram @ self._mix.T)[1][:, -count:]
         self._products[:count] = largest.T @ self._mix @ self._products
         self._mix, self._inverse = np.eye(count), None
+
+
+def inverse_root(gram: Vector) -> Vector:
+    """F, such that F F^T inverts I + gram. That product would lose the small eigenvalues."""
+    values, basis = np.linalg.eigh(gram)
+    # Their round-off, if it is added, keeps Woodbury's difference positive definite.
+    return basis / np.sqrt(1 + np.maximum(values, 0.0) + ROUND_OFF * values.max())
 
 
 def _enlarged(square: Vector, size: int) -> Vector:

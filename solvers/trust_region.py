@@ -1,6 +1,7 @@
 """Trust-region parts that the methods share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -100,11 +101,13 @@ def truncated_cg(
     limit: int,
     embed: LinearMap | None = None,
     weigh: LinearMap = np.asarray,
+    on_progress: Callable[[float], object] = float,
 ) -> KrylovStep:
     """Steihaug and Toint's conjugate gradients for  min gradient . s + s . hessian(s) / 2.
 
     The trust region is |embed(s)| <= 1 in the norm of `weigh`. Without one, negative curvature
-    returns the step so far, and its `direction`.
+    returns the step so far, and its `direction`. `on_progress` learns the share of the residual
+    that each iteration leaves.
     """
     step, residual = space.zeros(), -gradient
     direction = preconditioned = precondition(residual)
@@ -135,6 +138,7 @@ def truncated_cg(
         size, overlap = space.dots((residual, preconditioned), (product, preconditioned))
         if size <= rtol**2 * first_size:
             return KrylovStep(step, Exit.CONVERGED, iteration, direction, residual)
+        on_progress(math.sqrt(size / first_size))
         # Polak and Ribiere's form tolerates a preconditioner that is itself an iteration.
         beta = -length * overlap / previous_size
         direction = preconditioned + max(beta, 0.0) * direction

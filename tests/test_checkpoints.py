@@ -220,7 +220,7 @@ def flip_a_byte(folder):
     ],
 )
 def test_a_damaged_checkpoint_is_refused_and_kept(damage, cause, folder):
-    interrupted(semilinear(), "trip", folder)
+    interrupted(semilinear(), "trip", folder, after=1)
     WORLD.barrier()
     on_rank_0(lambda: damage(folder))
     before = {path: path.read_bytes() for path in folder.iterdir()}
@@ -242,7 +242,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(damage, cause, folder):
     ],
 )
 def test_another_problems_checkpoint_is_refused(changes, method, cause, folder):
-    interrupted(semilinear(), "trip", folder)
+    interrupted(semilinear(), "trip", folder, after=1)
     with pytest.raises(pc.CheckpointError, match=cause):
         pc.solve(semilinear(**changes), method, checkpoint=folder)
 

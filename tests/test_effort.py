@@ -262,6 +262,20 @@ def test_a_factorization_that_did_not_help_is_tried_again_after_as_much_work(fac
     assert found == [True, True, False, False, False, True]
 
 
+def test_the_learnt_hessian_foresees_the_active_set(monkeypatch):
+    def solved():
+        s = Square(32)
+        cost = (s.y - s.x[0] * ufl.sin(5 * s.x[0]) * ufl.cos(4 * s.x[1])) ** 2 + 1e-6 * s.u**2
+        equation = s.laplace + (s.y**3 - s.u) * s.v
+        return solve(s.problem(cost * s.dx, equation * s.dx, bounds=(-30, 30)), "trip")
+
+    foreseen = solved()
+    monkeypatch.setattr(trip.Preconditioner, "is_diagonal_plus_learnt", False)
+    plain = solved()
+    assert foreseen.objective == approx(plain.objective, rel=1e-8)
+    assert foreseen.counts["state_solves"] < 0.7 * plain.counts["state_solves"]
+
+
 def unregularized_with_a_jump():
     s = Square(24)
     target = ufl.conditional(abs(s.x[0] - 0.5) + abs(s.x[1] - 0.5) < 0.3, 0.4, 0)

@@ -41,7 +41,7 @@ def test_units_do_not_matter(factors, height):
 
 def test_an_optimal_start_stops_at_once():
     problem = semilinear(16)
-    first = solve(problem)
+    first = solve(problem, tol=1e-10)
     assert solve(problem).iterations == 0
     values = problem.control.x.array
     values[values > 5 - 1e-7] = 5

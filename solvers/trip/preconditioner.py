@@ -45,6 +45,11 @@ class Preconditioner:
         """In this step."""
         return self._factorizations if self._products <= self._affordable else 0
 
+    @property
+    def is_diagonal_plus_learnt(self) -> bool:
+        """Whether something has been learnt, and the regularisation is much like a diagonal."""
+        return not self.learnt.is_empty and self._last is not None and self._last.near is not None
+
     def begin_step(self) -> None:
         self._factorizations = 0
         if self._products <= self._affordable:

@@ -10,9 +10,10 @@ from ..space import ROUND_OFF, Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
 from .admissible import Admissible
+from .clipping import clipped
 from .constants import TRIP
 from .handover import ActiveSetUnsettled
-from .preconditioner import STIFFEST, AlongRows, Preconditioner
+from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
 from .quadratic import Quadratic
 
 
@@ -166,7 +167,7 @@ class TangentialProblem:
         at, shift = origin.at, np.maximum(origin.bound_term - self._block.softest, 0.0)
         newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
-        trial, held = self._projected(origin, aim), np.zeros(len(aim), dtype=bool)
+        trial = self._projected(origin, aim if truncated else self._clipped(aim, -shift * newton))
         if not self._preconditioner.factorizes:
             cut = trial.step - aim
             there = (
@@ -174,6 +175,7 @@ class TangentialProblem:
             )
             there += origin.gradient - origin.lagrangian - residual - shift * newton
             trial = replace(trial, gradient=there)
+        held = np.zeros(len(aim), dtype=bool)
         # If the projection spoils the step, let the other entries make up for it.
         for _ in range(TRIP.repairs):
             clipped = self._steps.box.project(aim) != aim
@@ -194,6 +196,16 @@ class TangentialProblem:
                 trial = self._projected(origin, at.step + share * newton)
         return replace(trial, truncated=truncated)
 
+    def _clipped(self, aim: Vector, slope: Vector) -> Vector:
+        """With the free entries making up for the others, where that takes no solve."""
+        if len(self._steps.rows) or not self._preconditioner.is_diagonal_plus_learnt:
+            return aim
+        diagonal = self._block.softest + self._shift + FLATTEST * self._point.softest.weights
+        learnt, box = self._preconditioner.learnt, self._steps.box
+        step = clipped(self._metric, learnt, diagonal, box, aim, slope)
+        is_inside = math.isinf(radius := self._region.radius)
+        return step if is_inside or self._metric.dot(step, self._weighed(step)) < radius**2 else aim
+
     def _newton(self, origin: _Origin, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
         found = self._cg(origin, shift, rtol)
@@ -204,10 +216,15 @@ class TangentialProblem:
 
     def _cg(self, origin: _Origin, shift: Vector, rtol: float) -> KrylovStep:
         point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
-        solve_rtol = min(rtol, TRIP.margin * TRIP.rough_cg)
+        left = 1.0
+
+        def note_progress(share: float) -> None:
+            nonlocal left
+            left = min(share, 1.0)
 
         def hessian(step: Vector) -> Vector:
-            product = self._quadratic.product(step, solve_rtol)
+            # Its error counts in proportion to the residual that is left (Bouras and Fraysse).
+            product = self._quadratic.product(step, min(rtol / left, TRIP.margin * TRIP.rough_cg))
             preconditioner.learn(point, step, product)
             return product + shift * step
 
@@ -226,6 +243,7 @@ class TangentialProblem:
             limit=TRIP.cg_iterations,
             embed=self._embed if math.isfinite(self._region.radius) else None,
             weigh=self._weighing(origin),
+            on_progress=note_progress,
         )
 
     def _cauchy_estimate(self, origin: _Origin) -> float:
