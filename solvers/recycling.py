@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .protocol import LinearMap
-from .space import EPSILON, ROUND_OFF, Space, Vector, reduced, with_room
+from .space import EPSILON, ROUND_OFF, Labels, Space, Vector, reduced, with_room
 
 MOST_VECTORS, FEWEST_VECTORS = 300, 4
 MOST_BYTES = 2e8  # per rank
@@ -75,15 +75,9 @@ class LowRankCurvature:
         """U^T times them."""
         return coordinates @ self._mix @ self._products[: len(self._mix)]
 
-    def gram(self, weights: Vector) -> Vector:
-        """U diag(weights) U^T. A zero weight costs nothing."""
-        mix, entries = self._mix, np.flatnonzero(weights)
-        own = np.zeros_like(mix)
-        for first in range(0, len(entries), CACHED_COLUMNS):
-            part = entries[first : first + CACHED_COLUMNS]
-            columns = self._products[: len(mix)].take(part, axis=1)
-            own += columns * weights[part] @ columns.T
-        return mix @ reduced(self._space.comm, own) @ mix.T
+    def columns(self, entries: Labels) -> Vector:
+        """Of U."""
+        return self._mix @ self._products[: len(self._mix)].take(entries, axis=1)
 
     def inverse_with(self, inverse: LinearMap) -> LinearMap:
         """From the inverse of A, that of A + U^T U, by Woodbury's formula.
@@ -135,7 +129,11 @@ class LowRankCurvature:
         self._gram = _enlarged(self._gram, len(mix))
         self._gram[old:] = reduced(comm, new_lines)
         self._gram[:old, old:] = self._gram[old:, :old].T
-        factor = mix.T @ inverse_root(mix @ self._gram @ mix.T)
+        values, basis = np.linalg.eigh(mix @ self._gram @ mix.T)
+        # Their round-off, if it is added, keeps Woodbury's difference positive definite.
+        values = np.maximum(values, 0.0) + ROUND_OFF * values.max()
+        # As a product, this factor's square would lose the small eigenvalues and the symmetry.
+        factor = mix.T @ basis / np.sqrt(1 + values)
         return lambda own: factor @ (reduced(comm, own) @ factor)
 
     def _compress(self) -> None:
@@ -144,13 +142,6 @@ class LowRankCurvature:
         largest = np.linalg.eigh(self._mix @ gram @ self._mix.T)[1][:, -count:]
         self._products[:count] = largest.T @ self._mix @ self._products
         self._mix, self._inverse = np.eye(count), None
-
-
-def inverse_root(gram: Vector) -> Vector:
-    """F, such that F F^T inverts I + gram. That product would lose the small eigenvalues."""
-    values, basis = np.linalg.eigh(gram)
-    # Their round-off, if it is added, keeps Woodbury's difference positive definite.
-    return basis / np.sqrt(1 + np.maximum(values, 0.0) + ROUND_OFF * values.max())
 
 
 def _enlarged(square: Vector, size: int) -> Vector:

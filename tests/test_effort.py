@@ -270,7 +270,7 @@ def test_the_learnt_hessian_foresees_the_active_set(monkeypatch):
         return solve(s.problem(cost * s.dx, equation * s.dx, bounds=(-30, 30)), "trip")
 
     foreseen = solved()
-    monkeypatch.setattr(trip.Preconditioner, "is_diagonal_plus_learnt", False)
+    monkeypatch.setattr(trip.Preconditioner, "foresees_active_set", False)
     plain = solved()
     assert foreseen.objective == approx(plain.objective, rel=1e-8)
     assert foreseen.counts["state_solves"] < 0.7 * plain.counts["state_solves"]

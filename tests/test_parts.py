@@ -18,7 +18,8 @@ from pdecontrol.solvers.scaling import moved_inside
 from pdecontrol.solvers.secant import bfgs
 from pdecontrol.solvers.space import Space
 from pdecontrol.solvers.tridiagonal import Tridiagonal
-from pdecontrol.solvers.trip.clipping import clipped
+from pdecontrol.solvers.trip.admissible import Admissible
+from pdecontrol.solvers.trip.clipping import least_of_estimate
 from pdecontrol.solvers.trust_region import Exit, step_to_sphere, truncated_cg
 
 SIZE = 8
@@ -102,24 +103,26 @@ def test_balancing_is_exact_where_the_diagonal_is_right_on_what_was_learnt(rng):
         assert balanced(own * rhs + learnt.apply(rhs)) == approx(rhs, abs=1e-6)
 
 
-@given(generators, st.sampled_from([1, 1e2, 1e4]), st.sampled_from([1e-9, 1, 1e9]))
-def test_a_step_is_clipped_as_by_bounded_least_squares(rng, stiffness, unit):
-    diagonal, (aim, slope) = rng.uniform(1, 9, SIZE), rng.standard_normal((2, SIZE))
-    K, learnt = (
-        symmetric(rng, stiffness * np.pad([90, 900], (0, SIZE - 2))),
-        LowRankCurvature(SPACE),
-    )
+@given(generators, st.sampled_from([1, 1e2, 1e4]), st.sampled_from([1e-9, 1, 1e9]), st.booleans())
+def test_a_step_is_clipped_as_by_bounded_least_squares(rng, stiffness, unit, has_limit):
+    diagonal, (aim, slope, row) = rng.uniform(1, 9, SIZE), rng.standard_normal((3, SIZE))
+    K = symmetric(rng, stiffness * np.pad([90, 900], (0, SIZE - 2)))
+    learnt = LowRankCurvature(SPACE)
     for step in rng.standard_normal((4, SIZE)):
         learnt.learn(unit * step, K @ step / unit, diagonal * step / unit)
     lower, upper = rng.choice([-np.inf, -1, 0], SIZE), rng.choice([0.1, 1, np.inf], SIZE)
-    box = Box(unit * lower, unit * upper)
-    step = clipped(SPACE, learnt, diagonal / unit**2, box, unit * aim, slope / unit)
+    box, limits = Box(unit * lower, unit * upper), Box(np.array([-np.inf]), np.zeros(1))
+    steps = Admissible(SPACE, box, has_limit * row[np.newaxis], limits)
+    step = least_of_estimate(steps, learnt, diagonal / unit**2, unit * aim, slope / unit)
     assert (box.project(step) == step).all()
 
     hessian = np.diag(diagonal) + unit**2 * np.array([learnt.apply(e) for e in np.eye(SIZE)])
     root = np.linalg.cholesky(hessian).T
     target = root @ aim - np.linalg.solve(root.T, slope)
     best = lsq_linear(root, target, (lower, upper), method="bvls").x
+    if has_limit and row @ best > 0:
+        held = np.vstack([root, 1e7 * row]), np.append(target, 0)
+        best = lsq_linear(*held, (lower, upper), method="bvls", tol=1e-15).x
     error, size = np.linalg.norm(root @ np.transpose([step / unit - best, best - aim]), axis=0)
     assert error <= 0.15 * size + 1e-9
 

@@ -41,8 +41,9 @@ def test_units_do_not_matter(factors, height):
 
 def test_an_optimal_start_stops_at_once():
     problem = semilinear(16)
-    first = solve(problem, tol=1e-10)
+    solve(problem)
     assert solve(problem).iterations == 0
+    first = solve(problem, tol=1e-10)  # as accurate as the comparison below
     values = problem.control.x.array
     values[values > 5 - 1e-7] = 5
     again = solve(problem)

@@ -1,6 +1,7 @@
 """The steps of the control that TRIP allows: a box, and a few linear rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,16 @@ class Admissible:
         )
         return Admissible(self.space, self.box, self.rows, limits)
 
+    def reached_by(self, step: Vector) -> "Admissible":
+        """Without the limits that it stays clear of."""
+        values, terms = self._values_and_terms(step)
+        lower, upper = self.limits.lower, self.limits.upper
+        limits = Box(
+            np.where((values - MET * terms > lower) & ~self.limits.fixed, -np.inf, lower),
+            np.where((values + MET * terms < upper) & ~self.limits.fixed, np.inf, upper),
+        )
+        return Admissible(self.space, self.box, self.rows, limits)
+
     def project(self, aim: Vector, weights: Vector) -> tuple[Vector, Vector]:
         """The nearest step in that metric, and the rows' multipliers, positive at upper limits.
 
@@ -74,9 +85,7 @@ class Admissible:
             return self.box.project(aim), multipliers
         for _ in range(ASCENTS):
             nearest = self.box.project(aim)
-            values, terms = reduced(
-                self.space.comm, [self.rows @ nearest, np.abs(self.rows) @ np.abs(nearest)]
-            )
+            values, terms = self._values_and_terms(nearest)
             targets = self.held(multipliers).limits.project(values)
             if (np.abs(values - targets) <= MET * terms).all():
                 break
@@ -97,6 +106,9 @@ class Admissible:
                 break  # What is left is the disagreement of dependent rows.
         return self.box.project(aim), multipliers
 
+    def _values_and_terms(self, step: Vector) -> Vector:
+        return reduced(self.space.comm, [self.rows @ step, np.abs(self.rows) @ np.abs(step)])
+
     def _ascent(self, schur: Vector, excess: Vector, multipliers: Vector) -> Vector:
         """Newton's direction, without the rows whose multiplier it would give the wrong sign."""
         moves = (multipliers != 0) | (excess != 0) | self.limits.fixed
@@ -114,23 +126,36 @@ class Admissible:
     def _length(
         self, aim: Vector, normal: Vector, row: Vector, target: float, most: float
     ) -> float:
-        """The t up to `most` at which the projection of aim - t * normal meets a row's target.
+        """The t up to `most` at which the projection of aim - t * normal meets a row's target."""
 
-        The excess falls piecewise linearly, so Newton's method ends on it exactly. SciPy's root
-        finders take more reductions, and importing them takes as long as a small solve.
-        """
-        near, far, length = 0.0, math.inf, min(1.0, most)
-        for _ in range(TRIALS):
+        def excess_at(length: float) -> tuple[float, float]:
             nearest = self.box.project(moved := aim - length * normal)
-            value, terms, slope = self.space.dots(
+            value, terms, fall = self.space.dots(
                 (row, nearest), (np.abs(row), np.abs(nearest)), (row, normal * (nearest == moved))
             )
-            near, far = (length, far) if value > target else (near, length)
-            is_met = abs(value - target) <= ROUND_OFF * terms
-            if is_met or near == most or far - near <= ROUND_OFF * near:
-                return length
-            newton = length + quotient(value - target, slope)
-            length = min(
-                newton if near < newton < far else min(4 * near or far, (near + far) / 2), most
-            )
-        raise Breakdown("no control within the bounds meets the linearised constraints")
+            return (0.0 if abs(value - target) <= ROUND_OFF * terms else value - target), fall
+
+        if (length := root_of_falling(excess_at, most)) is None:
+            raise Breakdown("no control within the bounds meets the linearised constraints")
+        return length
+
+
+def root_of_falling(
+    function: Callable[[float], tuple[float, float]], most: float = math.inf
+) -> float | None:
+    """Up to `most`, or None. The function gives its value, or zero if that will do, and its fall.
+
+    It is piecewise linear, so Newton's method ends on the root exactly. SciPy's root finders take
+    more reductions, and importing them takes as long as a small solve.
+    """
+    near, far, length = 0.0, math.inf, min(1.0, most)
+    for _ in range(TRIALS):
+        value, fall = function(length)
+        near, far = (length, far) if value > 0 else (near, length)
+        if value == 0 or near == most or far - near <= ROUND_OFF * near:
+            return length
+        newton = length + quotient(value, fall)
+        length = min(
+            newton if near < newton < far else min(4 * near or far, (near + far) / 2), most
+        )
+    return None

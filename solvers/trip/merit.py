@@ -14,7 +14,7 @@ from . import conditions
 from .admissible import Admissible
 from .constants import TRIP
 from .quadratic import Quadratic
-from .tangential import TangentialStep
+from .rounds import TangentialStep
 
 
 @dataclass(frozen=True)

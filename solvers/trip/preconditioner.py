@@ -39,6 +39,12 @@ class Preconditioner:
         self._wasted = 0  # products for which a factorisation was no help
         self._pause = 0  # products until it is tried again
         self._last: _Shifted | None = None
+        self._is_bounded = model.controls.any(model.box[model.states.local_size :].is_bounded)
+        self._top_rank = 0
+        self.has_missed_active_set = False
+        """In this step. Plain clipping then serves, and a barrier method may take over sooner."""
+        self.is_step_unfinished = False
+        """If so, the next one goes on with its count of products."""
 
     @property
     def helpful_factorizations(self) -> int:
@@ -46,20 +52,26 @@ class Preconditioner:
         return self._factorizations if self._products <= self._affordable else 0
 
     @property
-    def is_diagonal_plus_learnt(self) -> bool:
-        """Whether something has been learnt, and the regularisation is much like a diagonal."""
-        return not self.learnt.is_empty and self._last is not None and self._last.near is not None
+    def foresees_active_set(self) -> bool:
+        """That needs something learnt, and a regularisation that is much like a diagonal."""
+        is_diagonal = self._last is not None and self._last.near is not None
+        return is_diagonal and not (self.learnt.is_empty or self.has_missed_active_set)
 
     def begin_step(self) -> None:
         self._factorizations = 0
-        if self._products <= self._affordable:
+        if self._products <= self._affordable and not self.is_step_unfinished:
             self._products = 0
+        self.is_step_unfinished = self.has_missed_active_set = False
 
     def learn(self, point: ReducedPoint, step: Vector, product: Vector) -> None:
-        self._count_product()
         if not self.factorizes:
             own = point.linearization.control_block.apply(step)
             self.learnt.learn(step, product - own, own + FLATTEST * point.softest.weights * step)
+        # With bounds, each round would take a factorisation, whereas the estimate serves them all.
+        if self._is_bounded and self.foresees_active_set and self.learnt.rank > self._top_rank:
+            self._top_rank = self.learnt.rank
+        else:
+            self._count_product()
 
     def inverse(self, point: ReducedPoint, shift: Vector, *, factorize: bool = False) -> LinearMap:
         """It leaves fixed entries alone."""

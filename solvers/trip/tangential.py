@@ -1,7 +1,7 @@
 """The tangential step: a quadratic in the control, a trust region and the admissible steps."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from ..space import ROUND_OFF, Space, Vector, quotient
 from ..trust_region import Exit, KrylovStep, negligible_gradient, truncated_cg
 from . import conditions
 from .admissible import Admissible
-from .clipping import clipped
+from .clipping import least_of_estimate
 from .constants import TRIP
 from .handover import ActiveSetUnsettled
 from .preconditioner import FLATTEST, STIFFEST, AlongRows, Preconditioner
 from .quadratic import Quadratic
+from .rounds import Move, Origin, TangentialStep
 
 
 @dataclass(frozen=True)
@@ -27,56 +28,6 @@ class Region:
     radius: float
     states: Space | None = None
     """If coupled: the norm of the state's share, with its radius as the unit."""
-
-
-@dataclass(frozen=True)
-class TangentialStep:
-    step: Vector
-    decrease: float = 0.0
-    length: float = 0.0
-    iterations: int = 0
-    truncated: bool = False
-    """Whether the trust region or negative curvature ended it."""
-    concave: tuple[Vector, float] | None = None
-    """A direction that ended it, and by how much the model curves down along that."""
-    lifted: Vector | None = None
-    """W step, if it is known."""
-
-
-@dataclass(frozen=True)
-class _Move(TangentialStep):
-    """A step, as reached from the one before. Its decrease is free of that one's solve errors."""
-
-    change: Vector = field(kw_only=True)
-    rtol: float = field(kw_only=True)
-    gradient: Vector | None = None
-    """An estimate of the model's gradient there, which took no solve."""
-
-
-class _Origin:
-    """A step from which a round sets out, and the constraints that press on it there."""
-
-    def __init__(
-        self, at: TangentialStep, gradient: Vector, steps: Admissible, softest: Space, metric: Space
-    ) -> None:
-        self.at, self.gradient, self.lagrangian, self.steps = at, gradient, gradient, steps
-        nearest = at.step
-        if len(steps.rows):
-            aim = at.step - gradient / softest.weights
-            nearest, multipliers = steps.project(aim, softest.weights)
-            self.lagrangian, self.steps = (
-                gradient + multipliers @ steps.rows,
-                steps.held(multipliers),
-            )
-        self.room, pull = steps.box.distance(at.step, self.lagrangian), np.abs(self.lagrangian)
-        free_pull = np.minimum(pull, softest.weights * self.room)
-        # Where a row cancels the gradient to the last digit, the way to its limit remains.
-        self.error = softest.dual_norm(free_pull) or softest.norm(nearest - at.step)
-        self.bound_term = conditions.bound_term(
-            self.lagrangian, self.room, STIFFEST * metric.weights
-        )
-        self.scaled = metric.weights + self.bound_term
-        """The metric over Coleman and Li's D^2, which fades to 1 far from a bound as in (5.96)."""
 
 
 class _Concave(Exception):
@@ -105,6 +56,7 @@ class TangentialProblem:
         self._metric, self._block = point.metric, point.linearization.control_block
         self._weights = TRIP.softest_share * point.softest.weights
         self._iterations = self._failures = 0
+        self._looks_ahead = True
 
     def solve(self, forcing: float, floor: float, *, may_yield: bool) -> TangentialStep:
         """Reduce the projected gradient by the factor `forcing`, or to `floor`.
@@ -128,6 +80,11 @@ class TangentialProblem:
                 trial = self._projected_newton(origin, rtol)
             except _Concave as found:
                 return replace(best, iterations=self._iterations, concave=found.args)
+            if origin.holds_early and not trial.decrease > best.decrease:
+                # Looking ahead goes by the least curvature, and far too far in stiff modes.
+                self._looks_ahead = False
+                origin = self._origin(best, origin.gradient)
+                continue
             cauchy = 0.0 if best.decrease else self._cauchy_estimate(origin)
             if not conditions.has_cauchy_decrease(trial.decrease - best.decrease, cauchy):
                 trial = max(self._cauchy(origin), trial, key=_decrease)
@@ -147,6 +104,8 @@ class TangentialProblem:
             if origin.error <= target:
                 break
             settled = origin.error <= 2 * rtol * previous
+        else:
+            self._preconditioner.is_step_unfinished = origin.error > 0
         return replace(best, iterations=self._iterations, truncated=truncated)
 
     @property
@@ -154,20 +113,22 @@ class TangentialProblem:
         failures = self._failures if self._iterations > FACTORIZED_STEP else 0
         return max(failures, self._preconditioner.helpful_factorizations) >= TRIP.setbacks
 
-    def _origin(self, at: TangentialStep, gradient: Vector) -> _Origin:
-        return _Origin(at, gradient, self._steps, self._point.softest, self._metric)
+    def _origin(self, at: TangentialStep, gradient: Vector) -> Origin:
+        return Origin(self._point, self._steps, at, gradient, looks_ahead=self._looks_ahead)
 
     def _fills_region(self, step: TangentialStep) -> bool:
         return step.length >= TRIP.full_region * self._region.radius
 
-    def _projected_newton(self, origin: _Origin, rtol: float) -> _Move:
+    def _projected_newton(self, origin: Origin, rtol: float) -> Move:
         # Less the control's own curvature, the bound term takes an entry that will end on its
         # bound right there, and vanishes for the others. Whole, it would only halve the error
         # of nearly degenerate entries, and a fine mesh always has some.
         at, shift = origin.at, np.maximum(origin.bound_term - self._block.softest, 0.0)
         newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
-        trial = self._projected(origin, aim if truncated else self._clipped(aim, -shift * newton))
+        foreseen = None if truncated else self._least_of_estimate(origin, aim, -shift * newton)
+        is_inside = foreseen is not None and self._is_in_region(foreseen)
+        trial = self._projected(origin, foreseen if foreseen is not None and is_inside else aim)
         if not self._preconditioner.factorizes:
             cut = trial.step - aim
             there = (
@@ -175,38 +136,60 @@ class TangentialProblem:
             )
             there += origin.gradient - origin.lagrangian - residual - shift * newton
             trial = replace(trial, gradient=there)
-        held = np.zeros(len(aim), dtype=bool)
-        # If the projection spoils the step, let the other entries make up for it.
-        for _ in range(TRIP.repairs):
-            clipped = self._steps.box.project(aim) != aim
-            spoilt = not trial.decrease > at.decrease and not self._fills_region(trial)
-            if not spoilt or not self._metric.any(clipped):
-                break
-            held |= clipped
-            there = self._gradient_at(trial, origin.gradient) + shift * trial.change
-            stiffened = np.where(held, STIFFEST * self._metric.weights, shift)
-            aim = (
-                trial.step
-                + self._newton(self._origin(trial, there), stiffened, 2 * TRIP.rough_cg)[0]
-            )
-            trial = self._projected(origin, aim)
+        if foreseen is not None and not trial.decrease > at.decrease:
+            trial = self._quasi_newton(origin) or trial
+        trial = self._repaired(origin, trial, aim, shift)
         self._failures += not trial.decrease > at.decrease
         for share in TRIP.projected_search:
             if not trial.decrease > at.decrease:
                 trial = self._projected(origin, at.step + share * newton)
         return replace(trial, truncated=truncated)
 
-    def _clipped(self, aim: Vector, slope: Vector) -> Vector:
-        """With the free entries making up for the others, where that takes no solve."""
-        if len(self._steps.rows) or not self._preconditioner.is_diagonal_plus_learnt:
-            return aim
-        diagonal = self._block.softest + self._shift + FLATTEST * self._point.softest.weights
-        learnt, box = self._preconditioner.learnt, self._steps.box
-        step = clipped(self._metric, learnt, diagonal, box, aim, slope)
-        is_inside = math.isinf(radius := self._region.radius)
-        return step if is_inside or self._metric.dot(step, self._weighed(step)) < radius**2 else aim
+    def _repaired(self, origin: Origin, trial: Move, aim: Vector, shift: Vector) -> Move:
+        """If the projection spoils the step, let the other entries make up for it."""
+        held = np.zeros(len(aim), dtype=bool)
+        for _ in range(TRIP.repairs):
+            clipped = self._steps.box.project(aim) != aim
+            spoilt = not trial.decrease > origin.at.decrease and not self._fills_region(trial)
+            if not spoilt or not self._metric.any(clipped):
+                break
+            held |= clipped
+            there = self._gradient_at(trial, origin.gradient) + shift * trial.change
+            stiffened = np.where(held, STIFFEST * self._metric.weights, shift)
+            repair = self._newton(self._origin(trial, there), stiffened, 2 * TRIP.rough_cg)[0]
+            trial = self._projected(origin, aim := trial.step + repair)
+        return trial
 
-    def _newton(self, origin: _Origin, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
+    def _least_of_estimate(self, origin: Origin, centre: Vector, slope: Vector) -> Vector | None:
+        preconditioner = self._preconditioner
+        if not preconditioner.foresees_active_set:
+            return None
+        diagonal = self._block.softest + self._shift + FLATTEST * self._point.softest.weights
+        step = least_of_estimate(origin.steps, preconditioner.learnt, diagonal, centre, slope)
+        preconditioner.has_missed_active_set = step is None
+        return step
+
+    def _is_in_region(self, step: Vector) -> bool:
+        radius = self._region.radius
+        return math.isinf(radius) or self._metric.dot(step, self._weighed(step)) < radius**2
+
+    def _quasi_newton(self, origin: Origin) -> Move | None:
+        """The estimate's own step. Its error is small beside its gain, however far Newton's is."""
+        at, metric = origin.at, self._metric
+        if (step := self._least_of_estimate(origin, at.step, origin.gradient)) is None:
+            return None
+        change = step - at.step
+        length = math.sqrt(abs(metric.dot(change, self._weighed(change))))
+        change = min(quotient(self._region.radius - at.length, length), 1.0) * change
+        trial = self._projected(origin, at.step + change)
+        if trial.decrease > at.decrease or not (slope := metric.dot(origin.gradient, change)) < 0:
+            return trial
+        product = self._quadratic.product(trial.change, trial.rtol)
+        self._preconditioner.learn(self._point, trial.change, product)
+        curvature = 2 * (at.decrease - trial.decrease - slope)
+        return self._projected(origin, at.step - slope / curvature * change)
+
+    def _newton(self, origin: Origin, shift: Vector, rtol: float) -> tuple[Vector, bool, Vector]:
         """The step, whether it was truncated, and the residual of conjugate gradients."""
         found = self._cg(origin, shift, rtol)
         self._iterations += found.iterations
@@ -214,7 +197,7 @@ class TangentialProblem:
             raise _Concave(found.direction, -found.curvature)
         return found.step, found.exit is Exit.BOUNDARY, found.residual
 
-    def _cg(self, origin: _Origin, shift: Vector, rtol: float) -> KrylovStep:
+    def _cg(self, origin: Origin, shift: Vector, rtol: float) -> KrylovStep:
         point, preconditioner, shift = self._point, self._preconditioner, shift + self._shift
         left = 1.0
 
@@ -246,12 +229,12 @@ class TangentialProblem:
             on_progress=note_progress,
         )
 
-    def _cauchy_estimate(self, origin: _Origin) -> float:
+    def _cauchy_estimate(self, origin: Origin) -> float:
         """The Cauchy decrease, by the curvature that the metric stands for."""
         pull = np.minimum(np.abs(origin.lagrangian), self._metric.weights * origin.room)
         return self._metric.dual_norm(pull) ** 2 / 2
 
-    def _cauchy(self, origin: _Origin) -> _Move:
+    def _cauchy(self, origin: Origin) -> Move:
         """The best step along -D^2 gradient, inside the region and the admissible steps."""
         metric, at, steps = self._metric, origin.at, self._steps
         direction = (
@@ -272,11 +255,11 @@ class TangentialProblem:
         )
         step, gain = at.step + length * direction, -length * (slope + length * curvature / 2)
         change, size = length * direction, math.sqrt(abs(metric.dot(step, self._weighed(step))))
-        return _Move(
+        return Move(
             step, at.decrease + gain, size, change=change, rtol=self._quadratic.tolerance_for(1.0)
         )
 
-    def _projected(self, origin: _Origin, aim: Vector) -> _Move:
+    def _projected(self, origin: Origin, aim: Vector) -> Move:
         quadratic, at = self._quadratic, origin.at
         step = origin.steps.project(aim, origin.scaled)[0]
         change, weighed = step - at.step, self._weighed(step)
@@ -291,9 +274,9 @@ class TangentialProblem:
         gain = -slope - (quadratic.curvature(change, rtol) + of_shift) / 2
         lifted = quadratic.known_lift(change)
         lifted = None if lifted is None or at.lifted is None else at.lifted + lifted
-        return _Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
+        return Move(step, at.decrease + gain, length, lifted=lifted, change=change, rtol=rtol)
 
-    def _gradient_at(self, move: _Move, before: Vector) -> Vector:
+    def _gradient_at(self, move: Move, before: Vector) -> Vector:
         return before + self._quadratic.product(move.change, move.rtol) + self._shift * move.change
 
     def _weighed(self, step: Vector) -> Vector:
@@ -305,7 +288,7 @@ class TangentialProblem:
             return step
         return self._quadratic.lift(step, TRIP.loosest_solve)
 
-    def _weighing(self, origin: _Origin) -> LinearMap:
+    def _weighing(self, origin: Origin) -> LinearMap:
         """The norm of embedded steps in which what is left of the region is the unit ball."""
         region, weights = self._region, self._weights * origin.scaled / self._metric.weights
         left = (1 - origin.at.length / region.radius) ** 2
@@ -319,7 +302,7 @@ class TangentialProblem:
 
         return weigh
 
-    def _reach(self, origin: _Origin, direction: Vector) -> float:
+    def _reach(self, origin: Origin, direction: Vector) -> float:
         """How far to go where the model sets no limit: to the region's edge, if it has one."""
         metric = self._metric
         if math.isfinite(self._region.radius):
