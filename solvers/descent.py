@@ -10,7 +10,7 @@ import numpy as np
 from .curvature import TangentModel
 from .iterate import Iterate
 from .protocol import UNSTABLE, Breakdown, SingularJacobian, Values
-from .space import ROUND_OFF, Vector, quotient
+from .space import EPSILON, ROUND_OFF, Vector, quotient
 from .terms import UNRESOLVED, Terms
 
 TRIALS = 60  # lengths along a direction
@@ -18,6 +18,7 @@ AGREEMENT = 4.0  # of a gain with its model
 # Of the allowed error: the rise that shows a minimum. That is seven Newton steps away or more.
 CLEAR_RISE = 100.0
 RESTORATIONS = 3  # each gains an order of the step's length, and a fifth-order term then shows
+BLOCKED = math.sqrt(EPSILON)  # of a step. If the bounds leave less, that is its direction's error.
 STRIDE = 4.0  # between lengths. A sixth-order term then grows by half of the digits that tol has.
 
 
@@ -71,8 +72,13 @@ class Descent:
         """
         enough = CLEAR_RISE * attainable
 
+        def gain_by(change: Vector) -> float:
+            trial = self._trial(change, model)
+            taken, asked = model.space.norms(trial.taken, change) if model else (1.0, 1.0)
+            return trial.gain if taken >= BLOCKED * asked else -math.inf
+
         def lower_side(length: float) -> tuple[float, float]:
-            sides = ((self._trial(each * step, model).gain, each) for each in (length, -length))
+            sides = ((gain_by(each * step), each) for each in (length, -length))
             return max(sides, key=itemgetter(0))
 
         gain, length = lower_side(1.0)

@@ -156,3 +156,17 @@ def test_values_do_not_pull_against_a_gradient_by_differences():
     """It vanishes a little beside the minimum, where values would still find a gain."""
     result = pc.minimize(rosen, np.zeros(6), options={"maxiter": 200})
     assert (result.success, result.x) == (True, approx(np.ones(6), abs=1e-6))
+
+
+@every_method
+def test_the_search_by_values_ends_where_bounds_block_both_sides(method):
+    result = pc.minimize(
+        lambda x: 1 + 1e-12 * x[0] ** 2 + (x[1] - 1) ** 2,
+        [0.5, 0],
+        jac=lambda x: np.array([2e-12 * x[0], 2 * (x[1] - 1)]),
+        hess=lambda x: np.diag([2e-12, 2]),
+        bounds=[(-1, 1), (-5, 5)],
+        method=method,
+    )
+    assert (result.success, result.fun) == (True, approx(1, abs=1e-8))
+    assert result.nfev <= 45
