@@ -135,3 +135,13 @@ def test_a_concave_objective_does_not_pay_for_leaving_a_ball():
     result = solve(s.problem((3 - s.y**2) * s.dx, F, bcs=[], constraints=[ball]), "primal-dual")
     assert result.objective == approx(2, rel=1e-7)
     assert min(row.objective for row in result.history) > -20
+
+
+@pytest.mark.parametrize(
+    ("gamma", "waves", "limit", "bounds"),
+    [(1e-7, 1, 7, (-5, None)), (1e-7, 2, 1, (0, None)), (1e-8, 2, 0.08, (None, None))],
+)
+def test_a_budget_of_energy_beside_a_weak_regularization(gamma, waves, limit, bounds):
+    s = Square(24)
+    cost = (s.y - 0.3 * s.wave(waves)) ** 2 + s.constant(gamma) * s.u**2
+    assert against_the_lagrangian(s, cost, s.u**2, limit, bounds=bounds).iterations <= 40

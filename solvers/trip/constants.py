@@ -53,8 +53,8 @@ class TripConstants:
     """A step towards the side constraints moves what the bounds hold this much less."""
     curved: float = 0.1
     """Of a step: a correction for the side constraints that may be to blame if the step is poor."""
-    curved_steps: int = 5
-    """After so many, it may yield. Fewer come from first steps that are too long."""
+    curved_steps: int = 2
+    """After so many, it may yield. One may come from a first step that was too long."""
     solved_step: int = 35
     """What a step with forward solves costs, in products with the reduced Hessian."""
     amplifying: float = 2.0
