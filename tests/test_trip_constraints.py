@@ -1,11 +1,14 @@
 """TRIP with constraints on integrals, against the barrier method."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from models import Square, integral, solve
 from pytest import approx
 
 import pdecontrol as pc
+from pdecontrol.solvers.trip.tangential import TangentialProblem
 
 pytestmark = pytest.mark.parallel
 
@@ -93,3 +96,18 @@ def test_a_small_start_does_not_overshoot_a_least_norm(power):
     assert max(row.objective for row in result.history) < 1e3
     assert integral(s.y**power * s.dx) == approx(1)
     assert result.objective <= 1.25 * (1 + 1e-7)
+
+
+def test_cauchy_steps_alone_go_on_gaining_where_a_budget_holds(monkeypatch):
+    def no_gain(problem, origin, _):
+        return replace(problem._projected(origin, origin.at.step), decrease=-np.inf)
+
+    monkeypatch.setattr(TangentialProblem, "_projected_newton", no_gain)
+    s = Square(12)
+    cost = (s.y - 0.3 * s.wave() - 0.1) ** 2 * s.dx
+    budget = pc.Constraint(s.u * s.x[0] * s.dx, upper=1.0)
+    problem = s.problem(cost, (s.laplace - s.u * s.v) * s.dx, constraints=[budget], bounds=(0, 20))
+    result = pc.solve(problem, "trip", max_iterations=15, verbose=False)
+    assert result.multipliers[0] > 0
+    assert (np.diff([row.objective for row in result.history]) < 0).all()
+    assert all(row.step > 0 for row in result.history[1:])

@@ -127,8 +127,9 @@ class TangentialProblem:
         newton, truncated, residual = self._newton(origin, shift, rtol)
         aim = at.step + newton
         foreseen = None if truncated else self._least_of_estimate(origin, aim, -shift * newton)
-        is_inside = foreseen is not None and self._is_in_region(foreseen)
-        trial = self._projected(origin, foreseen if foreseen is not None and is_inside else aim)
+        trial = self._projected(
+            origin, foreseen if foreseen is not None and self._is_in_region(foreseen) else aim
+        )
         if not self._preconditioner.factorizes:
             cut = trial.step - aim
             there = (
@@ -237,9 +238,9 @@ class TangentialProblem:
     def _cauchy(self, origin: Origin) -> Move:
         """The best step along -D^2 gradient, inside the region and the admissible steps."""
         metric, at, steps = self._metric, origin.at, self._steps
-        direction = (
-            steps.project(at.step - origin.lagrangian / origin.scaled, origin.scaled)[0] - at.step
-        )
+        # The Lagrangian's gradient may lead off a limit that holds, which is uphill.
+        aim = at.step - origin.gradient / origin.scaled
+        direction = steps.project(aim, origin.scaled)[0] - at.step
         slope, square = metric.dots(
             (origin.gradient, direction), (direction, self._weights * direction)
         )
