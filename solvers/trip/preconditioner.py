@@ -40,7 +40,7 @@ class Preconditioner:
         self._pause = 0  # products until it is tried again
         self._last: _Shifted | None = None
         self._is_bounded = model.controls.any(model.box[model.states.local_size :].is_bounded)
-        self._top_rank = 0
+        self._has_diagonal, self._top_rank = False, 0
         self.has_missed_active_set = False
         """In this step. Plain clipping then serves, and a barrier method may take over sooner."""
         self.is_step_unfinished = False
@@ -54,8 +54,7 @@ class Preconditioner:
     @property
     def foresees_active_set(self) -> bool:
         """That needs something learnt, and a regularisation that is much like a diagonal."""
-        is_diagonal = self._last is not None and self._last.near is not None
-        return is_diagonal and not (self.learnt.is_empty or self.has_missed_active_set)
+        return self._has_diagonal and not (self.learnt.is_empty or self.has_missed_active_set)
 
     def begin_step(self) -> None:
         self._factorizations = 0
@@ -125,6 +124,7 @@ class Preconditioner:
             is_mass_like = last.near is not None
         else:
             is_mass_like = _is_mass_like(block, point.model.controls)
+            self._has_diagonal = is_mass_like and point.metric.any(block.lumped > 0)
         solve = block.preconditioner(shift)
         near = free / (block.softest + shift) if is_mass_like else None
         self._last = _Shifted(block.lumped, shift, lambda rhs: free * solve(free * rhs), near)
