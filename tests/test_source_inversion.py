@@ -40,7 +40,7 @@ def inversion(points, values, limits=None):
     )
 
 
-def test_it_takes_no_factorization_of_the_optimality_system(survey):
+def test_trip_finds_the_source_in_few_solves(survey):
     points, values, _, least = survey
     result = solve(inversion(points, values))
     assert result.objective == approx(least, rel=1e-7)

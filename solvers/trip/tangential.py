@@ -187,6 +187,7 @@ class TangentialProblem:
             return trial
         product = self._quadratic.product(trial.change, trial.rtol)
         self._preconditioner.learn(self._point, trial.change, product)
+        # Not `shortened`, which keeps a tenth: the estimate can overshoot by far more.
         curvature = 2 * (at.decrease - trial.decrease - slope)
         return self._projected(origin, at.step - slope / curvature * change)
 
